@@ -1,0 +1,31 @@
+"""Gaussian mixture models for data with missing values, at any size."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from distmmcem.errors import DataWarning, DegenerateFitWarning
+    from distmmcem.estimator import GaussianMixture, load
+    from distmmcem.io.sources import open_table
+
+__version__ = "0.1.0"
+__all__ = ["DataWarning", "DegenerateFitWarning", "GaussianMixture", "load", "open_table"]
+
+# Imported on first use, so that `distmmcem --help` is quick and workers never load scikit-learn.
+_HOMES = {
+    "DataWarning": "errors",
+    "DegenerateFitWarning": "errors",
+    "GaussianMixture": "estimator",
+    "load": "estimator",
+    "open_table": "io.sources",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'distmmcem' has no attribute {name!r}")
+    return getattr(import_module(f"distmmcem.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

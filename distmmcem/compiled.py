@@ -1,0 +1,56 @@
+"""The Numba settings, in one place.
+
+Compiled code is serial and releases the GIL: Dask is the parallelism. It allocates nothing, so Numba's
+reference counting is off. The only liberty taken with floating point is the fused multiply-add.
+"""
+
+import hashlib
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+
+
+def step(function: Function) -> Function:
+    """Compile a piece of a kernel. It is inlined where it is used and cannot be called from Python."""
+    compile_ = numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+    return cast(Function, compile_(function))
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls, and cache it on disk if there is a place to write."""
+    # Numba names the cache file after the function and watches only the function's own source file.
+    # The digest in the name retires the file when a step in another file changes.
+    function.__qualname__ += f"_{_source_digest()}"
+    compiled = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+    with suppress(RuntimeError):  # no writable directory: compile in each process
+        compiled.enable_caching()
+    return cast(Function, compiled)
+
+
+def frozen(array: NDArray[Any], dtype: DTypeLike | None = None) -> NDArray[Any]:
+    """A read-only, C-ordered, aligned view or copy: the one form in which kernels take their input.
+
+    Numba would compile again for every other form, and a kernel cannot write to this one.
+    """
+    view = np.ascontiguousarray(array, dtype=dtype).view()
+    if not view.flags.aligned:
+        view = view.copy()
+    view.flags.writeable = False
+    return view
+
+
+@cache
+def _source_digest() -> str:
+    here = Path(__file__)
+    sources = [here, *sorted((here.parent / "kernels").glob("*.py"))]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:10]

@@ -1,0 +1,88 @@
+"""For one tile: each component's conditional distribution of the missing part, and the posteriors."""
+
+import math
+
+from distmmcem.arrays import Floats
+from distmmcem.compiled import step
+from distmmcem.kernels.elementary import exp, log
+from distmmcem.kernels.lanes import Lanes, is_nan, lanes, repeated, where
+from distmmcem.kernels.mixed import condition_by_covariance, condition_by_precision, order_columns
+from distmmcem.kernels.packing import MIXED, NEW_PATTERN
+from distmmcem.kernels.shared import condition_shared, factor_pattern
+from distmmcem.kernels.workspace import Mixture, Workspace
+
+_LOG_2_PI = math.log(2 * math.pi)
+_FARTHEST = 1e300  # stands in for a squared distance that overflowed
+
+
+@step
+def condition_tile(values: Floats, kind: int, n_missing: int, mixture: Mixture, work: Workspace) -> None:
+    """Fill work.deviations, and work.resp with log(weight * density of the observed part)."""
+    n_components, n_columns = mixture.means.shape
+    n_observed = n_columns - n_missing
+    if not mixture.diagonal:
+        if kind == NEW_PATTERN:
+            factor_pattern(values, n_missing, mixture, work.pattern)
+        elif kind == MIXED:
+            order_columns(values, n_observed, work.rows.order)
+
+    for g in range(n_components):
+        out = work.deviations[g]
+        if mixture.diagonal:
+            distance = _condition_diagonal(values, g, mixture, out)
+        elif kind == MIXED:
+            distance = _condition_mixed(values, n_observed, g, mixture, work)
+        else:
+            distance = condition_shared(values, n_observed, g, mixture.means, work.pattern, out, work.scratch)
+        distance = where(distance < _FARTHEST, distance, _FARTHEST)
+        lanes(work.resp)[g] = (mixture.log_weights[g] - 0.5 * n_observed * _LOG_2_PI) - 0.5 * distance
+
+
+@step
+def normalise(log_joint: Floats) -> tuple[Lanes, Lanes]:
+    """Turn log(weight * density) into posteriors, in place.
+
+    Returns the log density, and minus the log of the largest posterior.
+    """
+    resp = lanes(log_joint)
+    largest = resp[0]
+    for g in range(1, len(log_joint)):
+        largest = where(resp[g] > largest, resp[g], largest)
+    total = repeated(0.0)
+    for g in range(len(log_joint)):
+        resp[g] = exp(resp[g] - largest)
+        total += resp[g]
+    scale = 1.0 / total
+    for g in range(len(log_joint)):
+        resp[g] *= scale
+    doubt = log(total)
+    return largest + doubt, doubt
+
+
+@step
+def find_root(values: Floats, n_observed: int, g: int, mixture: Mixture, work: Workspace) -> int:
+    """Where work.rows.roots has component g's root for the mixed tile just conditioned."""
+    if len(work.rows.roots) < len(mixture.means):
+        _condition_mixed(values, n_observed, g, mixture, work)
+    return g % len(work.rows.roots)
+
+
+@step
+def _condition_mixed(values: Floats, n_observed: int, g: int, mixture: Mixture, work: Workspace) -> Lanes:
+    out, root = work.deviations[g], work.rows.roots[g % len(work.rows.roots)]
+    if mixture.ill_conditioned[g]:
+        return condition_by_covariance(values, n_observed, g, mixture, work.rows, out, root, work.scratch)
+    return condition_by_precision(values, work.rows.order[n_observed:], g, mixture, out, root, work.scratch)
+
+
+@step
+def _condition_diagonal(values: Floats, g: int, mixture: Mixture, out: Floats) -> Lanes:
+    """Independent columns: O(d) a row, whatever the patterns."""
+    distance = repeated(0.0)
+    for j in range(len(values)):
+        deviation = lanes(values)[j] - mixture.means[g, j]
+        missing = is_nan(deviation)
+        term = deviation * deviation * mixture.precisions[g, j, j] + mixture.log_variances[g, j]
+        distance += where(missing, 0.0, term)
+        lanes(out)[j] = where(missing, 0.0, deviation)
+    return distance

@@ -1,0 +1,207 @@
+"""The three E-steps: tiles and a mixture in, Statistics out.
+
+A row adds to component g, with its weight times a share, a completed deviation y and y y' plus a spread in
+the missing-by-missing block:
+
+    method    share             missing cells of y     spread
+    exact     posterior         conditional mean       conditional covariance
+    mmcem2    posterior         mean of S draws        their centred scatter / S
+    mmcem1    labels drawn / S  mean of those draws    their centred scatter / their number
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from distmmcem.arrays import Floats
+from distmmcem.compiled import kernel, step
+from distmmcem.kernels.conditioning import condition_tile, find_root, normalise
+from distmmcem.kernels.draws import Draws, colour_noise, draw_labels, draw_noise
+from distmmcem.kernels.lanes import PARTS, WIDTH, Lanes, add_to, empty_lanes, is_nan, lanes, where
+from distmmcem.kernels.mixed import order_columns
+from distmmcem.kernels.packing import MIXED, SAME_PATTERN, Tiles
+from distmmcem.kernels.streams import branch, row_stream
+from distmmcem.kernels.triangular import packed_index, row_product
+from distmmcem.kernels.workspace import Columns, Mixture, Workspace
+from distmmcem.model.values import Statistics
+
+
+class Sampler(NamedTuple):
+    """How to take the expectation. The default is exactly."""
+
+    n_draws: int = 0
+    draws_labels: bool = False
+    key: np.uint64 = np.uint64(0)
+
+
+@dataclass(frozen=True)
+class EStep:
+    """One E-step, ready to be sent to the blocks. A pass can carry any number of them."""
+
+    mixture: Mixture
+    sampler: Sampler
+
+    def __call__(self, tiles: Tiles) -> Statistics:
+        mixture, n_draws = self.mixture, self.sampler.n_draws
+        n_components, n_columns = mixture.means.shape
+        most_missing = int(tiles.n_missing.max(initial=0)) if n_draws else 0
+        draws = Draws.of(n_components, most_missing, n_draws, mixture.diagonal)
+        sums = _Sums.zeros(n_components, n_columns, mixture.diagonal)
+        _accumulate(tiles.frozen(), mixture.frozen(), self.sampler, Workspace.of(tiles, mixture), draws, sums)
+        return sums.statistics(mixture.diagonal)
+
+
+class _Sums(NamedTuple):
+    totals: Floats  # (3, PARTS): row weight, log-likelihood, doubt
+    weights: Floats  # (G, PARTS)
+    first: Floats  # (G, d, PARTS)
+    second: Floats  # (G, entries, PARTS): the lower triangle row by row, or just the diagonal
+    spread: Floats  # (G, entries): what is added to `second` one row at a time
+
+    @classmethod
+    def zeros(cls, n_components: int, n_columns: int, diagonal: bool) -> "_Sums":
+        n_entries = n_columns if diagonal else n_columns * (n_columns + 1) // 2
+        shapes = [(3,), (n_components,), (n_components, n_columns), (n_components, n_entries)]
+        sums = cls._make([*(empty_lanes(*shape, width=PARTS) for shape in shapes), np.empty(shapes[-1])])
+        for array in sums:
+            array.fill(0.0)
+        return sums
+
+    def statistics(self, diagonal: bool) -> Statistics:
+        n_components, n_columns, _ = self.first.shape
+        j, k = np.nonzero((np.eye if diagonal else np.tri)(n_columns, dtype=bool))
+        second = np.zeros((n_components, n_columns, n_columns))
+        second[:, j, k] = second[:, k, j] = self.second.sum(axis=-1) + self.spread
+        n_rows, log_likelihood, doubt = self.totals.sum(axis=-1).tolist()
+        return Statistics(
+            n_rows, log_likelihood, doubt, self.weights.sum(axis=-1), self.first.sum(axis=-1), second
+        )
+
+
+@kernel
+def _accumulate(
+    tiles: Tiles, mixture: Mixture, sampler: Sampler, work: Workspace, draws: Draws, sums: _Sums
+) -> None:
+    n_components, n_columns = mixture.means.shape
+    for tile in range(len(tiles.kinds)):
+        values, kind, n_missing = tiles.values[tile], tiles.kinds[tile], tiles.n_missing[tile]
+        if n_missing == n_columns:  # says nothing about the parameters
+            continue
+        condition_tile(values, kind, n_missing, mixture, work)
+        log_density, doubt = normalise(work.resp)
+        weight = lanes(tiles.weights)[tile]
+        add_to(sums.totals, 0, weight)
+        add_to(sums.totals, 1, weight * log_density)
+        add_to(sums.totals, 2, weight * doubt)
+
+        key = row_stream(sampler.key, lanes(tiles.positions)[tile])
+        if sampler.draws_labels:
+            draw_labels(branch(key, 0), sampler.n_draws, work.resp, draws.counts)
+        sampled = sampler.n_draws > 0 and n_missing > 0
+        if sampled and mixture.diagonal and kind != SAME_PATTERN:
+            order_columns(values, n_columns - n_missing, work.rows.order)
+
+        for g in range(n_components):
+            share = weight * lanes(work.resp)[g]
+            if sampled:
+                draw_noise(branch(key, 1 + g), lanes(draws.counts)[g], n_missing, mixture.diagonal, draws)
+            if mixture.diagonal:
+                if sampled:
+                    missing = work.rows.order[n_columns - n_missing :]
+                    _add_independent_draws(missing, g, share, mixture, work, draws.noise, sums)
+                _add_squares(values, g, share, not sampled, mixture, work.deviations, sums)
+                continue
+            if kind == MIXED:
+                root = work.rows.roots[find_root(values, n_columns - n_missing, g, mixture, work)]
+                _add_mixed_spread(n_missing, g, share, sampled, root, work, draws.noise, sums)
+            else:
+                _add_shared_spread(n_missing, g, share, sampled, work, draws.noise, sums)
+            _add_products(g, share, work.deviations, sums)
+
+
+@step
+def _add_products(g: int, share: Lanes, completed: Floats, sums: _Sums) -> None:
+    deviations = lanes(completed[g])
+    add_to(sums.weights, g, share)
+    for j in range(completed.shape[1]):
+        weighted = share * deviations[j]
+        add_to(sums.first, (g, j), weighted)
+        for k in range(j + 1):
+            add_to(sums.second, (g, packed_index(j, k)), weighted * deviations[k])
+
+
+@step
+def _add_shared_spread(
+    n_missing: int, g: int, share: Lanes, sampled: bool, work: Workspace, noise: Floats, sums: _Sums
+) -> None:
+    """Add the missing part's spread, and move its deviation to the mean of the draws, if there are any."""
+    pattern = work.pattern
+    n_observed = len(pattern.order) - n_missing
+    missing = pattern.order[n_observed:]
+    if sampled:
+        colour_noise(pattern.factors[g], n_observed, n_missing, noise)
+        for a in range(n_missing):
+            lanes(work.deviations)[g, missing[a]] += lanes(noise)[a, 0]
+        if noise.shape[1] == 1:  # one draw has no scatter
+            return
+    for a in range(n_missing):
+        for b in range(a + 1):
+            if sampled:
+                entry = share * row_product(lanes(noise), a, b, 1, min(b + 2, noise.shape[1]))
+            else:
+                entry = share * pattern.conditional[g, a, b]
+            add_to(sums.second, (g, packed_index(missing[a], missing[b])), entry)
+
+
+@step
+def _add_mixed_spread(
+    n_missing: int, g: int, share: Lanes, sampled: bool, root: Floats, work: Workspace, noise: Floats, sums: _Sums
+) -> None:
+    """As `_add_shared_spread`, but each row has columns of its own."""
+    missing = work.rows.order[len(work.rows.order) - n_missing :]
+    if sampled:
+        colour_noise(lanes(root), 0, n_missing, noise)
+        for a in range(n_missing):
+            for lane in range(WIDTH):
+                work.deviations[g, missing[a, lane], lane] += noise[a, 0, lane]
+        if noise.shape[1] == 1:
+            return
+    factor, first = (noise, 1) if sampled else (root, 0)
+    entries, spread = work.scratch, sums.spread[g]
+    for a in range(n_missing):
+        for b in range(a + 1):
+            stop = min(first + b + 1, factor.shape[1])
+            lanes(entries)[b] = share * row_product(lanes(factor), a, b, first, stop)
+        for lane in range(WIDTH):
+            start = np.uint64(packed_index(missing[a, lane], 0))
+            for b in range(a + 1):
+                spread[start + missing[b, lane]] += entries[b, lane]
+
+
+@step
+def _add_squares(
+    values: Floats, g: int, share: Lanes, exact: bool, mixture: Mixture, completed: Floats, sums: _Sums
+) -> None:
+    """The moments of a diagonal model. In the exact step a missing cell's spread is its variance."""
+    add_to(sums.weights, g, share)
+    for j in range(len(values)):
+        deviation = lanes(completed)[g, j]
+        spread = where(is_nan(lanes(values)[j]), mixture.covariances[g, j, j] if exact else 0.0, 0.0)
+        add_to(sums.first, (g, j), share * deviation)
+        add_to(sums.second, (g, j), share * (deviation * deviation + spread))
+
+
+@step
+def _add_independent_draws(
+    missing: Columns, g: int, share: Lanes, mixture: Mixture, work: Workspace, noise: Floats, sums: _Sums
+) -> None:
+    for a in range(len(missing)):
+        scatter = lanes(noise)[a, noise.shape[1] - 1]
+        lanes(work.scratch)[0] = share * scatter * scatter * (1.0 if noise.shape[1] > 1 else 0.0)
+        for lane in range(WIDTH):
+            j = missing[a, lane]
+            variance = mixture.covariances[g, j, j]
+            work.deviations[g, j, lane] = math.sqrt(variance) * noise[a, 0, lane]
+            sums.spread[g, j] += variance * work.scratch[0, lane]
