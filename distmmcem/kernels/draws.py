@@ -27,9 +27,7 @@ class Draws(NamedTuple):
     @classmethod
     def of(cls, n_components: int, most_missing: int, n_draws: int, diagonal: bool) -> "Draws":
         width = 1 + min(1 if diagonal else most_missing, max(n_draws - 1, 0))
-        draws = cls(
-            empty_lanes(n_components), empty_lanes(most_missing * width + 1), empty_lanes(most_missing, width)
-        )
+        draws = cls(empty_lanes(n_components), empty_lanes(most_missing * width + 1), empty_lanes(most_missing, width))
         draws.counts[:] = n_draws
         return draws
 

@@ -75,15 +75,11 @@ class _Sums(NamedTuple):
         second = np.zeros((n_components, n_columns, n_columns))
         second[:, j, k] = second[:, k, j] = self.second.sum(axis=-1) + self.spread
         n_rows, log_likelihood, doubt = self.totals.sum(axis=-1).tolist()
-        return Statistics(
-            n_rows, log_likelihood, doubt, self.weights.sum(axis=-1), self.first.sum(axis=-1), second
-        )
+        return Statistics(n_rows, log_likelihood, doubt, self.weights.sum(axis=-1), self.first.sum(axis=-1), second)
 
 
 @kernel
-def _accumulate(
-    tiles: Tiles, mixture: Mixture, sampler: Sampler, work: Workspace, draws: Draws, sums: _Sums
-) -> None:
+def _accumulate(tiles: Tiles, mixture: Mixture, sampler: Sampler, work: Workspace, draws: Draws, sums: _Sums) -> None:
     n_components, n_columns = mixture.means.shape
     for tile in range(len(tiles.kinds)):
         values, kind, n_missing = tiles.values[tile], tiles.kinds[tile], tiles.n_missing[tile]
@@ -157,7 +153,14 @@ def _add_shared_spread(
 
 @step
 def _add_mixed_spread(
-    n_missing: int, g: int, share: Lanes, sampled: bool, root: Floats, work: Workspace, noise: Floats, sums: _Sums
+    n_missing: int,
+    g: int,
+    share: Lanes,
+    sampled: bool,
+    root: Floats,
+    work: Workspace,
+    noise: Floats,
+    sums: _Sums,
 ) -> None:
     """As `_add_shared_spread`, but each row has columns of its own."""
     missing = work.rows.order[len(work.rows.order) - n_missing :]

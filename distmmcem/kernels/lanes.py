@@ -147,9 +147,7 @@ def _primitive(typer: Callable[..., Any]) -> Callable[[Callable[..., Any]], Call
 def _call_llvm(builder: Any, name: str, value: Any) -> Any:
     suffix = f"v{WIDTH}f64" if isinstance(value.type, ir.VectorType) else "f64"
     function_type = ir.FunctionType(value.type, [value.type])
-    return builder.call(
-        cgutils.get_or_insert_function(builder.module, function_type, f"llvm.{name}.{suffix}"), [value]
-    )
+    return builder.call(cgutils.get_or_insert_function(builder.module, function_type, f"llvm.{name}.{suffix}"), [value])
 
 
 @_primitive(lambda value: _FLOAT)
@@ -237,6 +235,8 @@ def _pointer(context: Any, builder: Any, kinds: Any, array: Any, index: Any, vec
 @_primitive(lambda array: _LaneArrayType(array))
 def lanes(context: Any, builder: Any, signature: Any, array: Any) -> Any:
     """lanes(array): a view of an array of shape (..., WIDTH) whose elements are lanes."""
+    if context.enable_nrt:
+        context.nrt.incref(builder, signature.args[0], array)
     return array
 
 
@@ -253,7 +253,8 @@ def add_to(context: Any, builder: Any, signature: Any, sums: Any, index: Any, va
 
 def _element_pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     view, index = signature.args[:2]
-    return _pointer(context, builder, (view.array, index), *arguments[:2], _lanes_of(view.array.dtype).vector)
+    vector = _lanes_of(view.array.dtype).vector
+    return _pointer(context, builder, (view.array, index), arguments[0], arguments[1], vector)
 
 
 def _type_load(view: Any, index: Any) -> Any:

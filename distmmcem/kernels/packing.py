@@ -82,9 +82,7 @@ def find_patterns(cells: Cells, weights: Floats) -> tuple[Integers, Words]:
 
 
 @kernel
-def _number_patterns(
-    cells: Cells, weights: Floats, table: Integers, patterns: Words, pattern_of: Integers
-) -> int:
+def _number_patterns(cells: Cells, weights: Floats, table: Integers, patterns: Words, pattern_of: Integers) -> int:
     """Number the patterns in order of appearance, through a hash table with linear probing."""
     n_patterns = 0
     last_slot = len(table) - 1

@@ -42,7 +42,7 @@ def column_totals(tiles: Tiles) -> Floats:
     """(2, d): the weighted sums of "is observed" and of the absolute values. They tell if data has changed."""
     totals = np.zeros((2, tiles.values.shape[1], PARTS))
     _add_totals(frozen(tiles.values), frozen(tiles.weights), totals)
-    return np.sum(totals, axis=-1)
+    return np.asarray(totals.sum(axis=-1))
 
 
 def observed_together(cells: Cells, weights: Floats) -> Flags:

@@ -41,9 +41,7 @@ def factor_pattern(values: Floats, n_missing: int, mixture: Mixture, pattern: Pa
             pattern.log_determinants[g] += 2.0 * math.log(factor[j, j])
         for a in range(n_observed, n_columns):
             for b in range(n_observed, a + 1):
-                pattern.conditional[g, a - n_observed, b - n_observed] = row_product(
-                    factor, a, b, n_observed, b + 1
-                )
+                pattern.conditional[g, a - n_observed, b - n_observed] = row_product(factor, a, b, n_observed, b + 1)
 
 
 @step

@@ -29,9 +29,7 @@ def variances_along(axes: Floats, covariances: Floats) -> Floats:
     return variances
 
 
-def common_axes(
-    sizes: Floats, samples: Floats, previous: Floats, starts: list[Floats], equal_volume: bool
-) -> Floats:
+def common_axes(sizes: Floats, samples: Floats, previous: Floats, starts: list[Floats], equal_volume: bool) -> Floats:
     """The orientation of EVE (`equal_volume`) or VVE.
 
     The problem has local maxima. The search begins at the axes of the `previous` covariances, which keeps EM
@@ -70,8 +68,9 @@ def _descend(
     the cost is sum_g share_g log v_g for VVE and log sum_g share_g v_g for EVE.
     """
     cost = _weigh(shares, turned, pulls, equal_volume)
+    largest = math.inf
     for _ in range(_MOST_SWEEPS):
-        largest = 0.0
+        last_cost, last_largest, largest = cost, largest, 0.0
         for j in range(len(axes)):
             for k in range(j):
                 cosine, sine, slope = _best_turn(pulls, turned, j, k)
@@ -84,7 +83,7 @@ def _descend(
                     if equal_volume:
                         pulls[g] *= (turned[g, j, j] / first * turned[g, k, k] / second) ** (1 / len(axes))
         cost = _weigh(shares, turned, pulls, equal_volume)
-        if not largest > tolerance:
+        if not largest > tolerance or (cost >= last_cost and largest >= last_largest):  # or only round-off is left
             break
     return cost
 

@@ -11,6 +11,7 @@ Most split in two: find the axes D_g, then fit volumes and shapes to the (G, d) 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -72,7 +73,7 @@ def _equal_shape(sizes: Floats, variances: Floats) -> Floats:
     return _proportional(sizes, variances, np.reciprocal)
 
 
-def _proportional(sizes: Floats, samples: Floats, invert: Callable[[Floats], Floats]) -> Floats:
+def _proportional(sizes: Floats, samples: Floats, invert: Callable[..., Any]) -> Floats:
     """Fit volume_g * shape to matrices, or to their diagonals, by maximising over each in turn.
 
     The problem is convex along geodesics, so the fixed point is the global maximum wherever one starts.
@@ -87,7 +88,7 @@ def _proportional(sizes: Floats, samples: Floats, invert: Callable[[Floats], Flo
         ratios = volumes / previous
         if ratios.max() - ratios.min() < _TOLERANCE + 10 * abs(shares @ ratios - 1):
             break
-    return np.multiply.outer(volumes, shape)
+    return np.outer(volumes, shape).reshape(samples.shape)
 
 
 # Orientation

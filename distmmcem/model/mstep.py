@@ -76,7 +76,8 @@ def _raise_to(matrices: Floats, least: Floats) -> Floats:
         return matrices
     values, vectors = np.linalg.eigh(scaled)
     lift = (vectors * np.maximum(1 - values, 0)[:, None, :]) @ vectors.mT
-    return matrices + 0.5 * (lift + lift.mT) * scales
+    raised: Floats = matrices + 0.5 * (lift + lift.mT) * scales
+    return raised
 
 
 def positive_definite(matrices: Floats) -> bool:
@@ -89,7 +90,7 @@ def positive_definite(matrices: Floats) -> bool:
 
 def _differ(first: Floats, second: Floats) -> bool:
     """Whether some variance, given the columns before it, differs by more than 2%."""
-    before, after = (_diagonals(np.linalg.cholesky(_invertible(each))) for each in (first, second))
+    before, after = (np.linalg.cholesky(_invertible(each)).diagonal(0, 1, 2) for each in (first, second))
     return bool((np.abs(np.log(before / after)) > 0.01).any())
 
 

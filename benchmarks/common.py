@@ -1,0 +1,50 @@
+"""Data and clocks that the benchmarks share."""
+
+import os
+import platform
+import statistics
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from distmmcem.arrays import Floats
+from distmmcem.model.sampling import sample_rows
+from distmmcem.model.values import Parameters
+from distmmcem.simulation import random_mixture
+
+
+def make_rows(
+    n_rows: int, n_columns: int, n_components: int, missing: float = 0.2, separation: float = 1.0, seed: int = 0
+) -> tuple[Floats, Floats, Parameters]:
+    """The complete rows, the same with holes at random, and the truth. By default the clusters overlap."""
+    truth = random_mixture(n_components, n_columns, separation, seed)
+    generator = np.random.default_rng([seed, 1])
+    complete = sample_rows(truth, n_rows, generator)[0]
+    return complete, np.where(generator.random(complete.shape) < missing, np.nan, complete), truth
+
+
+def seconds(work: Callable[[], object]) -> float:
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
+
+
+def per_iteration(fit: Callable[[int], int], short: int, long: int, repeats: int = 3) -> float:
+    """The median difference of two run lengths. `fit(n)` runs n iterations and says how many it ran."""
+
+    def timed(n_iter: int) -> float:
+        began = time.perf_counter()
+        if (done := fit(n_iter)) != n_iter:
+            raise RuntimeError(f"The fit stopped after {done} of {n_iter} iterations.")
+        return time.perf_counter() - began
+
+    return statistics.median((timed(long) - timed(short)) / (long - short) for _ in range(repeats))
+
+
+def hardware() -> str:
+    cpuinfo = Path("/proc/cpuinfo")
+    lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
+    name = next((line.partition(":")[2].strip() for line in lines if "model name" in line), platform.processor())
+    return f"{name}, {os.cpu_count()} cores, Python {platform.python_version()}"

@@ -1,0 +1,68 @@
+"""The command line. Commands import the library only when they run, so that --help is quick."""
+
+import logging
+import sys
+import warnings
+from typing import Any
+
+import click
+from tqdm import tqdm
+
+from distmmcem import __version__
+from distmmcem.cli.fit import fit
+from distmmcem.cli.simulate import simulate
+from distmmcem.cli.wording import for_terminal
+
+
+class _Commands(click.Group):
+    """Reports a user's mistake in a line or two, with no traceback."""
+
+    def invoke(self, context: click.Context) -> Any:
+        logger, handler = logging.getLogger("distmmcem"), _ToStandardError()
+        logger.addHandler(handler)
+        logger.setLevel(logging.INFO)
+        try:
+            with warnings.catch_warnings():
+                warnings.showwarning = lambda message, *rest, **more: logger.warning("%s", message)
+                return super().invoke(context)
+        except click.UsageError as error:
+            raise _BriefUsageError(error) from None
+        except (click.exceptions.Exit, click.Abort, BrokenPipeError):
+            raise
+        except (ValueError, OSError, RuntimeError, ImportError, MemoryError) as error:
+            if context.params["debug"]:
+                raise
+            raise click.ClickException(for_terminal(str(error) or type(error).__name__)) from None
+        except KeyboardInterrupt:
+            click.echo("Interrupted.", err=True)
+            sys.exit(130)
+        finally:
+            logger.removeHandler(handler)
+            logger.setLevel(logging.NOTSET)
+
+
+class _BriefUsageError(click.ClickException):
+    exit_code = 2
+
+    def __init__(self, error: click.UsageError) -> None:
+        command = error.ctx.command_path if error.ctx else "distmmcem"
+        super().__init__(f"{error.format_message()}\nSee '{command} --help'.")
+
+
+class _ToStandardError(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "Warning: " if record.levelno >= logging.WARNING else ""
+        tqdm.write(prefix + for_terminal(record.getMessage()), file=sys.stderr)  # above any progress line
+
+
+@click.group(cls=_Commands, commands=[fit, simulate], context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__)
+@click.option("--debug", is_flag=True, help="Show a traceback with an error.")
+def main(debug: bool) -> None:
+    """Gaussian mixture models for data with missing values, at any size.
+
+    \b
+    Examples:
+      distmmcem simulate data.zarr --rows 1000000 -g 3
+      distmmcem fit data.zarr -g 3 --output model.json
+    """

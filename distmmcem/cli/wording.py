@@ -1,0 +1,30 @@
+"""The library's messages in the command line's terms."""
+
+import re
+
+_FLAGS = {
+    "n_components": "--components",
+    "covariance_type": "--covariance",
+    "n_draws": "--draws",
+    "n_warmup": "--warmup",
+    "n_init": "--starts",
+    "random_state": "--seed",
+    "max_iter": "--max-iter",
+    "feature_dim": "--feature-dim",
+    "missing_values": "--missing-values",
+    "storage_options": "--storage-option",
+}
+_PLAIN = ("columns", "variable", "mask", "memory", "checkpoint", "init")
+# Quoted text is the user's, and stays as it is.
+_NAMES = "|".join([*_FLAGS, *(f"{name}(?==)" for name in _PLAIN)])
+_ARGUMENT = re.compile(rf"""(?<!\w)'[^']*'|"[^"]*"|(?<![\w/.])({_NAMES})(?![\w/])(=?)""")
+
+
+def for_terminal(message: str) -> str:
+    def as_flag(match: re.Match[str]) -> str:
+        if match[1] is None:
+            return match[0]
+        has_value = match[2] and message[match.end() : match.end() + 1] not in ("", " ", ".", ",", ";")
+        return _FLAGS.get(match[1], f"--{match[1]}") + (" " if has_value else "")
+
+    return _ARGUMENT.sub(as_flag, message)

@@ -1,0 +1,161 @@
+"""A table as blocks of rows, and the three things to do with them: map, keep, merge."""
+
+import operator
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any, NamedTuple
+
+import dask
+import dask.array as da
+import numpy as np
+from distributed import Client
+
+import distmmcem
+from distmmcem.arrays import Cells, Floats
+from distmmcem.engine import cluster
+from distmmcem.engine.sizing import is_small, plan_blocks
+
+_FAN_IN = 8
+_MOST_INLINE_BYTES = 2**18
+_MERGE_BYTES = 2**27
+
+
+class Block(NamedTuple):
+    cells: Cells
+    weights: Floats
+    first_row: int
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """One value for each block of rows.
+
+    On Dask the values ride in an array with one 1 x 1 chunk for each, so that Dask fuses reading a block and
+    everything mapped over it into one task. Small data in memory is a single plain value, with no graph.
+    """
+
+    values: Any
+    shape: tuple[int, int]  # of the table
+    longest: int  # rows in the largest block
+    client: Client | None = None
+
+    @property
+    def lazy(self) -> bool:
+        return isinstance(self.values, da.Array)
+
+    def map(self, function: Callable[[Any], Any], n_bytes: int = 0) -> "Blocks":
+        """`n_bytes` is the size of what `function` carries with it."""
+        if not self.lazy:
+            return replace(self, values=function(self.values))
+        return replace(self, values=_map_opaque(_Call(distmmcem.__version__), shipped(function, n_bytes), self.values))
+
+    def merge(self, n_bytes: int = 0) -> Any:
+        """The sum of the values, each of about `n_bytes`, added up in a tree on the workers."""
+        if not self.lazy:
+            return self.values
+        fan_in = max(2, min(_FAN_IN, _MERGE_BYTES // max(n_bytes, 1)))
+        level = list(self.values.to_delayed().ravel())
+        while len(level) > 1:
+            level = [
+                dask.delayed(_merge, pure=False)(*level[first : first + fan_in])
+                for first in range(0, len(level), fan_in)
+            ]
+        return cluster.compute(self.client, level[0])
+
+    def kept(self) -> "Blocks":
+        """The same values, held in memory until `release`. A block lost with its worker is computed again."""
+        return replace(self, values=self.values.persist()) if self.lazy else self
+
+    def release(self) -> None:
+        if self.lazy:
+            cluster.release(self.client, self.values)
+
+
+@contextmanager
+def open_blocks(cells: Any, weights: Any = None) -> Iterator[Blocks]:
+    """The `Block`s of (n, d) `cells` and optional (n,) `weights`. Nothing stays on the cluster afterwards."""
+    if is_small(cells) and not isinstance(weights, da.Array):
+        yield Blocks(_make_block(np.array(0), cells, weights), cells.shape, len(cells))
+        return
+    client = cluster.current_client()
+    if client is not None:
+        cluster.require_ready(client)
+    lengths = plan_blocks(cells, cluster.count_threads(client))
+    arrays, sent = [], []
+    try:
+        for array in [cells] if weights is None else [cells, weights[:, None]]:
+            arrays.append(in_blocks(array, lengths))
+            if client is not None and isinstance(array, np.ndarray):  # else it is sent again with every pass
+                arrays[-1] = arrays[-1].persist()
+                sent.append(arrays[-1])
+        yield Blocks(_map_opaque(_make_block, first_rows(lengths), *arrays), cells.shape, max(lengths), client)
+    finally:
+        cluster.release(client, sent)
+
+
+def first_rows(lengths: tuple[int, ...]) -> da.Array:
+    """Each block's first position in the table, in a 1 x 1 chunk."""
+    starts: da.Array = da.from_array(np.cumsum([0, *lengths[:-1]])[:, None], chunks=1, name=False)
+    return starts
+
+
+def in_blocks(array: Any, lengths: tuple[int, ...]) -> da.Array:
+    """A 2-D array as whole rows. The name is new each time: a path may hold other data than it did before."""
+    chunks = (lengths, (array.shape[1],))
+    if isinstance(array, da.Array):
+        result: da.Array = array.rechunk(chunks, method="tasks")
+    else:
+        meta = np.empty((0, 0), array.dtype)
+        result = da.from_array(array, chunks, name=_new_name("read"), meta=meta, fancy=False, inline_array=True)
+    return result
+
+
+def shipped(function: Callable[..., Any], n_bytes: int) -> Any:
+    """An argument for every block's task: inside each task if it is small, else one node that all share."""
+    if n_bytes <= _MOST_INLINE_BYTES:
+        return _Opaque(function)
+    return dask.delayed(_Opaque(function), name=_new_name("parameters"), traverse=False)
+
+
+class _Opaque:
+    """A function that Dask does not take apart in search of collections."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+
+@dataclass(frozen=True)
+class _Call:
+    """Applies a function, on a worker that may have joined after the cluster was checked."""
+
+    driver_version: str
+
+    def __call__(self, function: Callable[[Any], Any], value: Any) -> Any:
+        cluster.require_version("A worker", distmmcem.__version__, self.driver_version)
+        return function(value)
+
+
+def _map_opaque(function: Callable[..., Any], *arguments: Any) -> da.Array:
+    meta = np.empty((0, 0), object)
+    result: da.Array = da.map_blocks(function, *arguments, chunks=(1, 1), meta=meta, name=_new_name("block"))
+    return result
+
+
+def _make_block(first_row: Any, cells: Cells, weights: Any = None) -> Block:
+    if weights is None:
+        return Block(cells, np.ones(len(cells)), int(first_row.item()))
+    return Block(cells, np.ma.filled(weights.astype(np.float64), np.nan).ravel(), int(first_row.item()))
+
+
+def _merge(*values: Any) -> Any:
+    return reduce(operator.add, values)
+
+
+def _new_name(prefix: str) -> str:
+    return f"{prefix}-{uuid.uuid4().hex}"

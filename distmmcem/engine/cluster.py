@@ -1,0 +1,125 @@
+"""Running graphs on the current Dask client, if there is one, without ever waiting for ever."""
+
+import logging
+import time
+from collections.abc import Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import dask
+import dask.system
+from distributed import Client, KilledWorker, futures_of, wait
+from distributed.comm import CommClosedError
+
+from distmmcem import __version__
+
+logger = logging.getLogger("distmmcem")
+
+WORKER_TIMEOUT = "distmmcem.worker-timeout"
+"""The Dask configuration key for how long a cluster may be without workers."""
+_DEFAULT_WORKER_TIMEOUT = "60s"
+_POLL_SECONDS = 1.0
+
+
+def current_client() -> Client | None:
+    """The client that `dask.compute` would use."""
+    scheduler = dask.config.get("scheduler", None)
+    if isinstance(scheduler, Client):
+        return scheduler
+    if scheduler in (None, "distributed", "dask.distributed"):
+        with suppress(ValueError):
+            client: Client = Client.current()
+            return client
+    return None
+
+
+def count_threads(client: Client | None) -> int:
+    if client is None:
+        return int(dask.config.get("num_workers", None) or dask.system.CPU_COUNT)
+    with _explained(client):
+        return sum(client.nthreads().values())
+
+
+def require_ready(client: Client) -> None:
+    """Wait for a worker, and make sure that the cluster runs this version of the package."""
+    with _explained(client):
+        watch = _WorkerWatch(client)
+        while not watch.has_workers():
+            time.sleep(0.1)
+        versions: Any = client.get_versions(packages=["distmmcem"])
+    for name, report in {"The scheduler": versions["scheduler"], **versions["workers"]}.items():
+        require_version(name if name == "The scheduler" else f"Worker {name}", report["packages"].get("distmmcem"))
+
+
+def require_version(who: str, version: str | None, wanted: str = __version__) -> None:
+    if version != wanted:
+        has = "does not have distmmcem" if version is None else f"has distmmcem {version}"
+        raise RuntimeError(f"{who} {has}. Install distmmcem {wanted} on the scheduler and on every worker.")
+
+
+def compute(client: Client | None, result: Any) -> Any:
+    """The value of one Dask collection. On any error or interruption its tasks are cancelled."""
+    if client is None:
+        return result.compute()
+    with _explained(client):
+        future = client.compute(result)
+        try:
+            watch = _WorkerWatch(client)
+            while not future.done():
+                try:
+                    wait([future], timeout=_POLL_SECONDS)
+                except TimeoutError:
+                    watch.has_workers()
+            return future.result()
+        except BaseException:
+            release(client, future)
+            raise
+
+
+def release(client: Client | None, collection: Any) -> None:
+    """Free a collection's results now: a traceback can keep its futures alive for long."""
+    if client is not None and client.status == "running":
+        with suppress(OSError, CancelledError):
+            client.cancel(futures_of(collection))
+
+
+class _WorkerWatch:
+    def __init__(self, client: Client) -> None:
+        self._client = client
+        self._alone_since: float | None = None
+
+    def has_workers(self) -> bool:
+        """Raises once there have been none for too long."""
+        if self._client.nthreads():
+            self._alone_since = None
+            return True
+        limit = dask.utils.parse_timedelta(dask.config.get(WORKER_TIMEOUT, _DEFAULT_WORKER_TIMEOUT))
+        if self._alone_since is None:
+            self._alone_since = time.monotonic()
+            logger.warning("The cluster has no workers; waiting up to %g s for one.", limit)
+        if time.monotonic() - self._alone_since > limit:
+            raise RuntimeError(
+                f"The cluster has had no workers for {limit:g} s. Start some, or wait longer by setting "
+                f"{WORKER_TIMEOUT!r} in Dask's configuration (DASK_DISTMMCEM__WORKER_TIMEOUT=30m)."
+            )
+        return False
+
+
+@contextmanager
+def _explained(client: Client) -> Iterator[None]:
+    """Turn the ways in which a cluster fails into errors that say what to do."""
+    try:
+        yield
+    except KilledWorker as error:
+        raise RuntimeError(
+            "Workers keep dying on the same block, most likely for lack of memory. Give each thread more memory, "
+            "use memory='stream', or store the data in smaller chunks."
+        ) from error
+    except Exception as error:
+        if client.status == "running" and not isinstance(error, CommClosedError | CancelledError):
+            raise
+        raise ConnectionError(
+            "The connection to the Dask scheduler was lost, or the scheduler cancelled the work. Connect again and "
+            "repeat the call; with checkpoint= it goes on from the last iteration."
+        ) from error

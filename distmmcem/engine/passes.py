@@ -1,0 +1,106 @@
+"""A pass: E-steps in, their statistics out. One map over the blocks and one tree merge."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from distmmcem.arrays import Floats
+from distmmcem.engine.blocks import Block, Blocks
+from distmmcem.engine.cluster import count_threads
+from distmmcem.engine.memory import room_per_thread
+from distmmcem.engine.sizing import packed_bytes
+from distmmcem.engine.survey import require_valid_weights
+from distmmcem.kernels.estep import EStep
+from distmmcem.kernels.packing import Tiles, pack
+from distmmcem.kernels.scan import column_totals
+from distmmcem.model.values import Statistics
+
+logger = logging.getLogger("distmmcem")
+
+
+@dataclass(frozen=True, eq=False)
+class _Packed:
+    tiles: Tiles
+    totals: Floats
+
+    def __sizeof__(self) -> int:
+        """What Dask counts against a worker's memory."""
+        return sum(array.nbytes for array in self.tiles)
+
+
+@dataclass(frozen=True, eq=False)
+class _Found:
+    statistics: list[Statistics]
+    totals: Floats
+
+    def __add__(self, other: "_Found") -> "_Found":
+        pairs = zip(self.statistics, other.statistics, strict=True)
+        return _Found([first + second for first, second in pairs], self.totals + other.totals)
+
+
+class Passes:
+    """Runs E-steps over a table. Any number of them share one pass.
+
+    Packed blocks are either kept in memory ("resident") or read and packed again each time ("stream").
+    `totals`, from the survey, is what every pass must find again.
+    """
+
+    def __init__(self, blocks: Blocks, memory: str = "stream", totals: Floats | None = None) -> None:
+        self._streamed = blocks.map(_pack_block)
+        self._totals = totals
+        self._resident: Blocks | None = None
+        self._threads_needed = 0.0
+        if memory == "auto" and blocks.lazy:
+            room = room_per_thread(blocks.client, packed_bytes(blocks.longest, blocks.shape[1]))
+            self._threads_needed = packed_bytes(*blocks.shape) / room if room > 0 else np.inf
+        if not blocks.lazy or (memory != "stream" and self._threads_needed <= count_threads(blocks.client)):
+            self._resident = self._streamed.kept()
+
+    @property
+    def memory(self) -> str:
+        return "stream" if self._resident is None else "resident"
+
+    def __call__(self, steps: Sequence[EStep]) -> list[Statistics]:
+        if self._threads_needed and self._resident and 0 < count_threads(self._resident.client) < self._threads_needed:
+            logger.warning("The remaining workers cannot hold the data; streaming it from now on.")
+            self.release()
+        n_bytes = sum(step.mixture.covariances.nbytes for step in steps)
+        blocks = self._resident or self._streamed
+        found: _Found = blocks.map(partial(_run_steps, list(steps)), 2 * n_bytes).merge(n_bytes)
+        if blocks.lazy and self._totals is not None and not np.allclose(found.totals, self._totals, 1e-8, 0):
+            raise RuntimeError(
+                "The data changed between two passes. Make sure that nothing writes to it during the fit, that "
+                "every worker sees the same files, and that a lazy array gives the same values each time."
+            )
+        return found.statistics
+
+    def release(self) -> None:
+        if self._resident is not None:
+            self._resident.release()
+            self._resident = None
+
+
+@contextmanager
+def open_passes(blocks: Blocks, memory: str, totals: Floats) -> Iterator[Passes]:
+    passes = Passes(blocks, memory, totals)
+    try:
+        if blocks.lazy:
+            how = "Keeping them in memory" if passes.memory == "resident" else "Streaming them on every pass"
+            logger.info("The packed rows take %.3g GB. %s.", packed_bytes(*blocks.shape) / 1e9, how)
+        yield passes
+    finally:
+        passes.release()
+
+
+def _pack_block(block: Block) -> _Packed:
+    require_valid_weights(block)
+    tiles = pack(*block)
+    return _Packed(tiles, column_totals(tiles))
+
+
+def _run_steps(steps: list[EStep], packed: _Packed) -> _Found:
+    return _Found([step(packed.tiles) for step in steps], packed.totals)

@@ -1,0 +1,57 @@
+"""How many rows make a task, whatever the source's own chunks are."""
+
+import math
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from distmmcem.kernels.lanes import WIDTH
+
+BLOCK_BYTES = 40 * 2**20
+"""Of one packed block. A task takes some tens of milliseconds, and at its peak about three times this memory."""
+_LEAST_BYTES = 4 * 2**20
+
+
+def packed_bytes(n_rows: float, n_columns: int) -> float:
+    """Each row has its values, its weight and its position, 8 bytes each."""
+    return n_rows * (n_columns + 2) * 8
+
+
+def is_small(cells: Any) -> bool:
+    """Whether a graph would cost more than it gains."""
+    return isinstance(cells, np.ndarray) and packed_bytes(*cells.shape) <= 2 * _LEAST_BYTES
+
+
+def plan_blocks(cells: Any, n_threads: int, extra_columns: int = 0) -> tuple[int, ...]:
+    """The lengths of the blocks. `extra_columns` leaves room for results that are wider than the table."""
+    n_rows, n_columns = cells.shape
+    row_bytes = packed_bytes(1, n_columns + extra_columns)
+    most = max(WIDTH, int(BLOCK_BYTES / row_bytes))
+    # A whole number of rounds for all threads, unless that makes tasks tiny.
+    n_blocks = n_threads * math.ceil(n_rows / most / n_threads)
+    target = min(most, max(math.ceil(n_rows / max(n_blocks, 1)), int(_LEAST_BYTES / row_bytes)))
+    if isinstance(cells, da.Array):
+        chunks = cells.chunks[0]
+    else:
+        unit = cells.aligned_rows(target) if hasattr(cells, "aligned_rows") else 1
+        chunks = regular(n_rows, unit * max(1, target // unit))
+    return _regroup(chunks, target, most)
+
+
+def regular(n_rows: int, length: int) -> tuple[int, ...]:
+    whole, rest = divmod(n_rows, length)
+    return (length,) * whole + ((rest,) if rest or not whole else ())
+
+
+def _regroup(chunks: tuple[int, ...], target: int, most: int) -> tuple[int, ...]:
+    """Join neighbours up to `target` rows, and cut evenly those that are well over `most`."""
+    lengths = [0]
+    for chunk in chunks:
+        if chunk > 1.5 * most:
+            lengths += regular(chunk, math.ceil(chunk / math.ceil(chunk / most)))
+        elif lengths[-1] + chunk <= target:
+            lengths[-1] += chunk
+        else:
+            lengths.append(chunk)
+    return tuple(length for length in lengths if length) or (0,)

@@ -1,0 +1,115 @@
+"""The loop's state on disk. Random numbers have no state, so a resumed fit is the undisturbed one."""
+
+import logging
+import os
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from distmmcem.fitting.loop import Run
+from distmmcem.fitting.settings import Settings, fresh_seed
+from distmmcem.io.documents import Format
+from distmmcem.io.staging import PathLike, writable_path
+from distmmcem.io.table import Table
+from distmmcem.model.criteria import Score
+from distmmcem.model.mstep import Update
+from distmmcem.model.values import Parameters
+
+logger = logging.getLogger("distmmcem")
+
+FORMAT = Format("checkpoint", 1, "Delete it to start again, or choose another path.")
+
+
+class Checkpoint:
+    """With no path it does nothing but settle the seed. All that can be compared at once is."""
+
+    def __init__(self, path: PathLike | None, settings: dict[str, Any], seed: int | None, table: Table) -> None:
+        self._path = None if path is None else writable_path(path)
+        self._saved: dict[str, Any] | None = None
+        if self._path is not None and os.path.lexists(self._path):
+            with FORMAT.read(self._path) as document:
+                self._saved = {name: document[name] for name in ("identity", "runs")}
+                seed = int(document["identity"]["random_state"]) if seed is None else seed
+        self.seed = fresh_seed() if seed is None else seed
+        self._identity = {
+            **settings,
+            "random_state": self.seed,
+            "n_rows": table.shape[0],
+            "n_columns": table.shape[1],
+            "columns": table.columns and list(table.columns),
+        }
+        self._require_same()
+
+    def resume(self, signature: int, settings: Settings) -> list[Run]:
+        """The saved runs, if any, once the data has proved to be the same."""
+        self._identity["data"] = f"{signature:016x}"
+        self._require_same()
+        if self._saved is None:
+            return []
+        runs = [_run_from_json(run, settings) for run in self._saved["runs"]]
+        logger.info("Resuming from %s after iteration %d.", self._path, len(runs[-1].history))
+        return runs
+
+    def save(self, runs: list[Run]) -> None:
+        if self._path is not None:
+            FORMAT.write(self._path, {"identity": self._identity, "runs": [_run_to_json(run) for run in runs]})
+
+    def _require_same(self) -> None:
+        if self._saved is None:
+            return
+        saved = self._saved["identity"]
+        differences = [
+            _difference(name, saved.get(name), value)
+            for name, value in self._identity.items()
+            if saved.get(name) != value
+        ]
+        if differences:
+            raise ValueError(
+                f"The checkpoint {self._path} belongs to another fit: {'; '.join(differences)}. Repeat the original "
+                "call, or delete the checkpoint or choose another path to start afresh."
+            )
+
+
+def _difference(name: str, saved: Any, now: Any) -> str:
+    if name == "data":
+        return "the data's values, their order or the sample weights differ"
+    if name.endswith("_init") and name != "n_init":
+        return f"{name} differs"
+    return f"{name} was {saved!r} and is now {now!r}"
+
+
+def _run_to_json(run: Run) -> dict[str, Any]:
+    return {
+        "current": _update_to_json(run.current),
+        "on_trial": run.on_trial,
+        "best": run.best and {**_update_to_json(run.best), **asdict(run.score)},
+        "gain": run.gain,
+        "history": run.history,
+        "failures": run.failures,
+    }
+
+
+def _run_from_json(saved: dict[str, Any], settings: Settings) -> Run:
+    run = Run(
+        settings,
+        _update_from_json(saved["current"]),
+        saved["on_trial"],
+        gain=saved["gain"],
+        history=tuple(saved["history"]),
+        failures=saved["failures"],
+    )
+    if (best := saved["best"]) is None:
+        return run
+    return replace(
+        run, best=_update_from_json(best), score=Score(best["n_rows"], best["log_likelihood"], best["doubt"])
+    )
+
+
+def _update_to_json(update: Update) -> dict[str, Any]:
+    return {name: array.tolist() for name, array in vars(update.parameters).items()} | {"degenerate": update.degenerate}
+
+
+def _update_from_json(saved: dict[str, Any]) -> Update:
+    arrays = (np.array(saved[name], np.float64) for name in ("weights", "means", "covariances"))
+    return Update(Parameters(*arrays), saved["degenerate"])

@@ -1,0 +1,76 @@
+"""What the survey says about whether a table can be fitted, and on what scale it lives."""
+
+import warnings
+from collections.abc import Sequence
+from itertools import compress
+
+import numpy as np
+
+from distmmcem.arrays import Flags, Floats
+from distmmcem.engine.rowwise import infinity_error
+from distmmcem.engine.survey import Survey
+from distmmcem.errors import DataWarning, listed
+from distmmcem.model.mstep import FLOOR, Floor
+
+_EXTREME = 1e100  # squares, and sums of many, must stay inside float64
+
+
+def require_fittable(survey: Survey, labels: Sequence[object], n_components: int) -> None:
+    def named(flags: Flags) -> list[object]:
+        return list(compress(labels, flags))
+
+    if survey.n_rows == 0:
+        raise ValueError(
+            "No row has both an observed value and a weight above zero. Check the mask (True means missing), "
+            "missing_values and sample_weight."
+        )
+    seen = survey.totals[0] > 0
+    if columns := named(~seen):
+        raise ValueError(f"Column {listed(columns)} is never observed: all its values are missing. Leave it out.")
+    if columns := named(np.isinf(survey.lowest) | np.isinf(survey.highest)):
+        raise infinity_error(columns)
+    needed = max(n_components, 2)
+    if len(survey.distinct) < needed:
+        raise ValueError(
+            f"The data has {len(survey.distinct)} distinct row(s) with something observed (n_samples="
+            f"{survey.n_rows}), and n_components={n_components} needs at least {needed}. Use fewer components or "
+            "more rows."
+        )
+    if columns := named(survey.lowest == survey.highest):
+        raise ValueError(f"Column {listed(columns)} is constant, so it has no variance to fit. Leave it out.")
+    sizes = np.maximum(np.abs(survey.lowest), np.abs(survey.highest))
+    if columns := named((sizes > _EXTREME) | (sizes < 1 / _EXTREME)):
+        raise ValueError(
+            f"Column {listed(columns)} has values beyond 1e100 or all within 1e-100 of zero, whose squares do not "
+            "fit in a float. Rescale it, or pass missing_values= if such a value is a code."
+        )
+
+
+def warn_if_never_together(survey: Survey, labels: Sequence[object]) -> None:
+    pairs = np.argwhere(np.triu(~survey.together))
+    if len(pairs):
+        names = listed([(labels[j], labels[k]) for j, k in pairs], most=5)
+        warnings.warn(
+            f"These columns are never observed together: {names}. The data does not determine their covariance, "
+            "which will reflect the start. Use a diagonal model such as 'VVI', or leave one of each pair out.",
+            DataWarning,
+            stacklevel=2,
+        )
+
+
+def find_floor(survey: Survey) -> Floor:
+    """From the sample and the extremes alone, which are the same to the last bit for any chunking."""
+    columns = zip(survey.sample.cells.T, survey.lowest, survey.highest, strict=True)
+    spreads = np.array([_local_spread(*column) for column in columns])
+    return Floor(FLOOR * np.maximum(spreads, 1e-20 / _EXTREME) ** 2, 0.1 * survey.lightest)
+
+
+def _local_spread(values: Floats, lowest: float, highest: float) -> float:
+    """About the standard deviation for one cluster, and not inflated by outliers or by gaps between clusters.
+
+    It is the lower quartile of the widths of windows that each hold a twentieth of the distinct values.
+    """
+    distinct = np.unique(np.append(values[~np.isnan(values)], [lowest, highest]))
+    window = max(1, len(distinct) // 20)
+    widths = np.sort(distinct[window:] - distinct[:-window])
+    return float(widths[len(widths) // 4] * len(distinct) / window / 3)

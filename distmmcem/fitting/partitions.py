@@ -1,0 +1,114 @@
+"""Rough partitions of a sample, and the parameters that they imply. None needs a complete row."""
+
+import numpy as np
+
+from distmmcem.arrays import Floats, Integers
+from distmmcem.model.covariance import CovarianceModel
+from distmmcem.model.mstep import Floor, maximise
+from distmmcem.model.values import Parameters, Statistics
+
+_LLOYD_ROUNDS = 10
+_FARTHEST = 1e3  # standard deviations: beyond that, round-off would hide the distances between other rows
+
+
+class Cloud:
+    """Weighted rows as `points`: standardised, so that units do not matter, and 0 in the missing cells."""
+
+    def __init__(self, cells: Floats, weights: Floats, lowest: Floats, highest: Floats) -> None:
+        """The table's extremes stand in for a column of which the sample has too little."""
+        self.weights = weights
+        self.observed = (~np.isnan(cells)).astype(np.float64)
+        columns = zip(cells.T, lowest, highest, strict=True)
+        self.centre, self.scale = np.array([_place_and_scale(weights, *column) for column in columns]).T
+        self.standardised = np.nan_to_num((cells - self.centre) / self.scale)
+        self.points = np.clip(self.standardised, -_FARTHEST, _FARTHEST)
+
+    def distances(self, centres: Floats) -> Floats:
+        """(n, K): squared, over each row's observed cells."""
+        squares = np.einsum("ij,ij->i", self.points, self.points)
+        distances: Floats = squares[:, None] - 2 * self.points @ centres.T + self.observed @ (centres**2).T
+        return np.maximum(distances, 0.0)
+
+    def nearest(self, centres: Floats) -> Integers:
+        # Rounding keeps round-off from deciding between centres that are equally near.
+        return np.asarray(self.distances(centres).round(9).argmin(axis=1))
+
+    def k_means(self, n_groups: int, generator: np.random.Generator) -> Integers:
+        """Greedy k-means++ (Arthur and Vassilvitskii, 2007) and a few of Lloyd's rounds."""
+        centres = self.points[self._pick(self.weights, 1, generator)]
+        gaps = self.distances(centres)[:, 0]
+        while len(centres) < n_groups:
+            trials = self.points[self._pick(self.weights * gaps, 2 + int(np.log(n_groups)), generator)]
+            narrowed = np.minimum(gaps[:, None], self.distances(trials))
+            best = np.argmin(self.weights @ narrowed)
+            centres, gaps = np.vstack([centres, trials[best]]), narrowed[:, best]
+        labels = self.nearest(centres)
+        for _ in range(_LLOYD_ROUNDS):
+            shares = self._shares(labels, n_groups)
+            counts = shares @ self.observed
+            centres = np.where(counts > 0, _ratio(shares @ self.points, counts), centres)
+            labels, previous = self.nearest(centres), labels
+            if np.array_equal(labels, previous):
+                break
+        return labels
+
+    def parameters(self, labels: Integers, n_groups: int, model: CovarianceModel, floor: Floor) -> Parameters:
+        """One M-step from hard labels. A missing cell has its group's mean and variance for that column."""
+        shares = self._shares(labels, n_groups)
+        sizes, counts = shares.sum(axis=1), shares @ self.observed
+        centres = _ratio(shares @ self.standardised, counts)
+        residuals = (self.standardised - centres[labels]) * self.observed
+        scatter = np.stack(
+            [(residuals[labels == g].T * shares[g, labels == g]) @ residuals[labels == g] for g in range(n_groups)]
+        )
+        squares = np.diagonal(scatter, axis1=1, axis2=2)
+        pooled = np.maximum(_ratio(squares.sum(axis=0), counts.sum(axis=0)), 1e-4 / n_groups**2)
+        identity = np.eye(len(pooled))
+        scatter = (
+            scatter
+            + ((sizes[:, None] - counts) * np.where(squares > 0, _ratio(squares, counts), pooled))[:, :, None]
+            * identity
+        )
+
+        units = np.outer(self.scale, self.scale)
+        rough = Parameters(
+            np.full(n_groups, 1 / n_groups),
+            self.centre + centres * self.scale,
+            np.repeat([pooled * identity * units], n_groups, axis=0),
+        )
+        # A group too small for a covariance of its own gets one more row, with the pooled variances.
+        for extra in (0.0, self.weights.mean()):
+            second = scatter * units + extra * rough.covariances
+            statistics = Statistics(sizes.sum(), 0.0, 0.0, sizes + extra, np.zeros_like(centres), second)
+            update = maximise(model, floor, rough, statistics)
+            if not update.degenerate:
+                break
+        return update.parameters
+
+    def _shares(self, labels: Integers, n_groups: int) -> Floats:
+        shares = np.zeros((n_groups, len(labels)))
+        shares[labels, np.arange(len(labels))] = self.weights
+        return shares
+
+    def _pick(self, odds: Floats, count: int, generator: np.random.Generator) -> Integers:
+        cumulative = np.cumsum(odds if odds.any() else self.weights)
+        return np.asarray(np.searchsorted(cumulative, generator.random(count) * cumulative[-1]))
+
+
+def _place_and_scale(weights: Floats, values: Floats, lowest: float, highest: float) -> tuple[float, float]:
+    """The mean and standard deviation, once values far outside the central 96% are pulled in."""
+    seen = ~np.isnan(values)
+    values, weights = values[seen], weights[seen]
+    if len(values) == 0 or values.min() == values.max():
+        return (values[0] if len(values) else 0.5 * (lowest + highest)), 0.25 * (highest - lowest)
+    low, high = np.quantile(values, [0.02, 0.98], weights=weights, method="inverted_cdf")
+    if high > low:
+        values = np.clip(values, low - 3 * (high - low), high + 3 * (high - low))
+    mean = low + np.average(values - low, weights=weights)
+    return mean, np.sqrt(np.average((values - mean) ** 2, weights=weights))
+
+
+def _ratio(sums: Floats, counts: Floats) -> Floats:
+    """0 where there is nothing to average."""
+    ratio: Floats = np.divide(sums, counts, out=np.zeros_like(sums), where=counts > 0)
+    return ratio

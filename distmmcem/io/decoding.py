@@ -1,0 +1,103 @@
+"""Stored numbers to floats, with NaN for everything that stands for "missing"."""
+
+import base64
+import struct
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from distmmcem.arrays import Cells
+
+
+@dataclass(frozen=True)
+class Decoding:
+    """The CF conventions: codes are compared in the stored type, and scale and offset come after that."""
+
+    codes: tuple[float, ...] = ()
+    scale: float = 1.0
+    offset: float = 0.0
+    unsigned: bool = False
+
+    @classmethod
+    def of(cls, codes: Iterable[float | str], attributes: Mapping[Any, Any] | None = None) -> "Decoding":
+        """From the user's codes, of which only the numbers matter here, and a variable's attributes."""
+        attributes = attributes or {}
+        declared = [
+            _attribute_number(name, value)
+            for name in ("_FillValue", "missing_value")
+            if attributes.get(name) is not None
+            for value in np.ravel(attributes[name]).tolist()
+        ]
+        scale, offset = (
+            _attribute_number(name, np.ravel(attributes.get(name, default)).tolist()[0])
+            for name, default in (("scale_factor", 1.0), ("add_offset", 0.0))
+        )
+        numbers = [code for code in codes if not isinstance(code, str)]
+        return cls((*numbers, *declared), scale, offset, str(attributes.get("_Unsigned")).lower() == "true")
+
+    def dtype(self, stored: np.dtype[Any]) -> np.dtype[Any]:
+        """float32 stays as it is, to save memory. All arithmetic is in float64 in any case."""
+        keeps = stored.kind == "f" and stored.itemsize <= 4 and (self.scale, self.offset) == (1, 0)
+        return np.dtype(np.float32 if keeps else np.float64)
+
+    def __call__(self, block: Any, mask: Any = None) -> Cells:
+        """Never changes `block`, and returns it itself if there is nothing to do."""
+        missing = np.ma.getmask(block)
+        stored = np.asarray(np.ma.getdata(block))
+        if mask is not None:
+            missing = missing | np.ma.filled(mask, True)
+        if stored.dtype == object:
+            stored = np.where(pd.isna(stored) | missing, np.nan, stored).astype(np.float64)
+        for code in self.codes:
+            if not np.isnan(code):
+                missing = missing | _equals(stored, code)
+        if self.unsigned and stored.dtype.kind == "i":
+            stored = stored.astype(f"u{stored.dtype.itemsize}")
+        cells: Cells = stored.astype(self.dtype(stored.dtype), copy=False)
+        if (self.scale, self.offset) != (1, 0):
+            cells = cells * self.scale + self.offset
+        return np.where(missing, np.nan, cells) if np.any(missing) else cells
+
+
+def require_numbers(dtype: np.dtype[Any], what: str) -> None:
+    if dtype.kind == "c":
+        raise ValueError(f"Complex data not supported: {what} is {dtype}. Pass real and imaginary columns.")
+    if dtype.kind not in "biufO":
+        kind = "dates or durations" if dtype.kind in "mM" else "text" if dtype.kind in "SUT" else str(dtype)
+        raise ValueError(f"{what} holds {kind}, not numbers. Convert it to numbers, or leave it out.")
+
+
+def require_mask(mask: Any, shape: tuple[int, ...]) -> None:
+    if tuple(mask.shape) != tuple(shape):
+        raise ValueError(
+            f"The mask has shape {tuple(mask.shape)} but the data has shape {tuple(shape)}. "
+            "Pass one flag for each cell, True where it is missing."
+        )
+    if mask.dtype != bool:
+        raise ValueError(
+            f"The mask has type {mask.dtype}. Pass booleans, True where a cell is missing, such as `mask != 0`."
+        )
+
+
+def _equals(stored: Any, code: float) -> Any:
+    if stored.dtype.kind != "f":
+        return stored == code
+    with np.errstate(over="ignore"):
+        rounded = stored.dtype.type(code)
+    return stored == rounded if np.isinf(rounded) == np.isinf(code) else False
+
+
+def _attribute_number(name: str, value: Any) -> float:
+    if isinstance(value, int | float):
+        return value
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        pass
+    try:  # how xarray writes a float's _FillValue in Zarr format 3
+        return float(struct.unpack("<d", base64.b64decode(value, validate=True))[0])
+    except (TypeError, ValueError, struct.error):
+        raise ValueError(f"The attribute {name} is {value!r}, which is not a number. Correct it.") from None

@@ -1,0 +1,75 @@
+"""NumPy, masked and Dask arrays."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from distmmcem.io.decoding import Decoding, require_mask, require_numbers
+from distmmcem.io.table import ReadOptions, Table
+
+
+def read_array(source: Any, options: ReadOptions) -> Table:
+    options.refuse("an array", "variable", "feature_dim", "storage_options")
+    array = as_array(source)
+    if array.ndim != 2:
+        remedy = (
+            "Reshape your data with X.reshape(-1, 1) if it is one column, or X.reshape(1, -1) if it is one row."
+            if array.ndim == 1
+            else "Pass rows by columns, or an xarray object together with feature_dim=."
+        )
+        raise ValueError(f"Expected a 2-D array, got one of shape {array.shape}. {remedy}")
+    cells, names = decode_matrix(array, range(array.shape[1]), Decoding.of(options.missing_values), options)
+    return Table(cells, names)
+
+
+def decode_matrix(
+    array: Any, labels: Sequence[Hashable], decoding: Decoding, options: ReadOptions
+) -> tuple[Any, tuple[str, ...] | None]:
+    """The wanted columns of a 2-D array as floats with NaN, and their names. A Dask array stays lazy."""
+    require_numbers(array.dtype, "The data")
+    positions, names = options.choose(labels)
+    arrays = [array]
+    if options.mask is not None:
+        if isinstance(options.mask, str):
+            raise ValueError(f"mask={options.mask!r} is a name, but this data has no variables. Pass an array.")
+        arrays.append(as_array(options.mask))
+        require_mask(arrays[1], array.shape)
+    if positions != list(range(array.shape[1])):
+        arrays = [each[:, positions] for each in arrays]
+    return decode(decoding, *arrays), names
+
+
+def decode(decoding: Decoding, *arrays: Any) -> Any:
+    """Apply `decoding` to an array and its optional mask, block by block if either is lazy."""
+    lazy = [array for array in arrays if isinstance(array, da.Array)]
+    if not lazy:
+        return decoding(*arrays)
+    dtype = decoding.dtype(arrays[0].dtype)
+    blocks = [with_chunks(array, lazy[0].chunks) for array in arrays]
+    return da.map_blocks(decoding, *blocks, dtype=dtype, meta=np.empty((0,) * lazy[0].ndim, dtype))
+
+
+def with_chunks(array: Any, chunks: Any) -> da.Array:
+    if isinstance(array, da.Array):
+        result: da.Array = array.rechunk(chunks, method="tasks")
+    else:
+        result = da.from_array(array, chunks=chunks, name=False, asarray=False)
+    return result
+
+
+def as_array(source: Any) -> Any:
+    """A NumPy array that keeps any mask, or a Dask array whose chunk sizes are known."""
+    if isinstance(getattr(source, "data", None), da.Array):  # xarray
+        source = source.data
+    if hasattr(source, "to_dask_array"):
+        source = source.to_dask_array()
+    if isinstance(source, da.Array):
+        # This costs a pass, but a row's position is what its random numbers depend on.
+        return source.copy().compute_chunk_sizes() if np.isnan(source.shape).any() else source
+    if isinstance(source, np.ma.MaskedArray):
+        return source
+    if isinstance(source, list | tuple) and any(isinstance(row, np.ma.MaskedArray) for row in source):
+        return np.ma.array(source)
+    return np.asarray(source)

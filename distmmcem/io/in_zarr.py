@@ -1,0 +1,129 @@
+"""Zarr arrays and groups, formats 2 and 3, read without xarray's guesses."""
+
+import os
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.storage import LocalStore
+
+from distmmcem.io.decoding import Decoding, require_mask, require_numbers
+from distmmcem.io.in_arrays import as_array, decode, with_chunks
+from distmmcem.io.table import ReadOptions, Table
+from distmmcem.io.variables import choose_variables, feature_axis, holds_flags, require_same_shape
+from distmmcem.io.zarr_rows import StoredColumns, ZarrRows
+
+Node = zarr.Array[Any] | zarr.Group
+
+
+def open_store(location: str, options: ReadOptions) -> Node:
+    """Open read-only, ignoring consolidated metadata, which hides rows that were appended later."""
+    storage = dict(options.storage_options) if options.storage_options else None
+    if "://" not in location:
+        options.refuse("a local path", "storage_options")
+    try:
+        node = zarr.open(location, mode="r", storage_options=storage)
+        if isinstance(node, zarr.Group):
+            node = zarr.open_group(node.store_path, mode="r", use_consolidated=False)
+    except ImportError as error:
+        raise ImportError(f"{location} needs a package that is not installed: {error}") from error
+    except (FileNotFoundError, zarr.errors.NodeNotFoundError):
+        raise FileNotFoundError(f"There is no Zarr store at {location}. Check the path.") from None
+    except (ValueError, KeyError, TypeError) as error:
+        raise ValueError(f"The metadata of {location} cannot be read ({error}). Restore the store.") from error
+    return node
+
+
+def read_zarr(node: Node, options: ReadOptions) -> Table:
+    node = _reopened(node)
+    if isinstance(node, zarr.Array):
+        options.refuse("a single Zarr array", "variable")
+        if isinstance(options.mask, str):
+            raise ValueError(f"mask={options.mask!r} is a name, but this is one array. Pass the group that has both.")
+        return _read_variable(node, {}, options.mask, options)
+
+    arrays = _arrays(node, options)
+    coordinates = {name for name, array in arrays.items() if _dims(array) == [name]}
+    for each in (node, *arrays.values()):
+        coordinates.update(str(each.attrs.get("coordinates", "")).split())
+    chosen = choose_variables({name: arrays[name] for name in arrays if name not in coordinates}, options)
+    mask = arrays[options.mask] if isinstance(options.mask, str) else options.mask
+    if isinstance(chosen, str):
+        return _read_variable(arrays[chosen], arrays, mask, options)
+
+    options.refuse("one variable for each column", "feature_dim")
+    positions, names = options.choose(chosen)
+    columns = {chosen[position]: arrays[chosen[position]] for position in positions}
+    require_same_shape(columns)
+    if len({tuple(_dims(array)) for array in columns.values()}) > 1:
+        raise ValueError(f"The variables {list(columns)} have different dimensions. Choose others with columns=.")
+    parts = [StoredColumns(array, None, [0], _decoding(array, options)) for array in columns.values()]
+    shape = (*parts[0].grid, len(chosen))
+    return Table(_masked(parts, mask, shape, len(shape) - 1, positions), names)
+
+
+def _read_variable(array: "zarr.Array[Any]", siblings: dict[str, Any], mask: Any, options: ReadOptions) -> Table:
+    dims = _dims(array)
+    axis = feature_axis(dims, options.feature_dim)
+    labels: Sequence[Hashable] = [array.basename or 0]
+    if axis is not None:
+        coordinate = siblings.get(str(dims[axis]))
+        named = coordinate is not None and coordinate.shape == (array.shape[axis],)
+        labels = np.asarray(coordinate[:]).tolist() if coordinate is not None and named else range(array.shape[axis])
+    positions, names = options.choose(labels)
+    if isinstance(mask, zarr.Array) and _dims(mask) != dims and set(_dims(mask)) == set(dims):
+        raise ValueError(f"The mask has dimensions {_dims(mask)} but the data has {dims}. Store them in one order.")
+    part = StoredColumns(array, axis, positions, _decoding(array, options))
+    return Table(_masked([part], mask, array.shape, axis, positions), names)
+
+
+def _masked(
+    parts: list[StoredColumns], mask: Any, shape: tuple[int, ...], axis: int | None, positions: list[int]
+) -> Any:
+    if mask is None:
+        return ZarrRows(parts)
+    if isinstance(mask, zarr.Array):
+        stand_in = np.broadcast_to(np.zeros((), bool if holds_flags(mask) else mask.dtype), mask.shape)
+        require_mask(stand_in, shape)
+        return ZarrRows(parts, StoredColumns(_reopened(mask), axis, positions))
+    flags = as_array(mask)
+    require_mask(flags, shape)
+    flags = flags[:, None] if axis is None else np.moveaxis(flags, axis, -1)[..., positions]
+    rows = ZarrRows(parts)
+    return decode(Decoding(), with_chunks(rows, ("auto", -1)), flags.reshape(rows.shape))
+
+
+def _decoding(array: "zarr.Array[Any]", options: ReadOptions) -> Decoding:
+    """A fill value other than 0 means missing, in both formats. 0 is Zarr's default and is a real value."""
+    require_numbers(array.dtype, f"The variable {array.basename!r}" if array.basename else "The Zarr array")
+    units = str(array.attrs.get("units", ""))
+    if " since " in units:
+        raise ValueError(f"The variable {array.basename!r} holds dates ({units}). Choose others with columns=.")
+    fill = [array.fill_value.item()] if array.dtype.kind in "iuf" and array.fill_value else []
+    return Decoding.of([*options.missing_values, *fill], dict(array.attrs))
+
+
+def _dims(array: "zarr.Array[Any]") -> list[Hashable]:
+    names: Any = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
+    return [axis if name is None else name for axis, name in enumerate(names or [None] * array.ndim)]
+
+
+def _arrays(group: zarr.Group, options: ReadOptions) -> dict[str, Any]:
+    """The group's arrays, in a fixed order, and those that the options name inside its subgroups."""
+    arrays: dict[str, Any] = dict(sorted(group.arrays()))
+    for name in (options.variable, options.mask):
+        if isinstance(name, str) and name not in arrays and isinstance(found := group.get(name), zarr.Array):
+            arrays[name] = found
+    return arrays
+
+
+def _reopened(node: Any) -> Any:
+    """The node with fresh metadata and, if it is on disk, an absolute path: workers have other directories."""
+    store = node.store
+    if isinstance(store, LocalStore):
+        store = LocalStore(os.path.abspath(store.root), read_only=True)
+    version = node.metadata.zarr_format
+    if isinstance(node, zarr.Group):
+        return zarr.open_group(store, path=node.path, mode="r", zarr_format=version, use_consolidated=False)
+    return zarr.open_array(store, path=node.path, mode="r", zarr_format=version)

@@ -1,0 +1,105 @@
+"""The one form in which the rest of the package sees data."""
+
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from distmmcem.errors import listed
+
+
+class RowSource(Protocol):
+    """(n, d) floats with NaN for missing: a NumPy array, a Dask array, or a reader such as `ZarrRows`."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    @property
+    def dtype(self) -> np.dtype[Any]: ...
+    def __getitem__(self, key: Any) -> Any: ...
+
+
+class Layout:
+    """Gives results the form of the input. This one leaves them as arrays."""
+
+    def per_row(self, values: Any, name: str) -> Any:
+        """Dress an (n,) or (n, G) result."""
+        return values
+
+    def per_cell(self, values: Any, *, imputed: bool) -> Any:
+        """Dress an (n, d) result: the `imputed` table itself, or some other figure for each of its cells."""
+        return values
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Table:
+    """Rows of numbers with holes, as `open_table` returns them. `shape` and `columns` are public."""
+
+    cells: RowSource
+    columns: tuple[str, ...] | None = None
+    layout: Layout = field(default_factory=Layout)
+    missing_values: tuple[float | str, ...] = ()
+    origin: Any = None  # the source and the ReadOptions
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.cells.shape[0], self.cells.shape[1]
+
+    @property
+    def labels(self) -> Sequence[str | int]:
+        """What to call each column in a message."""
+        return self.columns or range(self.shape[1])
+
+    def __repr__(self) -> str:
+        return f"<Table of {self.shape[0]:,} rows x {self.shape[1]:,} columns: {listed(self.labels)}>"
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """The arguments of `open_table`."""
+
+    columns: Sequence[Hashable] | None = None
+    variable: str | None = None
+    feature_dim: str | int | None = None
+    mask: Any = None
+    missing_values: tuple[float | str, ...] = ()
+    storage_options: Mapping[str, Any] | None = None
+    for_model: bool = False  # `columns` are a fitted model's; a source without names is taken as it comes
+
+    def refuse(self, what: str, *names: str) -> None:
+        """An option that would be ignored is a mistake."""
+        for name in names:
+            if getattr(self, name) is not None:
+                raise ValueError(f"{name}= does not apply to {what}. Leave it out.")
+
+    def choose(self, labels: Sequence[Hashable]) -> tuple[list[int], tuple[str, ...] | None]:
+        """The positions of the wanted columns, and their names. Labels 0, 1, 2... are no names."""
+        names = [label.decode() if isinstance(label, bytes) else str(label) for label in labels]
+        named = any(isinstance(label, str | bytes) or label != place for place, label in enumerate(labels))
+        if self.columns is None or (self.for_model and not named):
+            positions = list(range(len(names)))
+        else:
+            positions = self._find(names, named)
+        chosen = tuple(names[position] for position in positions)
+        counts = Counter(names)
+        if repeated := sorted({name for name in chosen if counts[name] > 1}):
+            raise ValueError(f"More than one column is called {listed(repeated)}. Give them distinct names.")
+        return positions, chosen if named else None
+
+    def _find(self, names: list[str], named: bool) -> list[int]:
+        assert self.columns is not None
+        places = {name: position for position, name in enumerate(names)}
+        found = [places.get(str(wanted), _as_position(wanted, len(names))) for wanted in self.columns]
+        if absent := [wanted for wanted, place in zip(self.columns, found, strict=True) if place is None]:
+            has = f"Its columns are {listed(names, 30)}" if named else f"They are numbered 0 to {len(names) - 1}"
+            remedy = "Pass data with the columns that the model was fitted on" if self.for_model else "Choose those"
+            raise ValueError(f"The data has no column {listed(absent)}. {has}. {remedy}.")
+        if len(set(found)) < len(found):
+            raise ValueError(f"columns= names a column twice: {listed(self.columns)}. List each once.")
+        return [place for place in found if place is not None]
+
+
+def _as_position(wanted: Hashable, n_columns: int) -> int | None:
+    is_index = isinstance(wanted, int | np.integer) and not isinstance(wanted, bool)
+    return int(wanted) if is_index and 0 <= wanted < n_columns else None  # type: ignore[call-overload,operator]

@@ -1,0 +1,80 @@
+"""What a fitted mixture says about the rows of a table, in the form in which the table came."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from distmmcem.arrays import Cells, Floats, Integers
+from distmmcem.engine.blocks import Block, open_blocks
+from distmmcem.engine.passes import Passes
+from distmmcem.engine.rowwise import RowJob, map_rows, require_finite
+from distmmcem.io.table import Table
+from distmmcem.kernels.estep import EStep, Sampler
+from distmmcem.kernels.outputs import describe_rows
+from distmmcem.kernels.workspace import Mixture
+from distmmcem.model.criteria import Score
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    mixture: Mixture
+    table: Table
+
+    def labels(self) -> Any:
+        return self.table.layout.per_row(self._map(_labels, (), np.int64), "label")
+
+    def posteriors(self) -> Any:
+        return self.table.layout.per_row(self._map(_posteriors, (len(self.mixture.means),), np.float64), "posterior")
+
+    def log_density(self) -> Any:
+        return self.table.layout.per_row(self._map(_log_density, (), np.float64), "log_density")
+
+    def imputed(self) -> Any:
+        values = self._map(_filled, (self.table.shape[1],), self.table.cells.dtype)
+        return self.table.layout.per_cell(values, imputed=True)
+
+    def imputed_with_deviations(self) -> tuple[Any, Any]:
+        both = self._map(_filled_and_deviations, (2, self.table.shape[1]), self.table.cells.dtype)
+        per_cell = self.table.layout.per_cell
+        return per_cell(both[:, 0], imputed=True), per_cell(both[:, 1], imputed=False)
+
+    def score(self, weights: Any) -> Score:
+        with open_blocks(self.table.cells, weights) as blocks:
+            passes = Passes(blocks.map(partial(_finite, tuple(self.table.labels))))
+            score = Score.of(passes([EStep(self.mixture, Sampler())])[0])
+        if score.n_rows == 0:
+            raise ValueError("No row has both an observed value and a weight above zero, so there is nothing to score.")
+        return score
+
+    def _map(self, function: Any, shape: tuple[int, ...], dtype: Any) -> Any:
+        extra_columns = len(self.mixture.means) + int(np.prod(shape))
+        job = RowJob(partial(function, self.mixture), shape, dtype, extra_columns, 2 * self.mixture.covariances.nbytes)
+        return map_rows(self.table.cells, self.table.labels, job)
+
+
+def _finite(labels: tuple[object, ...], block: Block) -> Block:
+    require_finite(labels, block.cells if block.weights.all() else block.cells[block.weights != 0])
+    return block
+
+
+def _posteriors(mixture: Mixture, cells: Cells, first_row: int) -> Floats:
+    return describe_rows(cells, mixture, posteriors=True).posteriors
+
+
+def _labels(mixture: Mixture, cells: Cells, first_row: int) -> Integers:
+    return np.asarray(_posteriors(mixture, cells, first_row).argmax(axis=1))
+
+
+def _log_density(mixture: Mixture, cells: Cells, first_row: int) -> Floats:
+    return describe_rows(cells, mixture).log_density
+
+
+def _filled(mixture: Mixture, cells: Cells, first_row: int) -> Cells:
+    return describe_rows(cells, mixture, fill=True).filled.astype(cells.dtype, copy=False)
+
+
+def _filled_and_deviations(mixture: Mixture, cells: Cells, first_row: int) -> Cells:
+    outputs = describe_rows(cells, mixture, fill=True)
+    return np.stack([outputs.filled, outputs.deviations], axis=1, dtype=cells.dtype)

@@ -1,0 +1,30 @@
+import pytest
+from hypothesis import HealthCheck, settings
+
+from distmmcem.engine import sizing
+from tests.helpers import connect, local_cluster
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """Blocks of at most 40 kB, so that small data takes the paths of large data."""
+    monkeypatch.setattr(sizing, "BLOCK_BYTES", 40_000)
+    monkeypatch.setattr(sizing, "_LEAST_BYTES", 1)
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    with local_cluster() as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def client(cluster):
+    """The default client, on two worker processes."""
+    with connect(cluster) as client:
+        yield client

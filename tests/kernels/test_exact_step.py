@@ -1,0 +1,120 @@
+import numpy as np
+import pytest
+
+from distmmcem.kernels import workspace
+from distmmcem.kernels.estep import EStep, Sampler
+from distmmcem.kernels.outputs import describe_rows
+from distmmcem.kernels.packing import MIXED, pack
+from distmmcem.kernels.workspace import Mixture
+from distmmcem.model.covariance import MODELS
+from distmmcem.model.mstep import Floor, maximise
+from distmmcem.model.values import Parameters
+from tests import oracle
+from tests.helpers import assert_same_parameters, draw, make_mixture
+
+NEVER = 10**9
+PATHS = ["shared", "precision", "covariance", "one root", "as packed"]
+
+
+def run(path, X, parameters, monkeypatch, sampler=Sampler(), weights=None, diagonal=False):  # noqa: B008
+    """The statistics when every row takes `path`."""
+    tiles = pack(X, weights, common={"shared": 1, "as packed": None}.get(path, NEVER))
+    if path != "as packed":
+        assert set(tiles.kinds == MIXED) == {path != "shared"}
+    mixture = Mixture.of(parameters, diagonal)
+    with monkeypatch.context() as patch:
+        if path in ("precision", "covariance"):
+            mixture = mixture._replace(ill_conditioned=np.full(len(parameters.weights), path == "covariance"))
+        if path == "one root":
+            patch.setattr(workspace, "_MAX_ROOT_BYTES", 0)
+        return EStep(mixture, sampler)(tiles)
+
+
+def update(statistics, parameters, name="VVV"):
+    floor = Floor(np.full(parameters.means.shape[1], 1e-30), 0.0)
+    return maximise(MODELS[name], floor, parameters, statistics).parameters
+
+
+@pytest.mark.parametrize("path", PATHS)
+@pytest.mark.parametrize(
+    ("n_rows", "n_columns", "missing"), [(70, 1, 0.2), (500, 3, 0.4), (300, 10, 0.2), (300, 9, 0.8), (450, 70, 0.1)]
+)
+def test_equals_the_oracle(path, n_rows, n_columns, missing, monkeypatch):
+    truth = make_mixture(2, n_columns, separation=1 / np.sqrt(n_columns))
+    X, _ = draw(truth, n_rows, missing)
+    weights = np.random.default_rng(0).integers(0, 4, n_rows) * 0.7
+    statistics = run(path, X, truth, monkeypatch, weights=weights)
+
+    assert_same_parameters(update(statistics, truth), oracle.exact_update(X, truth, weights), 1e-9)
+    counted = weights * ~np.isnan(X).all(axis=1)
+    assert statistics.n_rows == pytest.approx(counted.sum(), rel=1e-13)
+    assert statistics.log_likelihood == pytest.approx(weights @ oracle.log_density(X, truth), rel=1e-12)
+    assert statistics.doubt == pytest.approx(-counted @ np.log(oracle.posteriors(X, truth).max(axis=1)), rel=1e-10)
+
+
+def test_patterns_that_differ_only_past_column_64_stay_apart(monkeypatch):
+    truth = make_mixture(1, 130)
+    X, _ = draw(truth, 300, missing=0)
+    for index, column in enumerate([0, 64, 65, 128, 129]):
+        X[index::6, column] = np.nan
+    assert_same_parameters(update(run("shared", X, truth, monkeypatch), truth), oracle.exact_update(X, truth), 1e-9)
+
+
+@pytest.mark.parametrize("path", ["shared", "precision"])
+def test_diagonal_path_equals_the_oracle(path, monkeypatch):
+    truth = make_mixture(3, 6, separation=0.5, diagonal=True)
+    X, _ = draw(truth, 300, 0.3)
+    assert Mixture.of(truth, True).diagonal
+    expected = oracle.exact_update(X, truth)
+    expected = Parameters(expected.weights, expected.means, expected.covariances * np.eye(6))
+    assert_same_parameters(update(run(path, X, truth, monkeypatch, diagonal=True), truth, "VVI"), expected, 1e-9)
+
+
+@pytest.mark.parametrize("smallest", [1e-3, 1e-5, 1e-7, 1e-9])
+def test_ill_conditioned_covariances_lose_nothing_in_mixed_tiles(smallest, monkeypatch):
+    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(8, 8)))[0]
+    covariance = axes * np.array([smallest, smallest, 1, 1, 1, 2, 2, 3]) @ axes.T
+    truth = Parameters(np.ones(1), np.zeros((1, 8)), (covariance + covariance.T)[None] / 2)
+    X, _ = draw(truth, 300, 0.3)
+    mixed, shared = (run(path, X, truth, monkeypatch) for path in ("one root", "shared"))
+    assert_same_parameters(update(mixed, truth), update(shared, truth), 1e-9)
+
+
+@pytest.mark.parametrize("path", PATHS[1:])
+@pytest.mark.parametrize("diagonal", [False, True])
+@pytest.mark.parametrize("draws_labels", [False, True])
+@pytest.mark.parametrize("n_draws", [1, 2, 10, 2000])
+def test_all_paths_make_the_same_draws(path, diagonal, draws_labels, n_draws, monkeypatch):
+    truth = make_mixture(3, 6, separation=0.5, diagonal=diagonal)
+    X, _ = draw(truth, 600, 0.4)
+    sampler = Sampler(n_draws, draws_labels, np.uint64(2**63 + 5))
+    found, expected = (run(each, X, truth, monkeypatch, sampler, diagonal=diagonal) for each in (path, "shared"))
+    assert_same_parameters(update(found, truth), update(expected, truth), 1e-11)
+
+
+@pytest.mark.parametrize("one_root", [False, True])
+@pytest.mark.parametrize(("n_columns", "diagonal"), [(1, False), (3, False), (12, False), (3, True), (12, True)])
+def test_row_outputs_equal_the_oracle(n_columns, diagonal, one_root, monkeypatch):
+    if one_root:
+        monkeypatch.setattr(workspace, "_MAX_ROOT_BYTES", 0)
+    truth = make_mixture(3, n_columns, separation=0.7, diagonal=diagonal)
+    X, _ = draw(truth, 400, 0.3)
+    X[5] = np.nan
+    outputs = describe_rows(X, Mixture.of(truth, diagonal), posteriors=True, fill=True)
+    expected = oracle.log_density(X, truth), oracle.posteriors(X, truth), *oracle.imputation(X, truth)
+    for found, wanted in zip(outputs, expected, strict=True):
+        np.testing.assert_allclose(found, wanted, rtol=1e-10, atol=1e-12)
+
+
+def test_kernels_leave_their_input_alone_and_compile_once(monkeypatch):
+    from distmmcem.kernels.estep import _accumulate
+
+    truth = make_mixture()
+    X, _ = draw(truth, 200)
+    before, frozen = X.copy(), X.copy()
+    frozen.flags.writeable = False
+    expected = run("as packed", X, truth, monkeypatch)
+    for form in (frozen, np.asfortranarray(X), np.repeat(X, 2, axis=0)[::2]):
+        np.testing.assert_array_equal(run("as packed", form, truth, monkeypatch).second, expected.second)
+    np.testing.assert_array_equal(X, before)
+    assert len(_accumulate.signatures) == 1
