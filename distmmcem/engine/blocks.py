@@ -97,9 +97,18 @@ def open_blocks(cells: Any, weights: Any = None) -> Iterator[Blocks]:
 
 
 def first_rows(lengths: tuple[int, ...]) -> da.Array:
-    """Each block's first position in the table, in a 1 x 1 chunk."""
-    starts: da.Array = da.from_array(np.cumsum([0, *lengths[:-1]])[:, None], chunks=1, name=False)
-    return starts
+    """In place of each block, its first position in the table. Dask fuses this into the task that uses it."""
+    return in_blocks(_Positions((sum(lengths), 1)), lengths)
+
+
+@dataclass(frozen=True)
+class _Positions:
+    shape: tuple[int, int]
+    dtype = np.dtype(np.int64)
+    ndim = 2
+
+    def __getitem__(self, key: tuple[slice, slice]) -> Any:
+        return np.array([[key[0].start or 0]])
 
 
 def in_blocks(array: Any, lengths: tuple[int, ...]) -> da.Array:

@@ -43,13 +43,21 @@ def count_threads(client: Client | None) -> int:
 
 def require_ready(client: Client) -> None:
     """Wait for a worker, and make sure that the cluster runs this version of the package."""
+
+    def installed_version() -> str | None:  # local, so that it travels by value to where the package is absent
+        try:
+            import distmmcem
+        except ImportError:
+            return None
+        return getattr(distmmcem, "__version__", None)
+
     with _explained(client):
+        require_version("The scheduler", client.run_on_scheduler(installed_version))
         watch = _WorkerWatch(client)
         while not watch.has_workers():
             time.sleep(0.1)
-        versions: Any = client.get_versions(packages=["distmmcem"])
-    for name, report in {"The scheduler": versions["scheduler"], **versions["workers"]}.items():
-        require_version(name if name == "The scheduler" else f"Worker {name}", report["packages"].get("distmmcem"))
+        for address, version in client.run(installed_version, on_error="ignore").items():
+            require_version(f"Worker {address}", version)
 
 
 def require_version(who: str, version: str | None, wanted: str = __version__) -> None:
@@ -114,7 +122,7 @@ def _explained(client: Client) -> Iterator[None]:
     except KilledWorker as error:
         raise RuntimeError(
             "Workers keep dying on the same block, most likely for lack of memory. Give each thread more memory, "
-            "use memory='stream', or store the data in smaller chunks."
+            "use memory='stream', or store the data in smaller chunks. Workers that join without distmmcem die too."
         ) from error
     except Exception as error:
         if client.status == "running" and not isinstance(error, CommClosedError | CancelledError):

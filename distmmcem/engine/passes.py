@@ -54,11 +54,18 @@ class Passes:
         self._totals = totals
         self._resident: Blocks | None = None
         self._threads_needed = 0.0
-        if memory == "auto" and blocks.lazy:
+        if not blocks.lazy:
+            self._resident = self._streamed
+        elif memory != "stream":
             room = room_per_thread(blocks.client, packed_bytes(blocks.longest, blocks.shape[1]))
-            self._threads_needed = packed_bytes(*blocks.shape) / room if room > 0 else np.inf
-        if not blocks.lazy or (memory != "stream" and self._threads_needed <= count_threads(blocks.client)):
-            self._resident = self._streamed.kept()
+            threads_needed = packed_bytes(*blocks.shape) / room if room > 0 else np.inf
+            fits = threads_needed <= count_threads(blocks.client)
+            if memory == "auto":
+                self._threads_needed = threads_needed
+            elif not fits:
+                logger.warning("The data may not fit in memory, and then every pass spills. Try memory='stream'.")
+            if fits or memory == "resident":
+                self._resident = self._streamed.kept()
 
     @property
     def memory(self) -> str:

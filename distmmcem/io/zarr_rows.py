@@ -3,7 +3,7 @@
 import itertools
 import math
 import socket
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -40,15 +40,12 @@ class StoredColumns:
         """(stop - start, len(positions)), as stored."""
         # A chunk that is not there reads as the fill value, so a store that is not there would be all fill.
         self._require_unchanged()
-        try:
-            pieces = [self._read_slab(slab) for slab in _slabs(start, stop, self.grid)]
-        except MemoryError:
-            raise
-        except Exception as error:
+        pieces, cause = _attempt(lambda: [self._read_slab(slab) for slab in _slabs(start, stop, self.grid)])
+        if cause:
             raise OSError(
-                f"Rows {start:,} to {stop - 1:,} of {self.array.store_path} could not be read on {_whereabouts()}: "
-                f"{type(error).__name__}: {error}. If a chunk is damaged, restore it or write the store again."
-            ) from error
+                f"Rows {start:,} to {stop - 1:,} of {self.array.store_path} could not be read on {_whereabouts()} "
+                f"({cause}). If a chunk is damaged, restore it or write the store again."
+            )
         self._require_unchanged()
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
@@ -73,20 +70,16 @@ class StoredColumns:
         return block if places == sorted(places) else block[:, np.argsort(places)]
 
     def _require_unchanged(self) -> None:
-        where = self.array.store_path
-        try:
-            found = zarr.open_array(where.store, path=where.path, mode="r", zarr_format=self.array.metadata.zarr_format)
-        except (OSError, ValueError) as error:
+        was, where = self.array, self.array.store_path
+        version = was.metadata.zarr_format
+        found, cause = _attempt(lambda: zarr.open_array(where.store, path=where.path, mode="r", zarr_format=version))
+        if cause:
             raise FileNotFoundError(
-                f"The store {where} cannot be opened on {_whereabouts()} ({type(error).__name__}). Every worker "
+                f"The store {where} cannot be opened on {_whereabouts()} ({cause.partition(':')[0]}). Every worker "
                 "must see it at that path for as long as the work lasts: use a shared file system or a URL."
-            ) from error
-        was = self.array
-        if (found.shape[1:], found.dtype, found.chunks) != (
-            was.shape[1:],
-            was.dtype,
-            was.chunks,
-        ) or found.shape < was.shape:
+            )
+        shrunk = any(now < before for now, before in zip(found.shape, was.shape, strict=False))
+        if shrunk or (found.dtype, found.chunks) != (was.dtype, was.chunks):
             raise OSError(
                 f"On {_whereabouts()}, {where} has shape {found.shape} and type {found.dtype}; it was opened with "
                 f"shape {was.shape} and type {was.dtype}. Open it again once nothing is writing to it."
@@ -140,6 +133,16 @@ def _slabs(start: int, stop: int, grid: tuple[int, ...]) -> Iterator[tuple[slice
             for rest in _slabs(offset, offset + length, grid[1:]):
                 yield (slice(index, index + 1), *rest)
             start += length
+
+
+def _attempt(action: Callable[[], Any]) -> tuple[Any, str | None]:
+    """The result, or the error as text: chained to ours, one that cannot be pickled would garble both."""
+    try:
+        return action(), None
+    except MemoryError:
+        raise
+    except Exception as error:
+        return None, f"{type(error).__name__}: {error}"
 
 
 def _whereabouts() -> str:

@@ -1,0 +1,71 @@
+"""The second test needs root and Debian's slurm-wlm and munge, and runs only with DISTMMCEM_TEST_SLURM=1."""
+
+import os
+import runpy
+import socket
+import subprocess
+import sys
+from contextlib import ExitStack
+
+import pytest
+
+import distmmcem as dm
+from tests.helpers import ROOT, assert_same_fit, fit, make_data, write_zarr
+from tests.processes import free_port, listening, running, wait_until
+
+SCRIPT = ROOT / "deploy/slurm.py"
+
+
+def test_the_job_script(make_certs):
+    script, certs = runpy.run_path(SCRIPT), make_certs()
+    with script["make_cluster"](script["parse"](["--interface=lo", f"--certs={certs}", "--", "fit"])) as cluster:
+        job = cluster.job_script()
+        assert cluster.scheduler_address.startswith("tls://127.0.0.1:")
+    for part in ("-t 120", "--lifetime=116m", "--nthreads 1", "--memory-limit 1.86GiB", "OMP_NUM_THREADS=1"):
+        assert part in job
+    assert f"--tls-key {certs}/worker/key.pem" in job
+
+
+@pytest.mark.skipif(not os.environ.get("DISTMMCEM_TEST_SLURM"), reason="needs root, slurm-wlm and munge")
+def test_a_fit_through_slurm_on_this_node(make_certs, tmp_path):
+    node, key, munge = socket.gethostname().split(".")[0], tmp_path / "munge.key", tmp_path / "munge.socket"
+    key.write_bytes(os.urandom(128))
+    key.chmod(0o600)
+    settings = {
+        "ClusterName": "test",
+        "SlurmctldHost": f"{node}(127.0.0.1)",
+        "SlurmctldPort": free_port(),
+        "SlurmdPort": free_port(),
+        "CommunicationParameters": "NoCtldInAddrAny,NoInAddrAny",
+        "AuthInfo": f"socket={munge}",
+        "ProctrackType": "proctrack/linuxproc",
+        "SelectType": "select/cons_tres",
+        "SelectTypeParameters": "CR_CPU_Memory",
+        "SlurmdParameters": "config_overrides",
+        "StateSaveLocation": tmp_path,
+        "SlurmdSpoolDir": tmp_path,
+        "SlurmctldPidFile": tmp_path / "slurmctld.pid",
+        "SlurmdPidFile": tmp_path / "slurmd.pid",
+        "NodeName": f"{node} NodeAddr=127.0.0.1 CPUs=2 RealMemory=8000",
+        "PartitionName": "all Nodes=ALL Default=YES State=UP",
+    }
+    (tmp_path / "slurm.conf").write_text("".join(f"{name}={value}\n" for name, value in settings.items()))
+    environment = {"SLURM_CONF": str(tmp_path / "slurm.conf")}
+    X = make_data(2000)[0]
+    store = write_zarr(tmp_path / "data.zarr", X)
+
+    with ExitStack() as stack:
+        files = [f"--{name}-file={tmp_path / name}" for name in ("pid", "seed")]
+        stack.enter_context(
+            running("munged", "--foreground", "--force", f"--key-file={key}", f"--socket={munge}", *files)
+        )
+        wait_until(munge.exists)
+        daemons = [stack.enter_context(running(name, "-D", env=environment)) for name in ("slurmctld", "slurmd")]
+        wait_until(lambda: all(map(listening, daemons)))
+        assert all(address.ip.startswith("127.") for daemon in daemons for address in listening(daemon))
+        options = ["--interface=lo", f"--certs={make_certs()}", "--cores=1", "--memory=2GB", "--wait=120"]
+        command = [sys.executable, SCRIPT, *options, "--", "fit", store, "-g3", "--seed=0", "-o", "model.json"]
+        subprocess.run(command, env=os.environ | environment, cwd=tmp_path, check=True, timeout=240)
+        wait_until(lambda: not subprocess.check_output(["squeue", "--noheader"], env=os.environ | environment))
+    assert list(tmp_path.glob("slurm-*.out"))
+    assert_same_fit(dm.load(tmp_path / "model.json"), fit(X))

@@ -1,0 +1,161 @@
+"""Workers and schedulers that come and go, as real processes."""
+
+import os
+import shutil
+import signal
+import threading
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+from distributed import Client
+
+import distmmcem as dm
+from distmmcem.engine import passes
+from distmmcem.report.progress import Progress
+from tests.helpers import assert_same_fit, connect, fit, local_cluster, make_data, run_cli, write_zarr
+from tests.processes import free_port, scheduler, wait_until, worker
+
+X = make_data(6000)[0]
+
+
+@pytest.fixture(scope="module")
+def undisturbed():
+    return fit(X)
+
+
+@pytest.fixture
+def store(tmp_path, undisturbed, small_blocks):
+    return write_zarr(tmp_path / "x.zarr", X, (500, 4), fill_value=0)
+
+
+def at_iterations(monkeypatch, events):
+    """Each event happens once, and is then removed."""
+    monkeypatch.setattr(Progress, "iteration", lambda self, count, value: events.pop(count, lambda: None)())
+
+
+@pytest.mark.parametrize("memory", ["resident", "stream"])
+def test_workers_killed_added_and_retired(memory, store, undisturbed, monkeypatch):
+    with local_cluster() as cluster, connect(cluster) as client:
+
+        def kill_during_the_next_pass():
+            pid = min(client.run(os.getpid).values())
+            threading.Timer(0.02, os.kill, [pid, signal.SIGKILL]).start()
+
+        def add():
+            cluster.scale(3)
+            client.wait_for_workers(3)
+
+        first = set(client.nthreads())
+        events = {2: kill_during_the_next_pass, 5: add, 8: lambda: client.retire_workers(sorted(client.nthreads())[:1])}
+        at_iterations(monkeypatch, events)
+        assert_same_fit(fit(store, memory=memory), undisturbed)
+        assert not events
+        assert first - set(client.nthreads())
+
+
+def test_data_is_streamed_once_the_remaining_workers_cannot_hold_it(store, undisturbed, monkeypatch):
+    monkeypatch.setattr(passes, "room_per_thread", lambda *_: 200_000)  # of 288,000 bytes
+    with local_cluster() as cluster, connect(cluster) as client:
+        at_iterations(monkeypatch, {2: lambda: client.retire_workers(sorted(client.nthreads())[:1])})
+        model = fit(store)
+    assert model.memory_ == "stream"
+    assert_same_fit(model, undisturbed)
+
+
+def test_losing_the_scheduler_and_resuming(store, undisturbed, tmp_path, monkeypatch):
+    port, checkpoint = free_port(), tmp_path / "state.json"
+    address = f"tcp://127.0.0.1:{port}"
+    with scheduler(port) as process, worker(address), dask.config.set({"distributed.comm.timeouts.connect": "3s"}):
+        with Client(address, timeout=60) as client:
+            client.wait_for_workers(1)
+        with Client(address):
+            at_iterations(monkeypatch, {4: process.kill})
+            with pytest.raises(ConnectionError, match=r"scheduler was lost.*checkpoint="):
+                fit(store, checkpoint=checkpoint)
+    seen = []
+    monkeypatch.setattr(Progress, "iteration", lambda self, count, value: seen.append(count))
+    assert_same_fit(fit(store, checkpoint=checkpoint), undisturbed)
+    assert seen[0] == 5
+
+
+def test_no_workers_at_the_start_or_in_the_middle(store, monkeypatch):
+    with local_cluster(1) as cluster, connect(cluster), dask.config.set({"distmmcem.worker-timeout": "0.5s"}):
+        at_iterations(monkeypatch, {2: lambda: (cluster.scale(0), wait_until(lambda: not cluster.scheduler.workers))})
+        for _ in ("in the middle", "at the start"):
+            with pytest.raises(RuntimeError, match=r"no workers for 0.5 s. Start some"):
+                fit(store)
+
+
+def test_an_unreachable_scheduler(store, tmp_path):
+    result = run_cli("fit", store, "-g2", f"--scheduler=tcp://127.0.0.1:{free_port()}", "--wait=1", status=1)
+    assert "Cannot connect to the scheduler at tcp://127.0.0.1" in result.stderr
+    result = run_cli("fit", store, "-g2", "--scheduler-file", tmp_path / "none.json", "--wait=0.3", status=1)
+    assert "did not name a scheduler" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("package", "message"),
+    [("raise ImportError", "does not have distmmcem"), ("__version__ = '0.0.1'", "has distmmcem 0.0.1")],
+)
+def test_a_worker_without_the_package_or_with_another_version(package, message, store, tmp_path):
+    (tmp_path / "other").mkdir()
+    (tmp_path / "other/distmmcem.py").write_text(package)
+    port, file = free_port(), tmp_path / "scheduler.json"
+    with (
+        scheduler(port, "--scheduler-file", file),
+        worker(f"127.0.0.1:{port}", env={"PYTHONPATH": str(tmp_path / "other")}, cwd=tmp_path),
+    ):
+        result = run_cli("fit", store, "-g2", "--scheduler-file", file, "--wait=20", status=1)
+    assert f"{message}. Install distmmcem {dm.__version__}" in result.stderr
+
+
+def test_a_worker_that_changes_version_in_the_middle(store, client, monkeypatch):
+    def pretend(version):
+        import distmmcem
+
+        distmmcem.__version__ = version
+
+    at_iterations(monkeypatch, {1: lambda: client.run(pretend, "9.9")})
+    try:
+        with pytest.raises(RuntimeError, match=r"has distmmcem 9\.9"):
+            fit(store)
+    finally:
+        client.run(pretend, dm.__version__)
+
+
+def test_a_store_that_the_workers_cannot_see(store, client):
+    table = dm.open_table(store)
+    shutil.move(store, store.with_name("moved"))
+    with pytest.raises(FileNotFoundError, match=rf"{store} cannot be opened on worker tcp://127.0.0.1.*shared file"):
+        fit(table)
+
+
+def test_someone_elses_lazy_array_that_turns_into_fill_values(store, client, monkeypatch):
+    lazy = da.from_zarr(store)
+    at_iterations(monkeypatch, {1: lambda: shutil.move(store, store.with_name("moved"))})
+    with pytest.raises(RuntimeError, match="data changed between two passes"):
+        fit(lazy, memory="stream")
+
+
+@pytest.mark.parametrize("spoil", [lambda data: data[: len(data) // 2], lambda data: b"", lambda data: data[::-1]])
+def test_a_corrupt_chunk(spoil, store, client):
+    chunk = store / "c/3/0"
+    chunk.write_bytes(spoil(chunk.read_bytes()))
+    with pytest.raises(OSError, match=r"Rows 1,500 to 1,999 of .*x\.zarr could not be read.*damaged"):
+        fit(store)
+
+
+def test_workers_that_keep_dying(monkeypatch):
+    def fatal(block):
+        os._exit(1)
+
+    lazy = da.from_array(X, -1).map_blocks(fatal, meta=np.empty((0, 0)))
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        local_cluster(1) as cluster,
+        connect(cluster),
+        pytest.raises(RuntimeError, match=r"keep dying.*more memory"),
+    ):
+        fit(lazy)
