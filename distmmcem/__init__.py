@@ -4,12 +4,21 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from distmmcem.errors import DataWarning, DegenerateFitWarning
+    from distmmcem.errors import DataWarning, DegenerateFitWarning, SelectionWarning
     from distmmcem.estimator import GaussianMixture, load
     from distmmcem.io.sources import open_table
+    from distmmcem.selection import select_model
 
 __version__ = "0.1.0"
-__all__ = ["DataWarning", "DegenerateFitWarning", "GaussianMixture", "load", "open_table"]
+__all__ = [
+    "DataWarning",
+    "DegenerateFitWarning",
+    "GaussianMixture",
+    "SelectionWarning",
+    "load",
+    "open_table",
+    "select_model",
+]
 
 # Imported on first use, so that `distmmcem --help` is quick and workers never load scikit-learn.
 _HOMES = {
@@ -18,6 +27,8 @@ _HOMES = {
     "GaussianMixture": "estimator",
     "load": "estimator",
     "open_table": "io.sources",
+    "select_model": "selection",
+    "SelectionWarning": "errors",
 }
 
 

@@ -1,7 +1,7 @@
 """The Numba settings, in one place.
 
 Compiled code is serial and releases the GIL: Dask is the parallelism. It allocates nothing, so Numba's
-reference counting is off. The only liberty taken with floating point is the fused multiply-add.
+reference counting is off. Floating point keeps its NaN and its order, but may fuse multiplies and adds.
 """
 
 import hashlib
@@ -18,12 +18,17 @@ from numpy.typing import DTypeLike, NDArray
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+_STEP_OPTIONS = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 def step(function: Function) -> Function:
     """Compile a piece of a kernel. It is inlined where it is used and cannot be called from Python."""
-    compile_ = numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
-    return cast(Function, compile_(function))
+    return cast(Function, numba.njit(**_STEP_OPTIONS)(function))
+
+
+def reordering_step(function: Function) -> Function:
+    """A step whose sums may be taken in any order, which lets LLVM vectorise them."""
+    return cast(Function, numba.njit(**_STEP_OPTIONS | {"fastmath": {"contract", "reassoc"}})(function))
 
 
 def kernel(function: Function) -> Function:
@@ -45,12 +50,12 @@ def frozen(array: NDArray[Any], dtype: DTypeLike | None = None) -> NDArray[Any]:
     view = np.ascontiguousarray(array, dtype=dtype).view()
     if not view.flags.aligned:
         view = view.copy()
-    view.flags.writeable = False
+    view.setflags(write=False)
     return view
 
 
 @cache
 def _source_digest() -> str:
     here = Path(__file__)
-    sources = [here, *sorted((here.parent / "kernels").glob("*.py"))]
+    sources = [here, here.parent / "model/dense.py", *sorted((here.parent / "kernels").glob("*.py"))]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:10]

@@ -11,6 +11,10 @@ class DegenerateFitWarning(UserWarning):
     """A component collapsed or lost its rows, so the fit is no proper maximum of the likelihood."""
 
 
+class SelectionWarning(UserWarning):
+    """A better model may lie outside the grid."""
+
+
 def listed(items: Iterable[object], most: int = 10) -> str:
     """'a', 'b' and so on, cut short if there are many."""
     names = [repr(item) for item in items]

@@ -31,7 +31,7 @@ def write_model(path: PathLike, fit: Fit, options: dict[str, Any]) -> None:
             "memory": fit.memory,
             "history": fit.history,
         },
-        **{name: array.tolist() for name, array in vars(fit.parameters).items()},
+        **fit.parameters.as_lists(),
     }
     FORMAT.write(path, body)
 

@@ -69,7 +69,7 @@ def write_simulation(path: PathLike, n_rows: int, truth: Parameters, holes: Hole
     chunk_rows = min(n_rows, max(1, _CHUNK_CELLS // n_columns))
     attributes: dict[str, Any] = {
         **MARK,
-        "truth": {name: array.tolist() for name, array in vars(truth).items()},
+        "truth": truth.as_lists(),
     }
     with staged(path) as draft:
         group = zarr.open_group(draft, mode="w-", attributes=attributes)

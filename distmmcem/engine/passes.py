@@ -14,7 +14,7 @@ from distmmcem.engine.cluster import count_threads
 from distmmcem.engine.memory import room_per_thread
 from distmmcem.engine.sizing import packed_bytes
 from distmmcem.engine.survey import require_valid_weights
-from distmmcem.kernels.estep import EStep
+from distmmcem.kernels.estep import EStep, Workbench
 from distmmcem.kernels.packing import Tiles, pack
 from distmmcem.kernels.scan import column_totals
 from distmmcem.model.values import Statistics
@@ -55,7 +55,7 @@ class Passes:
         self._resident: Blocks | None = None
         self._threads_needed = 0.0
         if not blocks.lazy:
-            self._resident = self._streamed
+            self._resident, self._workbench = self._streamed, Workbench(self._streamed.values.tiles)
         elif memory != "stream":
             room = room_per_thread(blocks.client, packed_bytes(blocks.longest, blocks.shape[1]))
             threads_needed = packed_bytes(*blocks.shape) / room if room > 0 else np.inf
@@ -75,10 +75,12 @@ class Passes:
         if self._threads_needed and self._resident and 0 < count_threads(self._resident.client) < self._threads_needed:
             logger.warning("The remaining workers cannot hold the data; streaming it from now on.")
             self.release()
+        if not self._streamed.lazy:
+            return list(map(self._workbench.run, steps))
         n_bytes = sum(step.mixture.covariances.nbytes for step in steps)
         blocks = self._resident or self._streamed
         found: _Found = blocks.map(partial(_run_steps, list(steps)), 2 * n_bytes).merge(n_bytes)
-        if blocks.lazy and self._totals is not None and not np.allclose(found.totals, self._totals, 1e-8, 0):
+        if self._totals is not None and not np.allclose(found.totals, self._totals, 1e-8, 0):
             raise RuntimeError(
                 "The data changed between two passes. Make sure that nothing writes to it during the fit, that "
                 "every worker sees the same files, and that a lazy array gives the same values each time."

@@ -5,9 +5,7 @@ import os
 from dataclasses import asdict, replace
 from typing import Any
 
-import numpy as np
-
-from distmmcem.fitting.loop import Run
+from distmmcem.fitting.loop import Momentum, Run
 from distmmcem.fitting.settings import Settings, fresh_seed
 from distmmcem.io.documents import Format
 from distmmcem.io.staging import PathLike, writable_path
@@ -24,7 +22,7 @@ FORMAT = Format("checkpoint", 1, "Delete it to start again, or choose another pa
 class Checkpoint:
     """With no path it does nothing but settle the seed. All that can be compared at once is."""
 
-    def __init__(self, path: PathLike | None, settings: dict[str, Any], seed: int | None, table: Table) -> None:
+    def __init__(self, path: PathLike | None, task: dict[str, Any], seed: int | None, table: Table) -> None:
         self._path = None if path is None else writable_path(path)
         self._saved: dict[str, Any] | None = None
         if self._path is not None and os.path.lexists(self._path):
@@ -33,7 +31,7 @@ class Checkpoint:
                 seed = int(document["identity"]["random_state"]) if seed is None else seed
         self.seed = fresh_seed() if seed is None else seed
         self._identity = {
-            **settings,
+            **task,
             "random_state": self.seed,
             "n_rows": table.shape[0],
             "n_columns": table.shape[1],
@@ -41,10 +39,12 @@ class Checkpoint:
         }
         self._require_same()
 
-    def resume(self, signature: int, settings: Settings) -> list[Run]:
-        """The saved runs, if any, once the data has proved to be the same."""
+    def require_data(self, signature: int) -> None:
         self._identity["data"] = f"{signature:016x}"
         self._require_same()
+
+    def runs(self, settings: Settings) -> list[Run]:
+        """The saved runs, if any. Each has `settings`, but its own size and covariance model."""
         if self._saved is None:
             return []
         runs = [_run_from_json(run, settings) for run in self._saved["runs"]]
@@ -80,36 +80,44 @@ def _difference(name: str, saved: Any, now: Any) -> str:
 
 
 def _run_to_json(run: Run) -> dict[str, Any]:
+    before, instead, *strides = run.momentum
     return {
+        "covariance_type": run.settings.covariance_type,
         "current": _update_to_json(run.current),
         "on_trial": run.on_trial,
         "best": run.best and {**_update_to_json(run.best), **asdict(run.score)},
         "gain": run.gain,
         "history": run.history,
         "failures": run.failures,
+        "before": before and before.as_lists(),
+        "instead": instead and _update_to_json(instead),
+        "strides": strides,
     }
 
 
 def _run_from_json(saved: dict[str, Any], settings: Settings) -> Run:
+    before, instead, best = saved["before"], saved["instead"], saved["best"]
     run = Run(
-        settings,
+        replace(settings, covariance_type=saved["covariance_type"], n_components=len(saved["current"]["weights"])),
         _update_from_json(saved["current"]),
         saved["on_trial"],
         gain=saved["gain"],
         history=tuple(saved["history"]),
         failures=saved["failures"],
+        momentum=Momentum(
+            before and Parameters.from_lists(before), instead and _update_from_json(instead), *saved["strides"]
+        ),
     )
-    if (best := saved["best"]) is None:
+    if best is None:
         return run
-    return replace(
-        run, best=_update_from_json(best), score=Score(best["n_rows"], best["log_likelihood"], best["doubt"])
+    return run._replace(
+        best=_update_from_json(best), score=Score(best["n_rows"], best["log_likelihood"], best["doubt"])
     )
 
 
 def _update_to_json(update: Update) -> dict[str, Any]:
-    return {name: array.tolist() for name, array in vars(update.parameters).items()} | {"degenerate": update.degenerate}
+    return {**update.parameters.as_lists(), "degenerate": update.degenerate}
 
 
 def _update_from_json(saved: dict[str, Any]) -> Update:
-    arrays = (np.array(saved[name], np.float64) for name in ("weights", "means", "covariances"))
-    return Update(Parameters(*arrays), saved["degenerate"])
+    return Update(Parameters.from_lists(saved), saved["degenerate"])

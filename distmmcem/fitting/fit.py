@@ -1,12 +1,14 @@
 """One fit from end to end: survey, checks, start, iterations."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
 from distmmcem.engine.blocks import open_blocks
-from distmmcem.engine.passes import open_passes
-from distmmcem.engine.survey import take_survey
+from distmmcem.engine.passes import Passes, open_passes
+from distmmcem.engine.survey import Survey, take_survey
 from distmmcem.fitting.checkpoint import Checkpoint
 from distmmcem.fitting.checks import find_floor, require_fittable, warn_if_never_together
 from distmmcem.fitting.loop import Run, iterate
@@ -15,10 +17,9 @@ from distmmcem.fitting.starts import find_starts, in_canonical_order
 from distmmcem.io.staging import PathLike
 from distmmcem.io.table import Table
 from distmmcem.model.criteria import Score
+from distmmcem.model.mstep import Floor
 from distmmcem.model.values import Parameters
 from distmmcem.report.progress import Progress
-
-_MOST_ATTEMPTS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,49 +47,73 @@ class Conditions:
     progress: Progress
 
 
-def fit_table(table: Table, weights: Any, settings: Settings, seed: int | None, conditions: Conditions) -> Fit:
-    progress = conditions.progress
-    checkpoint = Checkpoint(conditions.checkpoint, settings.as_json(), seed, table)
-    seed = checkpoint.seed
-    with progress, open_blocks(table.cells, weights) as blocks:
+@dataclass(frozen=True, eq=False)
+class Groundwork:
+    """A table that has been surveyed and checked, and is ready for passes."""
+
+    table: Table
+    survey: Survey
+    floor: Floor
+    passes: Passes
+    seed: int
+    checkpoint: Checkpoint
+    progress: Progress
+
+    def conclude(self, run: Run) -> Fit:
+        parameters = run.result.parameters
+        return Fit(
+            run.settings,
+            self.seed,
+            self.table.columns,
+            self.table.missing_values,
+            parameters if run.settings.start_is_given else in_canonical_order(parameters, self.floor),
+            run.score,
+            run.history,
+            run.converged,
+            run.result.degenerate,
+            self.passes.memory,
+        )
+
+
+@contextmanager
+def lay_groundwork(
+    table: Table,
+    weights: Any,
+    models: Sequence[Settings],
+    task: dict[str, Any],
+    seed: int | None,
+    conditions: Conditions,
+) -> Iterator[Groundwork]:
+    """`models` differ only in size and covariance. `task` is what a checkpoint must have been made for."""
+    checkpoint = Checkpoint(conditions.checkpoint, task, seed, table)
+    sizes = [settings.n_components for settings in models]
+    with conditions.progress as progress, open_blocks(table.cells, weights) as blocks:
         progress.stage("Reading the data")
-        complete_sample = settings.init == "complete_cases" and not settings.start_is_given
-        survey = take_survey(blocks, seed, max(settings.n_components, 2), complete_sample)
-        require_fittable(survey, table.labels, settings.n_components)
-        if not settings.model.diagonal:
+        complete_sample = models[0].init == "complete_cases" and not models[0].start_is_given
+        survey = take_survey(blocks, checkpoint.seed, max(*sizes, 2), complete_sample)
+        require_fittable(survey, table.labels, min(sizes))
+        checkpoint.require_data(survey.signature)
+        if not all(settings.model.diagonal for settings in models):
             warn_if_never_together(survey, table.labels)
-        floor = find_floor(survey)
-        attempts = checkpoint.resume(survey.signature, settings)
-        other_starts = islice(find_starts(settings, survey, floor, seed), len(attempts), _MOST_ATTEMPTS)
-
-        def after_pass(runs: list[Run]) -> None:
-            checkpoint.save([*attempts[:-1], *runs])
-            progress.iteration(len(runs[0].history), runs[0].score.log_likelihood)
-
         with open_passes(blocks, conditions.memory, survey.totals) as passes:
-            while True:
-                if attempts:
-                    progress.stage("Fitting")
-                    (attempts[-1],) = iterate(attempts[-1:], passes, floor, seed, after_pass)
-                    if not attempts[-1].result.degenerate:
-                        break
-                progress.stage("Finding a start")
-                if (start := next(other_starts, None)) is None:
-                    break
-                attempts.append(Run.starting_at(start, settings))
-            memory = passes.memory
+            yield Groundwork(table, survey, find_floor(survey), passes, checkpoint.seed, checkpoint, progress)
 
-    run = attempts[0] if attempts[-1].result.degenerate else attempts[-1]
-    parameters = run.result.parameters
-    return Fit(
-        settings,
-        seed,
-        table.columns,
-        table.missing_values,
-        parameters if settings.start_is_given else in_canonical_order(parameters, floor),
-        run.score,
-        run.history,
-        run.converged,
-        run.result.degenerate,
-        memory,
-    )
+
+def fit_table(table: Table, weights: Any, settings: Settings, seed: int | None, conditions: Conditions) -> Fit:
+    """If a fit collapses, the next sound start is tried."""
+    with lay_groundwork(table, weights, [settings], settings.as_json(), seed, conditions) as ground:
+        attempts = ground.checkpoint.runs(settings)
+        starts = islice(find_starts(settings, ground.survey, ground.floor, ground.seed), len(attempts), None)
+        while True:
+            if attempts:
+                ground.progress.stage("Fitting")
+                for (run,) in iterate(attempts[-1:], ground.passes, ground.floor, ground.seed):
+                    attempts[-1] = run
+                    ground.checkpoint.save(attempts)
+                    ground.progress.iteration(len(run.history), run.score.log_likelihood)
+                if not attempts[-1].result.degenerate:
+                    return ground.conclude(attempts[-1])
+            ground.progress.stage("Finding a start")
+            if (start := next(starts, None)) is None:
+                return ground.conclude(attempts[0])
+            attempts.append(Run.starting_at(start, settings))

@@ -5,9 +5,10 @@ in shared passes.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
+from distmmcem.fitting.leaps import LEAST_STRIDE, leap
 from distmmcem.fitting.settings import Settings
 from distmmcem.kernels.estep import EStep, Sampler
 from distmmcem.kernels.streams import Purpose, stream_key
@@ -19,11 +20,22 @@ from distmmcem.model.values import Parameters, Statistics
 Evaluate = Callable[[Sequence[EStep]], list[Statistics]]
 
 _ROUND_OFF = 1e-13  # of a log-likelihood, relative
+_PLAIN_STEPS = 6  # before the first leap
+_EXACT = Sampler()
 _UNSCORED = Score(0.0, -math.inf, 0.0)
 
 
-@dataclass(frozen=True, eq=False)
-class Run:
+class Momentum(NamedTuple):
+    """What the exact method remembers in order to leap ahead."""
+
+    before: Parameters | None = None  # from which a plain step led to the run's current parameters
+    instead: Update | None = None  # if those are a leap, the plain step to take should it fail
+    stride: float = 1.0  # of the latest leap
+    longest: float = 1.0  # stride that has succeeded
+    reach: float = 4.0  # the longest stride to try
+
+
+class Run(NamedTuple):
     settings: Settings
     current: Update  # where the next E-step is taken
     on_trial: bool = False  # `current` came from an M-step, and the next pass tells how good it is
@@ -32,10 +44,12 @@ class Run:
     gain: float | None = None  # with which `best` replaced the one before
     history: tuple[float, ...] = ()  # the log-likelihood after each M-step
     failures: int = 0  # in a row
+    momentum: Momentum = Momentum()
+    thorough: bool = True  # see `maximise`
 
     @classmethod
-    def starting_at(cls, start: Parameters, settings: Settings) -> "Run":
-        return cls(settings, Update(start, degenerate=False))
+    def starting_at(cls, start: Parameters, settings: Settings, thorough: bool = True) -> "Run":
+        return cls(settings, Update(start, degenerate=False), thorough=thorough)
 
     @property
     def converged(self) -> bool:
@@ -51,61 +65,85 @@ class Run:
         return self.best
 
 
-def iterate(
-    runs: Sequence[Run],
-    evaluate: Evaluate,
-    floor: Floor,
-    seed: int,
-    after_pass: Callable[[list[Run]], None] | None = None,
-) -> list[Run]:
-    """Advance all runs until they are finished. Each pass serves every run that is not."""
+def iterate(runs: Sequence[Run], evaluate: Evaluate, floor: Floor, seed: int) -> Iterator[list[Run]]:
+    """Yield the runs after each pass, until all are finished. A pass serves every run that is not."""
     runs = list(runs)
     while active := [index for index, run in enumerate(runs) if not run.finished]:
         found = evaluate([_e_step(runs[index], seed) for index in active])
         for index, statistics in zip(active, found, strict=True):
             runs[index] = _advance(runs[index], statistics, floor)
-        if after_pass is not None:
-            after_pass(runs)
-    return runs
+        yield runs
 
 
 def _e_step(run: Run, seed: int) -> EStep:
     settings = run.settings
     mixture = Mixture.of(run.current.parameters, settings.model.diagonal)
     if settings.method == "exact":
-        return EStep(mixture, Sampler())
+        return EStep(mixture, _EXACT)
     key = stream_key(seed, Purpose.E_STEP, len(run.history) + run.on_trial)
     return EStep(mixture, Sampler(settings.n_draws, settings.method == "mmcem1", key))
 
 
 def _advance(run: Run, statistics: Statistics, floor: Floor) -> Run:
     """One pass gives both the likelihood of `run.current` and the statistics for the M-step from there."""
+    exact = run.settings.method == "exact"
     if run.on_trial:
-        run = _judge(run, Score.of(statistics))
+        judge = _judge if run.momentum.instead is None else _judge_leap
+        run = judge(run, Score.of(statistics))
         if run.finished:
             return run
+        if run.best is not run.current and exact:  # a leap failed, and the plain step is on trial now
+            return run
         if run.best is not run.current and len(run.history) >= run.settings.n_warmup:
-            return replace(run, current=run.result, on_trial=False)  # go on from the best, with new draws
-    update = maximise(run.settings.model, floor, run.current.parameters, statistics)
-    return replace(run, current=update, on_trial=True)
+            return run._replace(current=run.result, on_trial=False)  # go on from the best, with new draws
+    update = maximise(run.settings.model, floor, run.current.parameters, statistics, run.thorough)
+    if exact and len(run.history) >= _PLAIN_STEPS - 1 and not update.degenerate:
+        return _with_momentum(run, update, floor)
+    return run._replace(current=update, on_trial=True)
 
 
 def _judge(run: Run, score: Score) -> Run:
     settings = run.settings
     history = (*run.history, score.log_likelihood)
     if run.best is None:
-        return replace(run, best=run.current, score=score, history=history)
+        return run._replace(best=run.current, score=score, history=history)
 
     exact = settings.method == "exact"
-    gain = score.log_likelihood - run.score.log_likelihood
-    noise = _ROUND_OFF * (score.n_rows + abs(score.log_likelihood))
+    gain, noise = score.log_likelihood - run.score.log_likelihood, _noise(score)
     warming_up = not exact and len(history) <= settings.n_warmup
-    improved = gain > noise and _remaining_gain(gain, run.gain) >= settings.tol * score.n_rows
-    failures = 0 if warming_up or improved else run.failures + 1
+    # Just after a leap, Aitken sees only the quick part of the convergence; the strides tell of the slow part.
+    remaining = max(_remaining_gain(gain, run.gain), gain * run.momentum.longest / 2) if gain > noise else -1.0
+    failures = 0 if warming_up or remaining >= settings.tol * score.n_rows else run.failures + 1
     # A tie within round-off goes to the later parameters, so that the order of a sum cannot decide it.
     if exact or gain >= -noise:
-        return replace(run, best=run.current, score=score, gain=gain, history=history, failures=failures)
-    return replace(run, history=history, failures=failures)
+        return run._replace(best=run.current, score=score, gain=gain, history=history, failures=failures)
+    return run._replace(history=history, failures=failures)
+
+
+def _judge_leap(run: Run, score: Score) -> Run:
+    """A leap stands only if it raises the likelihood, so the history never falls."""
+    _, instead, stride, longest, reach = run.momentum
+    assert instead is not None
+    if score.log_likelihood - run.score.log_likelihood > _noise(score) and not run.current.degenerate:
+        momentum = Momentum(None, None, stride, max(longest, stride), max(reach, 4 * stride))
+        history = (*run.history, score.log_likelihood)
+        return run._replace(best=run.current, score=score, gain=None, history=history, momentum=momentum)
+    momentum = Momentum(run.result.parameters, None, stride, longest, max(LEAST_STRIDE, stride / 2))
+    return run._replace(current=instead, history=(*run.history, run.score.log_likelihood), momentum=momentum)
+
+
+def _with_momentum(run: Run, update: Update, floor: Floor) -> Run:
+    """Go on to `update`, or leap past it. The step after a leap only steadies it, and starts no trail."""
+    here, momentum = run.current.parameters, run.momentum
+    if momentum.before is not None and not run.current.degenerate:
+        found = leap((momentum.before, here, update.parameters), momentum.reach, run.settings.model, floor)
+        if found is not None:
+            return run._replace(current=found[0], momentum=momentum._replace(instead=update, stride=found[1]))
+    return run._replace(current=update, momentum=momentum._replace(before=None if run.gain is None else here))
+
+
+def _noise(score: Score) -> float:
+    return _ROUND_OFF * (score.n_rows + abs(score.log_likelihood))
 
 
 def _remaining_gain(gain: float, previous: float | None) -> float:

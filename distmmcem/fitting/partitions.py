@@ -1,4 +1,4 @@
-"""Rough partitions of a sample, and the parameters that they imply. None needs a complete row."""
+"""Rough partitions of a sample, and the statistics that they imply. None needs a complete row."""
 
 import numpy as np
 
@@ -21,17 +21,23 @@ class Cloud:
         columns = zip(cells.T, lowest, highest, strict=True)
         self.centre, self.scale = np.array([_place_and_scale(weights, *column) for column in columns]).T
         self.standardised = np.nan_to_num((cells - self.centre) / self.scale)
-        self.points = np.clip(self.standardised, -_FARTHEST, _FARTHEST)
+        self.points = self.as_points(cells)
+
+    def as_points(self, cells: Floats) -> Floats:
+        points: Floats = np.clip(np.nan_to_num((cells - self.centre) / self.scale), -_FARTHEST, _FARTHEST)
+        return points
 
     def distances(self, centres: Floats) -> Floats:
-        """(n, K): squared, over each row's observed cells."""
+        """(n, K): squared, over each row's observed cells. Rounded, so that round-off decides no tie."""
         squares = np.einsum("ij,ij->i", self.points, self.points)
         distances: Floats = squares[:, None] - 2 * self.points @ centres.T + self.observed @ (centres**2).T
-        return np.maximum(distances, 0.0)
+        return np.maximum(distances.round(9), 0.0)
 
     def nearest(self, centres: Floats) -> Integers:
-        # Rounding keeps round-off from deciding between centres that are equally near.
-        return np.asarray(self.distances(centres).round(9).argmin(axis=1))
+        return np.asarray(self.distances(centres).argmin(axis=1))
+
+    def around_random_rows(self, n_groups: int, generator: np.random.Generator) -> Integers:
+        return self.nearest(self.points[self._pick(self.weights, n_groups, generator)])
 
     def k_means(self, n_groups: int, generator: np.random.Generator) -> Integers:
         """Greedy k-means++ (Arthur and Vassilvitskii, 2007) and a few of Lloyd's rounds."""
@@ -44,7 +50,7 @@ class Cloud:
             centres, gaps = np.vstack([centres, trials[best]]), narrowed[:, best]
         labels = self.nearest(centres)
         for _ in range(_LLOYD_ROUNDS):
-            shares = self._shares(labels, n_groups)
+            shares = _shares(self.weights, labels, n_groups)
             counts = shares @ self.observed
             centres = np.where(counts > 0, _ratio(shares @ self.points, counts), centres)
             labels, previous = self.nearest(centres), labels
@@ -52,47 +58,49 @@ class Cloud:
                 break
         return labels
 
-    def parameters(self, labels: Integers, n_groups: int, model: CovarianceModel, floor: Floor) -> Parameters:
-        """One M-step from hard labels. A missing cell has its group's mean and variance for that column."""
-        shares = self._shares(labels, n_groups)
-        sizes, counts = shares.sum(axis=1), shares @ self.observed
-        centres = _ratio(shares @ self.standardised, counts)
-        residuals = (self.standardised - centres[labels]) * self.observed
-        scatter = np.stack(
-            [(residuals[labels == g].T * shares[g, labels == g]) @ residuals[labels == g] for g in range(n_groups)]
-        )
-        squares = np.diagonal(scatter, axis1=1, axis2=2)
+    def _pick(self, odds: Floats, count: int, generator: np.random.Generator) -> Integers:
+        cumulative = np.cumsum(odds if odds.any() else self.weights)
+        return np.asarray(np.searchsorted(cumulative, generator.random(count) * cumulative[-1]))
+
+
+class Partition:
+    """Hard labels, -1 for rows left out. A missing cell has its group's mean and variance for that column."""
+
+    def __init__(self, cloud: Cloud, labels: Integers, n_groups: int) -> None:
+        shares = _shares(cloud.weights, labels, n_groups)
+        self._sizes, counts = shares.sum(axis=1), shares @ cloud.observed
+        centres = _ratio(shares @ cloud.standardised, counts)
+        residuals = (cloud.standardised - centres[labels]) * cloud.observed * np.sqrt(cloud.weights)[:, None]
+        scatter = np.stack([(members := residuals[labels == g]).T @ members for g in range(n_groups)])
+        squares = scatter.diagonal(0, 1, 2)
         pooled = np.maximum(_ratio(squares.sum(axis=0), counts.sum(axis=0)), 1e-4 / n_groups**2)
-        identity = np.eye(len(pooled))
-        scatter = (
-            scatter
-            + ((sizes[:, None] - counts) * np.where(squares > 0, _ratio(squares, counts), pooled))[:, :, None]
-            * identity
+        unseen = (self._sizes[:, None] - counts) * np.where(squares > 0, _ratio(squares, counts), pooled)
+
+        identity, units = np.eye(len(pooled)), np.outer(cloud.scale, cloud.scale)
+        self._scatter = (scatter + unseen[:, :, None] * identity) * units
+        self._one_row = float(cloud.weights.mean())
+        self._variances = pooled * identity * units
+        within = (self._scatter.sum(axis=0) + self._one_row * self._variances) / (self._sizes.sum() + self._one_row)
+        within += 1e-8 * within * identity
+        self._rough = Parameters(
+            np.full(n_groups, 1 / n_groups), cloud.centre + centres * cloud.scale, np.stack([within] * n_groups)
         )
 
-        units = np.outer(self.scale, self.scale)
-        rough = Parameters(
-            np.full(n_groups, 1 / n_groups),
-            self.centre + centres * self.scale,
-            np.repeat([pooled * identity * units], n_groups, axis=0),
-        )
-        # A group too small for a covariance of its own gets one more row, with the pooled variances.
-        for extra in (0.0, self.weights.mean()):
-            second = scatter * units + extra * rough.covariances
-            statistics = Statistics(sizes.sum(), 0.0, 0.0, sizes + extra, np.zeros_like(centres), second)
-            update = maximise(model, floor, rough, statistics)
+    def parameters(self, model: CovarianceModel, floor: Floor) -> Parameters:
+        """One M-step. If a group is too small for that, each gets one more row with the pooled variances."""
+        for extra in (0.0, self._one_row):
+            second = self._scatter + extra * self._variances
+            first = np.zeros_like(self._rough.means)
+            statistics = Statistics(self._sizes.sum(), 0.0, 0.0, self._sizes + extra, first, second)
+            update = maximise(model, floor, self._rough, statistics, thorough=False)
             if not update.degenerate:
                 break
         return update.parameters
 
-    def _shares(self, labels: Integers, n_groups: int) -> Floats:
-        shares = np.zeros((n_groups, len(labels)))
-        shares[labels, np.arange(len(labels))] = self.weights
-        return shares
 
-    def _pick(self, odds: Floats, count: int, generator: np.random.Generator) -> Integers:
-        cumulative = np.cumsum(odds if odds.any() else self.weights)
-        return np.asarray(np.searchsorted(cumulative, generator.random(count) * cumulative[-1]))
+def _shares(weights: Floats, labels: Integers, n_groups: int) -> Floats:
+    shares: Floats = (labels == np.arange(n_groups)[:, None]) * weights
+    return shares
 
 
 def _place_and_scale(weights: Floats, values: Floats, lowest: float, highest: float) -> tuple[float, float]:
@@ -101,7 +109,7 @@ def _place_and_scale(weights: Floats, values: Floats, lowest: float, highest: fl
     values, weights = values[seen], weights[seen]
     if len(values) == 0 or values.min() == values.max():
         return (values[0] if len(values) else 0.5 * (lowest + highest)), 0.25 * (highest - lowest)
-    low, high = np.quantile(values, [0.02, 0.98], weights=weights, method="inverted_cdf")
+    low, high = np.quantile(values, [0.0201, 0.9799], weights=weights, method="inverted_cdf")
     if high > low:
         values = np.clip(values, low - 3 * (high - low), high + 3 * (high - low))
     mean = low + np.average(values - low, weights=weights)

@@ -4,14 +4,15 @@ import math
 import numbers
 import secrets
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from distmmcem.arrays import Floats
 from distmmcem.model.covariance import CovarianceModel, find_model
-from distmmcem.model.mstep import positive_definite
+from distmmcem.model.dense import all_exceed
 
 METHODS = ("mmcem1", "mmcem2", "exact")
 MOST_COLUMNS = 1_000
@@ -58,7 +59,7 @@ class Settings:
             checked_covariances("covariances_init", options["covariances_init"], n_components, n_columns),
         )
 
-    @property
+    @cached_property
     def model(self) -> CovarianceModel:
         return find_model(self.covariance_type, 1)
 
@@ -67,7 +68,9 @@ class Settings:
         return all(part is not None for part in (self.weights_init, self.means_init, self.covariances_init))
 
     def as_json(self) -> dict[str, Any]:
-        return {name: value.tolist() if isinstance(value, np.ndarray) else value for name, value in vars(self).items()}
+        return {
+            name: value.tolist() if isinstance(value, np.ndarray) else value for name, value in asdict(self).items()
+        }
 
 
 def require_within_limits(n_components: int, n_columns: int) -> None:
@@ -146,7 +149,7 @@ def checked_covariances(name: str, value: Any, n_components: int, n_columns: int
         scales = np.sqrt(np.abs(np.diag(covariance)))
         if (np.abs(covariance - covariance.T) > 1e-6 * np.outer(scales, scales)).any():
             raise ValueError(f"{name}[{g}] is not symmetric. Give a covariance matrix for each component.")
-        if not positive_definite(covariance - 1e-14 * np.diag(scales**2)):
+        if not all_exceed(covariance[None], 1e-14 * scales[None] ** 2):
             raise ValueError(f"{name}[{g}] is not positive definite. Check it, or add a little to its diagonal.")
     return 0.5 * (covariances + covariances.mT)
 

@@ -12,6 +12,7 @@ from distmmcem.kernels.shared import condition_shared, factor_pattern
 from distmmcem.kernels.workspace import Mixture, Workspace
 
 _LOG_2_PI = math.log(2 * math.pi)
+_MAX_INFLATION = 1e5  # the precision matrix multiplies round-off by about the largest variance inflation factor
 _FARTHEST = 1e300  # stands in for a squared distance that overflowed
 
 
@@ -70,7 +71,10 @@ def find_root(values: Floats, n_observed: int, g: int, mixture: Mixture, work: W
 @step
 def _condition_mixed(values: Floats, n_observed: int, g: int, mixture: Mixture, work: Workspace) -> Lanes:
     out, root = work.deviations[g], work.rows.roots[g % len(work.rows.roots)]
-    if mixture.ill_conditioned[g]:
+    inflation = 0.0
+    for j in range(len(values)):
+        inflation = max(inflation, mixture.inflation[g, j])
+    if inflation > _MAX_INFLATION:
         return condition_by_covariance(values, n_observed, g, mixture, work.rows, out, root, work.scratch)
     return condition_by_precision(values, work.rows.order[n_observed:], g, mixture, out, root, work.scratch)
 

@@ -19,10 +19,11 @@ from distmmcem.arrays import Floats
 from distmmcem.compiled import kernel, step
 from distmmcem.kernels.conditioning import condition_tile, find_root, normalise
 from distmmcem.kernels.draws import Draws, colour_noise, draw_labels, draw_noise
-from distmmcem.kernels.lanes import PARTS, WIDTH, Lanes, add_to, empty_lanes, is_nan, lanes, where
+from distmmcem.kernels.lanes import WIDTH, Lanes, add_to, is_nan, lanes, where
 from distmmcem.kernels.mixed import order_columns
 from distmmcem.kernels.packing import MIXED, SAME_PATTERN, Tiles
 from distmmcem.kernels.streams import branch, row_stream
+from distmmcem.kernels.sums import Sums, drain
 from distmmcem.kernels.triangular import packed_index, row_product
 from distmmcem.kernels.workspace import Columns, Mixture, Workspace
 from distmmcem.model.values import Statistics
@@ -44,42 +45,43 @@ class EStep:
     sampler: Sampler
 
     def __call__(self, tiles: Tiles) -> Statistics:
-        mixture, n_draws = self.mixture, self.sampler.n_draws
+        return Workbench(tiles).run(EStep(self.mixture.frozen(), self.sampler))
+
+
+class Workbench:
+    """Runs E-steps on some tiles, in one thread. It reuses its scratch arrays, which matters in small fits."""
+
+    def __init__(self, tiles: Tiles) -> None:
+        self._tiles = tiles.frozen()
+        self._purpose: object = None
+
+    def run(self, step: EStep) -> Statistics:
+        mixture, n_draws = step.mixture, step.sampler.n_draws
         n_components, n_columns = mixture.means.shape
-        most_missing = int(tiles.n_missing.max(initial=0)) if n_draws else 0
-        draws = Draws.of(n_components, most_missing, n_draws, mixture.diagonal)
-        sums = _Sums.zeros(n_components, n_columns, mixture.diagonal)
-        _accumulate(tiles.frozen(), mixture.frozen(), self.sampler, Workspace.of(tiles, mixture), draws, sums)
-        return sums.statistics(mixture.diagonal)
-
-
-class _Sums(NamedTuple):
-    totals: Floats  # (3, PARTS): row weight, log-likelihood, doubt
-    weights: Floats  # (G, PARTS)
-    first: Floats  # (G, d, PARTS)
-    second: Floats  # (G, entries, PARTS): the lower triangle row by row, or just the diagonal
-    spread: Floats  # (G, entries): what is added to `second` one row at a time
-
-    @classmethod
-    def zeros(cls, n_components: int, n_columns: int, diagonal: bool) -> "_Sums":
-        n_entries = n_columns if diagonal else n_columns * (n_columns + 1) // 2
-        shapes = [(3,), (n_components,), (n_components, n_columns), (n_components, n_entries)]
-        sums = cls._make([*(empty_lanes(*shape, width=PARTS) for shape in shapes), np.empty(shapes[-1])])
-        for array in sums:
-            array.fill(0.0)
-        return sums
-
-    def statistics(self, diagonal: bool) -> Statistics:
-        n_components, n_columns, _ = self.first.shape
-        j, k = np.nonzero((np.eye if diagonal else np.tri)(n_columns, dtype=bool))
-        second = np.zeros((n_components, n_columns, n_columns))
-        second[:, j, k] = second[:, k, j] = self.second.sum(axis=-1) + self.spread
-        n_rows, log_likelihood, doubt = self.totals.sum(axis=-1).tolist()
-        return Statistics(n_rows, log_likelihood, doubt, self.weights.sum(axis=-1), self.first.sum(axis=-1), second)
+        if self._purpose != (purpose := (n_components, mixture.diagonal, n_draws, step.sampler.draws_labels)):
+            most_missing = int(self._tiles.n_missing.max(initial=0)) if n_draws else 0
+            self._purpose = purpose
+            self._scratch = (
+                Workspace.of(self._tiles, mixture),
+                Draws.of(n_components, most_missing, n_draws, mixture.diagonal),
+                Sums.of(n_components, n_columns, mixture.diagonal),
+            )
+        moments = np.empty(n_components), np.empty(mixture.means.shape), np.zeros(mixture.covariances.shape)
+        return Statistics(*_accumulate(self._tiles, mixture, step.sampler, *self._scratch, *moments), *moments)
 
 
 @kernel
-def _accumulate(tiles: Tiles, mixture: Mixture, sampler: Sampler, work: Workspace, draws: Draws, sums: _Sums) -> None:
+def _accumulate(
+    tiles: Tiles,
+    mixture: Mixture,
+    sampler: Sampler,
+    work: Workspace,
+    draws: Draws,
+    sums: Sums,
+    weights: Floats,
+    first: Floats,
+    second: Floats,
+) -> tuple[float, float, float]:
     n_components, n_columns = mixture.means.shape
     for tile in range(len(tiles.kinds)):
         values, kind, n_missing = tiles.values[tile], tiles.kinds[tile], tiles.n_missing[tile]
@@ -115,10 +117,11 @@ def _accumulate(tiles: Tiles, mixture: Mixture, sampler: Sampler, work: Workspac
             else:
                 _add_shared_spread(n_missing, g, share, sampled, work, draws.noise, sums)
             _add_products(g, share, work.deviations, sums)
+    return drain(sums, mixture.diagonal, weights, first, second)
 
 
 @step
-def _add_products(g: int, share: Lanes, completed: Floats, sums: _Sums) -> None:
+def _add_products(g: int, share: Lanes, completed: Floats, sums: Sums) -> None:
     deviations = lanes(completed[g])
     add_to(sums.weights, g, share)
     for j in range(completed.shape[1]):
@@ -130,7 +133,7 @@ def _add_products(g: int, share: Lanes, completed: Floats, sums: _Sums) -> None:
 
 @step
 def _add_shared_spread(
-    n_missing: int, g: int, share: Lanes, sampled: bool, work: Workspace, noise: Floats, sums: _Sums
+    n_missing: int, g: int, share: Lanes, sampled: bool, work: Workspace, noise: Floats, sums: Sums
 ) -> None:
     """Add the missing part's spread, and move its deviation to the mean of the draws, if there are any."""
     pattern = work.pattern
@@ -160,7 +163,7 @@ def _add_mixed_spread(
     root: Floats,
     work: Workspace,
     noise: Floats,
-    sums: _Sums,
+    sums: Sums,
 ) -> None:
     """As `_add_shared_spread`, but each row has columns of its own."""
     missing = work.rows.order[len(work.rows.order) - n_missing :]
@@ -185,7 +188,7 @@ def _add_mixed_spread(
 
 @step
 def _add_squares(
-    values: Floats, g: int, share: Lanes, exact: bool, mixture: Mixture, completed: Floats, sums: _Sums
+    values: Floats, g: int, share: Lanes, exact: bool, mixture: Mixture, completed: Floats, sums: Sums
 ) -> None:
     """The moments of a diagonal model. In the exact step a missing cell's spread is its variance."""
     add_to(sums.weights, g, share)
@@ -198,7 +201,7 @@ def _add_squares(
 
 @step
 def _add_independent_draws(
-    missing: Columns, g: int, share: Lanes, mixture: Mixture, work: Workspace, noise: Floats, sums: _Sums
+    missing: Columns, g: int, share: Lanes, mixture: Mixture, work: Workspace, noise: Floats, sums: Sums
 ) -> None:
     for a in range(len(missing)):
         scatter = lanes(noise)[a, noise.shape[1] - 1]

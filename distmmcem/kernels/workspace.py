@@ -5,16 +5,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from distmmcem.arrays import Flags, Floats
+from distmmcem.arrays import Floats
 from distmmcem.compiled import frozen
 from distmmcem.kernels.lanes import WIDTH, empty_lanes
 from distmmcem.kernels.packing import MIXED, Tiles
+from distmmcem.model.dense import invert_all
 from distmmcem.model.values import Parameters
 
 Columns = NDArray[np.uint32]
 
-# Going through the precision matrix multiplies round-off by about the largest variance inflation factor.
-_MAX_INFLATION = 1e5
 _MAX_ROOT_BYTES = 32 * 2**20
 
 
@@ -27,30 +26,27 @@ class Mixture(NamedTuple):
     precisions: Floats  # (G, d, d)
     log_variances: Floats  # (G, d)
     log_determinants: Floats  # (G,)
-    ill_conditioned: Flags  # (G,): the precision matrix is not to be trusted
+    inflation: Floats  # (G, d): variance inflation factors
     diagonal: bool  # the covariances are diagonal, and only the diagonal of the scatter is wanted
 
     @classmethod
     def of(cls, parameters: Parameters, diagonal_model: bool) -> "Mixture":
         covariances = parameters.covariances
-        variances = np.diagonal(covariances, axis1=1, axis2=2)
-        scales = np.sqrt(variances)
-        outer_scales = scales[:, :, None] * scales[:, None, :]
-        factors = np.linalg.cholesky(covariances / outer_scales)
-        whiteners = np.linalg.inv(factors)
-        inverse_correlations = whiteners.mT @ whiteners
-        log_variances = np.log(variances)
-        return cls(
+        variances = covariances.diagonal(0, 1, 2)
+        precisions, log_determinants = invert_all(covariances)
+        arrays = (
             np.log(parameters.weights),
-            parameters.means,
-            covariances,
-            inverse_correlations / outer_scales,
-            log_variances,
-            (log_variances + 2 * np.log(np.diagonal(factors, axis1=1, axis2=2))).sum(axis=1),
-            np.diagonal(inverse_correlations, axis1=1, axis2=2).max(axis=1) > _MAX_INFLATION,
-            # A user's start need not obey the model.
-            diagonal_model and bool(np.count_nonzero(covariances) == variances.size),
+            np.array(parameters.means, order="C"),
+            np.array(covariances, order="C"),
+            precisions,
+            np.log(variances, order="C"),
+            log_determinants,
+            np.multiply(variances, precisions.diagonal(0, 1, 2), order="C"),
         )
+        for array in arrays:
+            array.setflags(write=False)
+        # A user's start need not obey the model.
+        return cls(*arrays, diagonal_model and bool(np.count_nonzero(covariances) == variances.size))
 
     def frozen(self) -> "Mixture":
         return Mixture._make([*map(frozen, self[:-1]), self.diagonal])
@@ -71,7 +67,7 @@ class RowFactors(NamedTuple):
 
     order: Columns  # (d, WIDTH)
     roots: Floats  # (G or 1, m, m, WIDTH): lower Cholesky factors of the missing part's covariance
-    factor: Floats  # (d, d, WIDTH); only if a component is ill-conditioned
+    factor: Floats  # (d, d, WIDTH); untouched unless a component is ill-conditioned
     reciprocals: Floats  # (d, WIDTH)
 
 
@@ -91,7 +87,6 @@ class Workspace(NamedTuple):
         most_mixed = dense * int(tiles.n_missing[tiles.kinds == MIXED].max(initial=0))
         # If every component's root cannot be kept, there is one, which is computed again when it is needed.
         n_roots = n_components if n_components * most_mixed**2 * WIDTH * 8 <= _MAX_ROOT_BYTES else 1
-        full_size = dense * n_columns if mixture.ill_conditioned.any() else 0
         return cls(
             empty_lanes(n_components, n_columns),
             empty_lanes(n_components),
@@ -107,7 +102,7 @@ class Workspace(NamedTuple):
             RowFactors(
                 np.empty((n_columns, WIDTH), np.uint32),
                 empty_lanes(n_roots, most_mixed, most_mixed),
-                empty_lanes(full_size, full_size),
+                empty_lanes(dense * n_columns, dense * n_columns),
                 empty_lanes(n_columns),
             ),
         )

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.linalg.lapack import dgejsv
 
 from distmmcem.arrays import Floats
-from distmmcem.compiled import frozen, kernel, step
+from distmmcem.compiled import kernel, step
 
 _ROUGH, _FINE = 1e-4, 1e-12  # the largest turn left, as a correlation removed
-_MOST_SWEEPS = 5_000
+_FEW_SWEEPS, _MOST_SWEEPS = 2, 5_000
 _MOST_OWN_STARTS = 12
 
 
@@ -18,7 +18,7 @@ def principal_axes(covariances: Floats) -> tuple[Floats, Floats]:
     variances, axes = np.linalg.eigh(covariances)
     # eigh is accurate only relative to the largest eigenvalue, which is too little for columns in very
     # different units. A one-sided Jacobi SVD of the Cholesky factor is accurate for each.
-    for g in np.flatnonzero(variances[:, 0] < 1e-6 * variances[:, -1]):
+    for g in (variances[:, 0] < 1e-8 * variances[:, -1]).nonzero()[0]:
         roots, _, right, scaling, _, _ = dgejsv(np.linalg.cholesky(covariances[g]).T, joba=0, jobr=0)
         variances[g], axes[g] = (roots[::-1] * (scaling[0] / scaling[1])) ** 2, right[:, ::-1]
     return variances, axes
@@ -29,20 +29,22 @@ def variances_along(axes: Floats, covariances: Floats) -> Floats:
     return variances
 
 
-def common_axes(sizes: Floats, samples: Floats, previous: Floats, starts: list[Floats], equal_volume: bool) -> Floats:
+def common_axes(weights: Floats, samples: Floats, previous: Floats, starts: list[Floats], equal_volume: bool) -> Floats:
     """The orientation of EVE (`equal_volume`) or VVE.
 
     The problem has local maxima. The search begins at the axes of the `previous` covariances, which keeps EM
-    monotone, and moves to another start's maximum only if that is clearly higher. Besides `starts`, it tries
-    the own axes of the largest components.
+    monotone, and moves to the maximum from one of the `starts`, or from a large component's own axes, only if
+    that is clearly higher. With no `starts` it just takes a few sweeps uphill.
     """
-    shares = frozen(sizes / sizes.sum())
 
-    def descend(start: Floats, tolerance: float) -> tuple[float, Floats]:
+    def descend(start: Floats, tolerance: float, most_sweeps: int = _MOST_SWEEPS) -> tuple[float, Floats]:
         rows, turned = np.array(start.T, order="C"), np.ascontiguousarray(start.T @ samples @ start)
-        return _descend(shares, turned, rows, np.empty(len(sizes)), equal_volume, tolerance), rows.T
+        pulls = np.empty(len(weights))
+        return _descend(np.array(weights), turned, rows, pulls, equal_volume, tolerance, most_sweeps), rows.T
 
-    largest = np.argsort(-sizes, kind="stable")[:_MOST_OWN_STARTS]
+    if not starts:
+        return descend(_shared_axes(previous), _ROUGH, _FEW_SWEEPS)[1]
+    largest = np.argsort(-weights, kind="stable")[:_MOST_OWN_STARTS]
     best_cost, best = descend(_shared_axes(previous), _FINE)
     for start in [*starts, *principal_axes(samples[largest])[1]]:
         cost, axes = descend(start, _ROUGH)
@@ -53,23 +55,24 @@ def common_axes(sizes: Floats, samples: Floats, previous: Floats, starts: list[F
 
 def _shared_axes(covariances: Floats) -> Floats:
     """The axes of matrices that commute: those of a mixture in which no two eigenvalues tie by design."""
-    portions = np.sqrt(np.arange(2, len(covariances) + 2)) / np.trace(covariances, axis1=1, axis2=2)
-    axes: Floats = principal_axes(np.tensordot(portions, covariances, 1)[None])[1][0]
+    portions = np.sqrt(np.arange(2.0, len(covariances) + 2)) / covariances.trace(0, 1, 2)
+    mixed = portions @ covariances.reshape(len(portions), -1)
+    axes: Floats = principal_axes(mixed.reshape(1, *covariances.shape[1:]))[1][0]
     return axes
 
 
 @kernel
 def _descend(
-    shares: Floats, turned: Floats, axes: Floats, pulls: Floats, equal_volume: bool, tolerance: float
+    weights: Floats, turned: Floats, axes: Floats, pulls: Floats, equal_volume: bool, tolerance: float, most_sweeps: int
 ) -> float:
     """Turn pairs of `axes` (rows), and with them `turned` = D' S_g D, until no turn helps; return the cost.
 
     This is the pairwise scheme of Flury and Gautschi (1986). With v_g the geometric mean of diag(turned_g),
-    the cost is sum_g share_g log v_g for VVE and log sum_g share_g v_g for EVE.
+    the cost is sum_g w_g log v_g for VVE and log sum_g w_g v_g for EVE.
     """
-    cost = _weigh(shares, turned, pulls, equal_volume)
+    cost = _weigh(weights, turned, pulls, equal_volume)
     largest = math.inf
-    for _ in range(_MOST_SWEEPS):
+    for _ in range(most_sweeps):
         last_cost, last_largest, largest = cost, largest, 0.0
         for j in range(len(axes)):
             for k in range(j):
@@ -82,22 +85,22 @@ def _descend(
                     _turn(turned[g].T, j, k, cosine, sine)
                     if equal_volume:
                         pulls[g] *= (turned[g, j, j] / first * turned[g, k, k] / second) ** (1 / len(axes))
-        cost = _weigh(shares, turned, pulls, equal_volume)
+        cost = _weigh(weights, turned, pulls, equal_volume)
         if not largest > tolerance or (cost >= last_cost and largest >= last_largest):  # or only round-off is left
             break
     return cost
 
 
 @step
-def _weigh(shares: Floats, turned: Floats, pulls: Floats, equal_volume: bool) -> float:
+def _weigh(weights: Floats, turned: Floats, pulls: Floats, equal_volume: bool) -> float:
     """Return the cost, and set `pulls` to its derivatives by log v_g."""
     total = 0.0
     for g in range(len(turned)):
         log_volume = 0.0
         for j in range(turned.shape[1]):
             log_volume += math.log(turned[g, j, j]) / turned.shape[1]
-        pulls[g] = shares[g] * (math.exp(log_volume) if equal_volume else 1.0)
-        total += pulls[g] if equal_volume else shares[g] * log_volume
+        pulls[g] = weights[g] * (math.exp(log_volume) if equal_volume else 1.0)
+        total += pulls[g] if equal_volume else weights[g] * log_volume
     if not equal_volume:
         return total
     for g in range(len(turned)):

@@ -2,29 +2,28 @@
 
 A covariance is volume * D A D', with a diagonal shape A of determinant 1 and an orthogonal orientation D. The
 letters of a name say whether volume, shape and orientation are Equal across components, Variable, or the
-Identity. Given each component's size n_g and sample covariance S_g, an M-step minimises
+Identity. Given each component's weight w_g and sample covariance S_g, an M-step minimises
 
-    sum_g n_g (log det Sigma_g + trace(Sigma_g^-1 S_g)).
+    sum_g w_g (log det Sigma_g + trace(Sigma_g^-1 S_g)).
 
 Most split in two: find the axes D_g, then fit volumes and shapes to the (G, d) table of variances along them.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import cache, cached_property
 
 import numpy as np
 
 from distmmcem.arrays import Floats
 from distmmcem.model.axes import common_axes, principal_axes, variances_along
+from distmmcem.model.dense import invert_all
+from distmmcem.model.proportional import fit_proportional
 
 Rule = Callable[[Floats, Floats], Floats]
-"""(sizes, variances along the axes) -> fitted variances."""
-MStep = Callable[[Floats, Floats, Floats], Floats]
-"""(sizes, sample covariances, the previous covariances as a warm start) -> covariances."""
-
-_TOLERANCE = 1e-13
-_MOST_ROUNDS = 10_000
+"""(weights, variances along the axes) -> fitted variances."""
+MStep = Callable[[Floats, Floats, Floats, bool], Floats]
+"""(weights, sample covariances, the previous covariances, whether to be thorough) -> covariances."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +31,7 @@ class CovarianceModel:
     name: str
     maximise: MStep
 
-    @property
+    @cached_property
     def diagonal(self) -> bool:
         return self.name.endswith("I") or len(self.name) == 1
 
@@ -41,85 +40,83 @@ class CovarianceModel:
         sizes = (1, n_columns - 1, n_columns * (n_columns - 1) // 2)
         return sum(copies[letter] * size for letter, size in zip(self.name, sizes, strict=False))
 
+    def contains(self, other: "CovarianceModel") -> bool:
+        return all("IEV".index(mine) >= "IEV".index(its) for mine, its in zip(self.name, other.name, strict=False))
+
 
 # Volume and shape
 
 
-def _pooled(sizes: Floats, values: Floats) -> Floats:
-    """The size-weighted mean over components, repeated for each."""
-    mean = (sizes / sizes.sum()) @ values.reshape(len(sizes), -1)
-    return np.repeat(mean[None], len(sizes), axis=0).reshape(values.shape)
+def _pooled(weights: Floats, values: Floats) -> Floats:
+    """The weighted mean over components, repeated for each."""
+    mean: Floats = weights @ values.reshape(len(weights), -1)
+    return mean[None].repeat(len(weights), axis=0).reshape(values.shape)
 
 
-def _spheres(sizes: Floats, variances: Floats) -> Floats:
-    return np.repeat(variances.mean(axis=1, keepdims=True), variances.shape[1], axis=1)
+def _spheres(weights: Floats, variances: Floats) -> Floats:
+    return _mean_of_rows(variances).repeat(variances.shape[1], axis=1)
 
 
-def _equal_spheres(sizes: Floats, variances: Floats) -> Floats:
-    return _pooled(sizes, _spheres(sizes, variances))
+def _equal_spheres(weights: Floats, variances: Floats) -> Floats:
+    return _pooled(weights, _spheres(weights, variances))
 
 
-def _unconstrained(sizes: Floats, variances: Floats) -> Floats:
+def _unconstrained(weights: Floats, variances: Floats) -> Floats:
     return variances
 
 
-def _equal_volume(sizes: Floats, variances: Floats) -> Floats:
-    volumes = np.exp(np.log(variances).mean(axis=1, keepdims=True))
-    scaled: Floats = variances * (_pooled(sizes, volumes) / volumes)
+def _equal_volume(weights: Floats, variances: Floats) -> Floats:
+    volumes = np.exp(_mean_of_rows(np.log(variances)))
+    scaled: Floats = variances * (weights @ volumes / volumes)
     return scaled
 
 
-def _equal_shape(sizes: Floats, variances: Floats) -> Floats:
-    return _proportional(sizes, variances, np.reciprocal)
-
-
-def _proportional(sizes: Floats, samples: Floats, invert: Callable[..., Any]) -> Floats:
-    """Fit volume_g * shape to matrices, or to their diagonals, by maximising over each in turn.
-
-    The problem is convex along geodesics, so the fixed point is the global maximum wherever one starts.
-    """
-    flat = samples.reshape(len(sizes), -1)
-    shares = sizes / sizes.sum()
-    volumes = np.ones(len(sizes))
-    for _ in range(_MOST_ROUNDS):
-        shape = ((shares / volumes) @ flat).reshape(samples.shape[1:])
-        previous, volumes = volumes, flat @ invert(shape).ravel() / len(shape)
-        # The shares-weighted mean of the ratios is 1, but for round-off in the inverse: that is the noise.
-        ratios = volumes / previous
-        if ratios.max() - ratios.min() < _TOLERANCE + 10 * abs(shares @ ratios - 1):
-            break
-    return np.outer(volumes, shape).reshape(samples.shape)
+def _mean_of_rows(table: Floats) -> Floats:
+    means: Floats = np.add.reduce(table, axis=1, keepdims=True) / table.shape[1]
+    return means
 
 
 # Orientation
 
 
 def _along_columns(rule: Rule) -> MStep:
-    def maximise(sizes: Floats, samples: Floats, previous: Floats) -> Floats:
-        return rule(sizes, np.diagonal(samples, axis1=1, axis2=2))[:, :, None] * np.eye(samples.shape[1])
+    def maximise(weights: Floats, samples: Floats, previous: Floats, thorough: bool) -> Floats:
+        return rule(weights, samples.diagonal(0, 1, 2))[:, :, None] * _identity(samples.shape[1])
 
     return maximise
 
 
 def _along_own_axes(rule: Rule) -> MStep:
-    def maximise(sizes: Floats, samples: Floats, previous: Floats) -> Floats:
+    def maximise(weights: Floats, samples: Floats, previous: Floats, thorough: bool) -> Floats:
         variances, axes = principal_axes(samples)
-        return _compose(axes, rule(sizes, variances))
+        return _compose(axes, rule(weights, variances))
 
     return maximise
 
 
 def _along_common_axes(rule: Rule) -> MStep:
-    def maximise(sizes: Floats, samples: Floats, previous: Floats) -> Floats:
-        # The maxima of the nested models are among the starts, so none of them can do better.
-        nested = np.stack([_pooled(sizes, samples)[0], _vee(sizes, samples, previous)[0]])
-        starts = [np.eye(samples.shape[1]), *principal_axes(nested)[1]]
-        axes = common_axes(sizes, samples, previous, starts, equal_volume=True)
-        if rule is not _equal_volume:
-            axes = common_axes(sizes, samples, previous, [axes, *starts], equal_volume=False)
-        return _compose(axes, rule(sizes, variances_along(axes, samples)))
+    def maximise(weights: Floats, samples: Floats, previous: Floats, thorough: bool) -> Floats:
+        starts = []
+        if thorough:  # the maxima of the nested models are among the starts, so none of them can do better
+            nested = np.stack([_pooled(weights, samples)[0], fit_proportional(weights, samples)[0]])
+            starts = [_identity(samples.shape[1]), *principal_axes(nested)[1]]
+            if rule is not _equal_volume:
+                starts.append(common_axes(weights, samples, previous, starts, equal_volume=True))
+        axes = common_axes(weights, samples, previous, starts, equal_volume=rule is _equal_volume)
+        return _compose(axes, rule(weights, variances_along(axes, samples)))
 
     return maximise
+
+
+def _without_axes(rule: Rule) -> MStep:
+    """For a rule that takes whole matrices."""
+    return lambda weights, samples, previous, thorough: rule(weights, samples)
+
+
+def _equal_determinant(weights: Floats, samples: Floats) -> Floats:
+    volumes = np.exp(invert_all(samples)[1] / samples.shape[1])
+    scaled: Floats = samples * (weights @ volumes / volumes)[:, None, None]
+    return scaled
 
 
 def _compose(axes: Floats, variances: Floats) -> Floats:
@@ -127,32 +124,9 @@ def _compose(axes: Floats, variances: Floats) -> Floats:
     return 0.5 * (product + product.mT)
 
 
-# The models that need no axes
-
-
-def _eee(sizes: Floats, samples: Floats, previous: Floats) -> Floats:
-    return _pooled(sizes, samples)
-
-
-def _vee(sizes: Floats, samples: Floats, previous: Floats) -> Floats:
-    scales = _outer_scales(_pooled(sizes, samples)[:1])
-    return _proportional(sizes, samples / scales, np.linalg.inv) * scales
-
-
-def _evv(sizes: Floats, samples: Floats, previous: Floats) -> Floats:
-    log_roots = np.log(np.diagonal(np.linalg.cholesky(samples), axis1=1, axis2=2))
-    volumes = np.exp(2 * log_roots.mean(axis=1))
-    scaled: Floats = samples * (_pooled(sizes, volumes) / volumes)[:, None, None]
-    return scaled
-
-
-def _vvv(sizes: Floats, samples: Floats, previous: Floats) -> Floats:
-    return samples
-
-
-def _outer_scales(covariances: Floats) -> Floats:
-    scales = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
-    return scales[:, :, None] * scales[:, None, :]
+@cache
+def _identity(size: int) -> Floats:
+    return np.eye(size)
 
 
 MODELS = {
@@ -161,19 +135,19 @@ MODELS = {
         "EII": _along_columns(_equal_spheres),
         "VII": _along_columns(_spheres),
         "EEI": _along_columns(_pooled),
-        "VEI": _along_columns(_equal_shape),
+        "VEI": _along_columns(fit_proportional),
         "EVI": _along_columns(_equal_volume),
         "VVI": _along_columns(_unconstrained),
-        "EEE": _eee,
-        "VEE": _vee,
+        "EEE": _without_axes(_pooled),
+        "VEE": _without_axes(fit_proportional),
         "EVE": _along_common_axes(_equal_volume),
         "VVE": _along_common_axes(_unconstrained),
         "EEV": _along_own_axes(_pooled),
-        "VEV": _along_own_axes(_equal_shape),
-        "EVV": _evv,
-        "VVV": _vvv,
-        "E": _eee,
-        "V": _vvv,
+        "VEV": _along_own_axes(fit_proportional),
+        "EVV": _without_axes(_equal_determinant),
+        "VVV": _without_axes(_unconstrained),
+        "E": _without_axes(_pooled),
+        "V": _without_axes(_unconstrained),
     }.items()
 }
 ALIASES = {"full": "VVV", "tied": "EEE", "diag": "VVI", "spherical": "VII"}

@@ -1,16 +1,18 @@
 """The M-step: statistics in, parameters out, and never a singular covariance."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from distmmcem.arrays import Floats
+from distmmcem.compiled import kernel
 from distmmcem.model.covariance import CovarianceModel
+from distmmcem.model.dense import all_exceed, invert_all
 from distmmcem.model.values import Parameters, Statistics
 
 FLOOR = 1e-10
 """The least variance in any direction, relative to the data's spread and to the component's own variances."""
-_ROUND_OFF = 1e-14
 _LEAST_WEIGHT = 1e-100
 
 
@@ -22,81 +24,78 @@ class Floor:
     size: float
 
 
-@dataclass(frozen=True, eq=False)
-class Update:
+class Update(NamedTuple):
     parameters: Parameters
     degenerate: bool  # the floor, and not the data, decided something
 
 
-def maximise(model: CovarianceModel, floor: Floor, previous: Parameters, statistics: Statistics) -> Update:
-    """Maximise the expected log-likelihood whose `statistics` the E-step found at `previous`."""
-    sizes = np.maximum(statistics.weights, _LEAST_WEIGHT * statistics.n_rows)
-    shifts = statistics.first / sizes[:, None]
-    samples = statistics.second / sizes[:, None, None] - shifts[:, :, None] * shifts[:, None, :]
-    if model.diagonal:
-        samples *= np.eye(samples.shape[1])
-    emptied = sizes > statistics.weights
-    samples[emptied] = previous.covariances[emptied]
+def maximise(
+    model: CovarianceModel, floor: Floor, previous: Parameters, statistics: Statistics, thorough: bool = True
+) -> Update:
+    """Maximise the expected log-likelihood whose `statistics` the E-step found at `previous`.
 
-    means = previous.means + shifts
-    # Beyond the floor: a variance is known no better than the squared shift that was subtracted from it, or
-    # than the spacing of floats at the mean.
-    least = np.maximum(floor.variances, np.maximum(_ROUND_OFF * shifts**2, (1e-15 * means) ** 2))
-    covariances, held = _fit_above(model, sizes, samples, previous.covariances, least)
-    degenerate = held or bool(sizes.min() < floor.size)
-    return Update(Parameters(sizes / sizes.sum(), means, covariances), degenerate)
-
-
-def _fit_above(
-    model: CovarianceModel, sizes: Floats, samples: Floats, previous: Floats, least: Floats
-) -> tuple[Floats, bool]:
-    """The model's covariances, and whether the floor holds any of them up.
-
-    The floor is applied to the sample covariances, so the result still obeys the model. A singular sample
-    covariance does no harm to a model that pools it with others, so the test is whether a higher floor would
-    change the result.
+    Unless `thorough`, the models with common axes only improve on `previous`, which is much quicker.
     """
-    least = np.maximum(least, FLOOR * _diagonals(samples))
+    sizes = np.maximum(statistics.weights, _LEAST_WEIGHT * statistics.n_rows)
+    means, samples, least = np.array(previous.means), np.array(statistics.second), np.empty(previous.means.shape)
+    _centre(sizes, np.array(statistics.first), floor.variances, model.diagonal, means, samples, least)
+    smallest = min(statistics.weights.tolist())
+    if smallest < _LEAST_WEIGHT * statistics.n_rows:  # an emptied component stays as it was
+        samples = np.where((sizes > statistics.weights)[:, None, None], previous.covariances, samples)
+
+    # The floor is applied to the sample covariances, so the result still obeys the model. A singular sample
+    # covariance does no harm to a model that pools it with others, so the test for "held up by the floor" is
+    # whether a higher floor would change the result.
+    weights = sizes / np.add.reduce(sizes)
     raised = _raise_to(samples, least)
-    covariances = model.maximise(sizes, raised, previous)
-    held = raised is not samples and _differ(
-        covariances, model.maximise(sizes, _raise_to(samples, 4 * least), covariances)
+    fitted = model.maximise(weights, raised, previous.covariances, thorough)
+    covariances = _invertible(fitted)
+    held = covariances is not fitted or (
+        raised is not samples
+        and _differ(
+            covariances, _invertible(model.maximise(weights, _raise_to(samples, 4 * least), covariances, False))
+        )
     )
-    # Pooled eigenvalues on a component's own axes can be singular to working precision all the same.
-    sound = _invertible(covariances)
-    return sound, held or sound is not covariances
+    return Update(Parameters(weights, means, covariances), held or smallest < floor.size)
+
+
+@kernel
+def _centre(
+    sizes: Floats, first: Floats, floor: Floats, diagonal: bool, means: Floats, samples: Floats, least: Floats
+) -> None:
+    """Turn the old `means` into the new, second moments into sample covariances, and find their floors."""
+    n_components, n_columns = means.shape
+    for g in range(n_components):
+        for j in range(n_columns):
+            shift = first[g, j] / sizes[g]
+            means[g, j] += shift
+            for k in range(j + 1):
+                entry = samples[g, j, k] / sizes[g] - shift * (first[g, k] / sizes[g])
+                samples[g, j, k] = samples[g, k, j] = 0.0 if diagonal and k < j else entry
+            # A variance is known no better than the squared shift that was taken from it, or than the
+            # spacing of floats at the mean.
+            round_off = max(1e-14 * shift**2, (1e-15 * means[g, j]) ** 2)
+            least[g, j] = max(floor[j], FLOOR * samples[g, j, j], round_off)
 
 
 def _raise_to(matrices: Floats, least: Floats) -> Floats:
     """The nearest matrices, in likelihood, that are at least diag(least); `matrices` itself if all are."""
+    if all_exceed(matrices, least):
+        return matrices
     roots = np.sqrt(least)
     scales = roots[:, :, None] * roots[:, None, :]
-    scaled = matrices / scales
-    if positive_definite(scaled - np.eye(least.shape[1])):
-        return matrices
-    values, vectors = np.linalg.eigh(scaled)
+    values, vectors = np.linalg.eigh(matrices / scales)
     lift = (vectors * np.maximum(1 - values, 0)[:, None, :]) @ vectors.mT
     raised: Floats = matrices + 0.5 * (lift + lift.mT) * scales
     return raised
 
 
-def positive_definite(matrices: Floats) -> bool:
-    try:
-        np.linalg.cholesky(matrices)
-    except np.linalg.LinAlgError:
-        return False
-    return True
+def _invertible(covariances: Floats) -> Floats:
+    """Pooled eigenvalues on a component's own axes can be singular to working precision despite the floor."""
+    return _raise_to(covariances, 0.01 * FLOOR * covariances.diagonal(0, 1, 2))
 
 
 def _differ(first: Floats, second: Floats) -> bool:
-    """Whether some variance, given the columns before it, differs by more than 2%."""
-    before, after = (np.linalg.cholesky(_invertible(each)).diagonal(0, 1, 2) for each in (first, second))
-    return bool((np.abs(np.log(before / after)) > 0.01).any())
-
-
-def _invertible(covariances: Floats) -> Floats:
-    return _raise_to(covariances, 0.01 * FLOOR * _diagonals(covariances))
-
-
-def _diagonals(matrices: Floats) -> Floats:
-    return np.diagonal(matrices, axis1=1, axis2=2)
+    """Whether some variance, given the other columns, differs by more than 2%."""
+    before, after = (invert_all(each)[0].diagonal(0, 1, 2) for each in (first, second))
+    return bool((np.abs(np.log(before / after)) > 0.02).any())

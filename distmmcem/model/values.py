@@ -1,6 +1,10 @@
 """The two values that an EM iteration passes around."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from distmmcem.arrays import Floats, Integers
 
@@ -10,6 +14,18 @@ class Parameters:
     weights: Floats  # (G,)
     means: Floats  # (G, d)
     covariances: Floats  # (G, d, d), for every model
+
+    @classmethod
+    def from_lists(cls, lists: Mapping[str, Any]) -> "Parameters":
+        return cls(*(np.array(lists[name], np.float64) for name in ("weights", "means", "covariances")))
+
+    def as_lists(self) -> dict[str, Any]:
+        return {name: array.tolist() for name, array in vars(self).items()}
+
+    @property
+    def average_covariance(self) -> Floats:
+        flat: Floats = self.weights @ self.covariances.reshape(len(self.weights), -1)
+        return flat.reshape(self.covariances.shape[1:])
 
     def reordered(self, order: Integers) -> "Parameters":
         return Parameters(self.weights[order], self.means[order], self.covariances[order])

@@ -33,7 +33,7 @@ class Summary(dict[str, Any]):
             degenerate=fit.degenerate,
             seed=fit.seed,
             memory=fit.memory,
-            **{name: array.tolist() for name, array in vars(fit.parameters).items()},
+            **fit.parameters.as_lists(),
         )
 
     def __repr__(self) -> str:

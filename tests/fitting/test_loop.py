@@ -120,7 +120,7 @@ def scripted(likelihoods, **options):
         return [Statistics(1.0, [0.0, *likelihoods][mean], 0.0, np.ones(1), shift, 1 + shift[None] ** 2)]
 
     start = Parameters(np.ones(1), np.zeros((1, 1)), np.ones((1, 1, 1)))
-    (run,) = iterate([Run.starting_at(start, settings)], evaluate, Floor(np.full(1, 1e-9), 0.1), seed=0)
+    *_, (run,) = iterate([Run.starting_at(start, settings)], evaluate, Floor(np.full(1, 1e-9), 0.1), seed=0)
     steps = range(1, len(run.history) + 1)
     return run, [origins[t] for t in steps], [keys[t] for t in steps]
 

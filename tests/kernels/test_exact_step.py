@@ -24,7 +24,7 @@ def run(path, X, parameters, monkeypatch, sampler=Sampler(), weights=None, diago
     mixture = Mixture.of(parameters, diagonal)
     with monkeypatch.context() as patch:
         if path in ("precision", "covariance"):
-            mixture = mixture._replace(ill_conditioned=np.full(len(parameters.weights), path == "covariance"))
+            mixture = mixture._replace(inflation=np.full(parameters.means.shape, 1e9 if path == "covariance" else 1.0))
         if path == "one root":
             patch.setattr(workspace, "_MAX_ROOT_BYTES", 0)
         return EStep(mixture, sampler)(tiles)

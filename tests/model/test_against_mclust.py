@@ -24,7 +24,7 @@ def cost(sizes, samples, covariances):
 
 
 def m_step(name, sizes, samples):
-    return MODELS[name].maximise(sizes, samples, np.stack([np.eye(samples.shape[1])] * len(sizes)))
+    return MODELS[name].maximise(sizes, samples, np.stack([np.eye(samples.shape[1])] * len(sizes)), True)
 
 
 @pytest.mark.parametrize(("index", "name"), CASES)

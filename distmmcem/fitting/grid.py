@@ -1,0 +1,72 @@
+"""A good maximum for every model of a grid, on the search's sample. Neighbours lend each other starts."""
+
+from collections.abc import Callable
+from itertools import islice
+
+from distmmcem.fitting import moves
+from distmmcem.fitting.arena import SOUND, Pace
+from distmmcem.fitting.loop import Run
+from distmmcem.fitting.search import Search
+from distmmcem.fitting.settings import Settings
+from distmmcem.model.values import Parameters
+
+Cell = tuple[str, int]
+"""A covariance model and a number of components."""
+
+_BRIEF = Pace(first_heat=4, most_passes=12)  # for one round of one model
+_FAVOURITES = 4  # also get the search of a single fit, with fewer candidates
+_MOST_CANDIDATES = 10
+
+
+def search_grid(
+    search: Search, grid: dict[Cell, Settings], criterion: Callable[[Run], float], report: Callable[[str], None]
+) -> dict[Cell, Run]:
+    """`criterion` is lower for better runs."""
+    arena = search.arena
+    sizes = sorted({size for _, size in grid})
+    found: dict[Cell, Run] = {}
+
+    def improve(cells: list[Cell], starts: Callable[[Cell], list[Parameters]]) -> None:
+        def contest(cell: Cell) -> Run:
+            return search.race([found[cell]] if cell in found else [], starts(cell), grid[cell], _BRIEF)[0]
+
+        found.update(zip(cells, arena.each(contest, cells), strict=True))
+
+    def from_below(cell: Cell) -> list[Parameters]:
+        name, size = cell
+        starts = [search.start_from(partition, grid[cell]) for partition in partitions]
+        if (smaller := found.get((name, size - 1))) is not None:
+            starts += islice(search.grown(smaller.result.parameters, search.generator(grid[cell], 2)), 1)
+        return starts
+
+    def from_beside_and_above(cell: Cell) -> list[Parameters]:
+        name, size = cell
+        if size == 1:
+            return []
+        rivals = [run for run in leaders if run.settings.covariance_type != name]
+        nested = [run for run in rivals if grid[cell].model.contains(run.settings.model)]
+        donors = [*rivals[:1], *sorted(nested, key=lambda run: -run.score.log_likelihood)[:1]]
+        starts = [run.result.parameters for run in donors[: 1 if donors[0:1] == donors[1:2] else 2]]
+        larger = found.get((name, size + 1))
+        return starts + ([] if larger is None else moves.merges(larger.result.parameters, 1))
+
+    for size in sizes:
+        report(f"Screening models with {size} component(s)")
+        partitions = [search.agglomerated(size)]
+        improve([cell for cell in grid if cell[1] == size], from_below)
+    for size in reversed(sizes):
+        report(f"Improving models with {size} component(s)")
+        cells = [cell for cell in grid if cell[1] == size]
+        leaders = sorted((found[cell] for cell in cells if arena.flaw(found[cell]) == SOUND), key=criterion)
+        improve(cells, from_beside_and_above)
+
+    report("Improving the leading models")
+    favourites = sorted(grid, key=lambda cell: (arena.flaw(found[cell]), criterion(found[cell])))[:_FAVOURITES]
+    found.update(
+        zip(
+            favourites,
+            arena.each(lambda cell: search.best(grid[cell], found[cell], _MOST_CANDIDATES)[0], favourites),
+            strict=True,
+        )
+    )
+    return found

@@ -1,0 +1,172 @@
+"""The search for a good maximum on a sample: diverse candidates, a race, and moves from the winner."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+
+from distmmcem.arrays import Floats, Integers
+from distmmcem.engine.survey import Survey
+from distmmcem.fitting import moves
+from distmmcem.fitting.agglomeration import agglomerate, cut
+from distmmcem.fitting.arena import PATIENT, Arena, Pace
+from distmmcem.fitting.loop import Run
+from distmmcem.fitting.partitions import Cloud, Partition
+from distmmcem.fitting.settings import Settings
+from distmmcem.kernels.outputs import RowOutputs, describe_rows
+from distmmcem.kernels.streams import Purpose, stream_key
+from distmmcem.kernels.workspace import Mixture
+from distmmcem.model.covariance import MODELS
+from distmmcem.model.mstep import Floor
+from distmmcem.model.values import Parameters
+
+_SCREENING_ROWS = 2_000
+_ODD_ROWS = 300
+_AGGLOMERATED_ROWS = 1_000
+_PILOT_COMPONENTS = 8
+_MOST_CANDIDATES = 30
+_MOST_ROUNDS = 6
+
+
+class Search:
+    """`arena` has a few thousand rows. `wider` has the survey's whole sample, if that is more."""
+
+    def __init__(self, settings: Settings, survey: Survey, floor: Floor, seed: int) -> None:
+        """`settings` are those of the largest model that will be sought."""
+        self._settings, self._survey, self._seed = settings, survey, seed
+        sample = survey.sample
+        n_rows = max(_SCREENING_ROWS, 10 * settings.n_components * sample.cells.shape[1])
+        everything = Arena(sample.cells, sample.scaled_weights, floor, whole=len(sample.cells) == survey.n_rows)
+        self.wider = everything if len(sample.cells) > n_rows + _ODD_ROWS else None
+        if self.wider is None:
+            self._use(everything)
+            return
+        # An even sample would miss a rare cluster. So the rows that a pilot fit explains worst are all taken,
+        # and the rest are sampled evenly and weighted up.
+        even = sample.trimmed(n_rows)
+        self._use(Arena(even.cells, even.scaled_weights, floor, whole=False))
+        odd = self._oddest(sample.cells, self._pilot, _ODD_ROWS)
+        weights = np.where(sample.tickets < even.cutoff, np.maximum(sample.weights, 1 / even.cutoff), 0.0)
+        weights[odd] = everything.weights[odd]
+        self._use(Arena(sample.cells[weights > 0], weights[weights > 0], floor, whole=False))
+
+    def best(self, settings: Settings, known: Run | None = None, most: int = _MOST_CANDIDATES) -> list[Run]:
+        """Candidates for one model, the best first."""
+        generator = self.generator(settings)
+        n_candidates = self._affordable(settings, most) if isinstance(settings.n_init, str) else settings.n_init
+        partitions = islice(self._partitions(settings.n_components, generator), n_candidates)
+        distinct = {_canonical(labels).tobytes(): labels for labels in partitions}
+        starts = [self.start_from(labels, settings) for labels in distinct.values()]
+        runs = self.race([] if known is None else [known], starts, settings)
+        for _ in range(_MOST_ROUNDS if settings.n_components > 1 and n_candidates > 2 else 0):
+            leader = runs[0]
+            starts = list(islice(self._rearranged(leader.result.parameters, generator), n_candidates // 2))
+            runs = self.arena.ranked([*self.race([leader], starts, settings), *runs[1:]])
+            if runs[0].score.log_likelihood - leader.score.log_likelihood < 1e-4 * leader.score.n_rows:
+                break
+        return runs
+
+    def race(self, runs: list[Run], starts: list[Parameters], settings: Settings, pace: Pace = PATIENT) -> list[Run]:
+        return self.arena.race([*runs, *(self.arena.enter(start, settings) for start in starts)], pace)
+
+    def generator(self, settings: Settings, round_: int = 0) -> np.random.Generator:
+        """Each model has its own numbers, so the order in which threads reach them makes no difference."""
+        model = list(MODELS).index(settings.covariance_type)
+        key = stream_key(self._seed, Purpose.STARTS)
+        return np.random.default_rng([int(key), settings.n_components, model, round_])
+
+    def start_from(self, labels: Integers, settings: Settings) -> Parameters:
+        """With the parts that the user has given in place."""
+        start = Partition(self.cloud, labels, settings.n_components).parameters(settings.model, self.arena.floor)
+        given = {name: getattr(settings, f"{name}_init") for name in vars(start)}
+        return replace(start, **{name: value for name, value in given.items() if value is not None})
+
+    def agglomerated(self, n_groups: int) -> Integers:
+        rows, joins = self._hierarchy
+        labels = np.full(len(self.arena.cells), -1)
+        labels[rows] = cut(joins, min(n_groups, len(rows)))
+        return labels
+
+    def grown(self, parameters: Parameters, generator: np.random.Generator) -> Iterator[Parameters]:
+        """Endless ways to add a component."""
+        n_components, odd = len(parameters.weights), None
+        while True:
+            g = int(generator.choice(n_components, p=parameters.weights))
+            kind = generator.random()
+            if kind < 0.35:
+                yield moves.split(parameters, g, self.cloud.scale, axis=int(generator.geometric(0.6)) - 1)
+            elif kind < 0.5:
+                yield moves.peel(parameters, g)
+            else:
+                if odd is None:
+                    odd = self._oddest(self.arena.cells, parameters, max(1, len(self.arena.cells) // 20))
+                row = generator.choice(odd) if kind < 0.8 else generator.integers(len(self.arena.cells))
+                yield moves.add(parameters, self._filled[row], 0.2 / n_components)
+
+    def _rearranged(self, parameters: Parameters, generator: np.random.Generator) -> Iterator[Parameters]:
+        """Two components joined, and a new one elsewhere."""
+        ways = [self.grown(smaller, generator) for smaller in moves.merges(parameters, 3)]
+        while True:
+            yield from map(next, ways)
+
+    def _partitions(self, n_groups: int, generator: np.random.Generator) -> Iterator[Integers]:
+        yield self.cloud.k_means(n_groups, generator)
+        if n_groups > 1:
+            yield self.agglomerated(n_groups)
+        while n_groups > 1:
+            yield self.cloud.k_means(n_groups, generator)
+            yield self.cloud.around_random_rows(n_groups, generator)
+            yield self.cloud.around_random_rows(n_groups, generator)
+
+    def _affordable(self, settings: Settings, most: int) -> int:
+        n_rows, n_columns = self.arena.cells.shape
+        work = n_rows * settings.n_components * (n_columns + 4) * (8 if settings.model.diagonal else n_columns + 4)
+        return int(np.clip(3e8 / work, 3, most))
+
+    def _use(self, arena: Arena) -> None:
+        self.arena = arena
+        self.cloud = Cloud(arena.cells, arena.weights, self._survey.lowest, self._survey.highest)
+
+    @cached_property
+    def _pilot(self) -> Parameters:
+        """A quick fit that does not depend on what is sought, nor on the columns' units."""
+        n_rows, n_columns = self.arena.cells.shape
+        size = int(np.clip(n_rows // (10 * n_columns), 1, _PILOT_COMPONENTS))
+        settings = replace(self._settings, n_components=size, covariance_type="EEE" if n_columns <= 100 else "EEI")
+        labels = self.cloud.k_means(size, self.generator(settings, round_=1))
+        start = Partition(self.cloud, labels, size).parameters(settings.model, self.arena.floor)
+        return self.arena.advance(self.arena.enter(start, settings), 10).result.parameters
+
+    @cached_property
+    def _filled(self) -> Floats:
+        cells = self.arena.cells
+        return _describe(cells, self._pilot, fill=True).filled if np.isnan(cells).any() else cells
+
+    @cached_property
+    def _hierarchy(self) -> tuple[Integers, Integers]:
+        n_rows = len(self.arena.cells)
+        rows = np.arange(n_rows)
+        if n_rows > _AGGLOMERATED_ROWS:
+            generator = np.random.default_rng(stream_key(self._seed, Purpose.STARTS, 1))
+            rows = np.sort(generator.choice(n_rows, _AGGLOMERATED_ROWS, replace=False))
+        return rows, agglomerate(self.cloud.as_points(self._filled[rows]))
+
+    def _oddest(self, cells: Floats, parameters: Parameters, count: int) -> Integers:
+        """The rows of least density, allowing for the number and the units of their observed cells."""
+        observed = ~np.isnan(cells)
+        log_density = _describe(cells, parameters).log_density + observed @ np.log(self.cloud.scale)
+        n_observed = observed.sum(axis=1)
+        excess = log_density - n_observed * np.median(log_density / n_observed)
+        return np.sort(np.argsort(excess.round(5), kind="stable")[:count])
+
+
+def _describe(cells: Floats, parameters: Parameters, fill: bool = False) -> RowOutputs:
+    return describe_rows(cells, Mixture.of(parameters, diagonal_model=True), fill=fill)
+
+
+def _canonical(labels: Integers) -> Integers:
+    """Each row's label as the position of its group's first row, so that renaming groups changes nothing."""
+    _, firsts, groups = np.unique(labels, return_index=True, return_inverse=True)
+    return firsts[groups]
