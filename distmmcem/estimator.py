@@ -14,7 +14,7 @@ from distmmcem.arguments import row_weights, table_for, table_to_fit
 from distmmcem.arrays import Floats, Integers
 from distmmcem.errors import DegenerateFitWarning
 from distmmcem.fitting.fit import Conditions, Fit, fit_table
-from distmmcem.fitting.settings import Settings, one_of, resolve_seed, whole_number
+from distmmcem.fitting.settings import Settings, fresh_seed, one_of, resolve_seed, whole_number
 from distmmcem.io.staging import PathLike
 from distmmcem.kernels.workspace import Mixture
 from distmmcem.model.covariance import ALIASES
@@ -59,7 +59,7 @@ class GaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc]
     init
         "auto" needs no complete row. "complete_cases" starts from a fit to the complete rows.
     n_init
-        The number of candidate starts.
+        The number of candidate starts. "auto" is 30, or fewer for wide data; 1 is agglomeration alone.
     weights_init, means_init, covariances_init
         Shapes (G,), (G, d) and (G, d, d). With all three, EM starts exactly there and keeps their order.
     memory
@@ -165,6 +165,15 @@ class GaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc]
         prediction = self._apply_to(X)
         return prediction.imputed_with_deviations() if return_std else prediction.imputed()
 
+    def sample_imputations(self, X: Any, n_imputations: int, random_state: RandomState = None) -> Any:
+        """Copies of `X` with the missing cells drawn from the mixture, given each row's observed cells.
+
+        Arrays and xarray objects gain a first dimension of length `n_imputations`; a DataFrame gives a list.
+        The draws hold the parameters fixed. The default seed is the estimator's.
+        """
+        count = whole_number("n_imputations", n_imputations, 1)
+        return self._apply_to(X).sampled(count, self._seed(random_state))
+
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean log density of the rows that have something observed."""
         score = self._score(X, sample_weight)
@@ -184,9 +193,8 @@ class GaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc]
 
     def sample(self, n_samples: int = 1, random_state: RandomState = None) -> tuple[Floats, Integers]:
         """Complete rows drawn from the mixture, and their components. The default seed is the estimator's."""
-        seed = resolve_seed(self.random_state if random_state is None else random_state)
         n_rows = whole_number("n_samples", n_samples, 1)
-        return sample_rows(self._current().parameters, n_rows, np.random.default_rng(seed))
+        return sample_rows(self._current().parameters, n_rows, np.random.default_rng(self._seed(random_state)))
 
     def summary(self) -> Summary:
         """The fit as a dictionary of plain values that prints as a table."""
@@ -204,6 +212,10 @@ class GaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc]
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
+
+    def _seed(self, random_state: RandomState) -> int:
+        seed = resolve_seed(self.random_state if random_state is None else random_state)
+        return fresh_seed() if seed is None else seed
 
     def _conditions(self) -> Conditions:
         memory = one_of("memory", self.memory, ("auto", "resident", "stream"))

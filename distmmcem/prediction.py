@@ -12,7 +12,9 @@ from distmmcem.engine.passes import Passes
 from distmmcem.engine.rowwise import RowJob, map_rows, require_finite
 from distmmcem.io.table import Table
 from distmmcem.kernels.estep import EStep, Sampler
+from distmmcem.kernels.imputations import sample_missing
 from distmmcem.kernels.outputs import describe_rows
+from distmmcem.kernels.streams import Purpose, stream_key
 from distmmcem.kernels.workspace import Mixture
 from distmmcem.model.criteria import Score
 
@@ -39,6 +41,13 @@ class Prediction:
         both = self._map(_filled_and_deviations, (2, self.table.shape[1]), self.table.cells.dtype)
         per_cell = self.table.layout.per_cell
         return per_cell(both[:, 0], imputed=True), per_cell(both[:, 1], imputed=False)
+
+    def sampled(self, count: int, seed: int) -> Any:
+        keys = [stream_key(seed, Purpose.IMPUTATIONS, index) for index in range(count)]
+        values = self._map(partial(_sampled, keys), (count, self.table.shape[1]), self.table.cells.dtype)
+        return self.table.layout.stacked(
+            [self.table.layout.per_cell(values[:, index], imputed=True) for index in range(count)]
+        )
 
     def score(self, weights: Any) -> Score:
         with open_blocks(self.table.cells, weights) as blocks:
@@ -73,6 +82,10 @@ def _log_density(mixture: Mixture, cells: Cells, first_row: int) -> Floats:
 
 def _filled(mixture: Mixture, cells: Cells, first_row: int) -> Cells:
     return describe_rows(cells, mixture, fill=True).filled.astype(cells.dtype, copy=False)
+
+
+def _sampled(keys: list[np.uint64], mixture: Mixture, cells: Cells, first_row: int) -> Cells:
+    return sample_missing(cells, first_row, mixture, keys).astype(cells.dtype, copy=False)
 
 
 def _filled_and_deviations(mixture: Mixture, cells: Cells, first_row: int) -> Cells:

@@ -11,7 +11,7 @@ import pandas as pd
 from distmmcem.arguments import row_weights, table_to_fit
 from distmmcem.errors import SelectionWarning, listed
 from distmmcem.estimator import GaussianMixture
-from distmmcem.fitting.contest import Verdict, hold_contest
+from distmmcem.fitting.contest import Contest, Verdict
 from distmmcem.fitting.fit import lay_groundwork
 from distmmcem.fitting.grid import Cell
 from distmmcem.fitting.settings import MOST_COVARIANCE_CELLS, Settings, one_of, resolve_seed, whole_number
@@ -78,7 +78,7 @@ def select_model(
 
     seed = resolve_seed(template.random_state)
     with lay_groundwork(table, weights, list(grid.values()), task, seed, template._conditions()) as ground:
-        verdict = hold_contest(ground, grid, criterion, everything=search == "full")
+        verdict = Contest(ground, grid, criterion, everything=search == "full").decide()
 
     won = verdict.best.settings
     best = template.set_params(n_components=won.n_components, covariance_type=won.covariance_type, checkpoint=None)

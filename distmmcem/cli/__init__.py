@@ -10,6 +10,7 @@ from tqdm import tqdm
 
 from distmmcem import __version__
 from distmmcem.cli.fit import fit
+from distmmcem.cli.select import select
 from distmmcem.cli.simulate import simulate
 from distmmcem.cli.wording import for_terminal
 
@@ -55,7 +56,7 @@ class _ToStandardError(logging.Handler):
         tqdm.write(prefix + for_terminal(record.getMessage()), file=sys.stderr)  # above any progress line
 
 
-@click.group(cls=_Commands, commands=[fit, simulate], context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(cls=_Commands, commands=[fit, select, simulate], context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__)
 @click.option("--debug", is_flag=True, help="Show a traceback with an error.")
 def main(debug: bool) -> None:

@@ -1,11 +1,14 @@
 """`distmmcem fit`."""
 
 import json
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from distmmcem.cli import cluster, options
+
+if TYPE_CHECKING:
+    from distmmcem.estimator import GaussianMixture
 
 
 @click.command()
@@ -29,21 +32,30 @@ def fit(data: str, output: str | None, overwrite: bool, as_json: bool, **rest: A
     """
     from distmmcem.estimator import GaussianMixture
     from distmmcem.fitting.settings import Settings
-    from distmmcem.io.outputs import claim_output
 
     where = cluster.ClusterChoice.take(rest)
-    if output is not None:
-        claim_output(output, overwrite, data, rest["checkpoint"], folder=False)
-    if rest["checkpoint"] is not None:
-        claim_output(rest["checkpoint"], True, data, folder=False)
+    claim_model_files(data, output, rest["checkpoint"], overwrite)
     table = options.take_table(data, rest)
     model = GaussianMixture(**options.given(rest))
     Settings.of(vars(model), table.shape[1])  # a wrong option should not wait for a cluster to start
     with where.connected():
         model.fit(table)
-    summary = model.summary()
+    deliver(model, output, json.dumps(model.summary()) if as_json else str(model.summary()))
+
+
+def claim_model_files(data: str, output: str | None, checkpoint: str | None, overwrite: bool) -> None:
+    from distmmcem.io.outputs import claim_output
+
+    if output is not None:
+        claim_output(output, overwrite, data, checkpoint, folder=False)
+    if checkpoint is not None:
+        claim_output(checkpoint, True, data, folder=False)
+
+
+def deliver(model: "GaussianMixture", output: str | None, text: str) -> None:
+    """The summary is printed even if the file cannot be written, so that the work is not lost."""
     try:
         if output is not None:
             model.save(output)
-    finally:  # the summary holds the parameters, so a failed write loses no work
-        click.echo(json.dumps(summary) if as_json else summary)
+    finally:
+        click.echo(text)

@@ -5,6 +5,7 @@ import re
 _FLAGS = {
     "n_components": "--components",
     "covariance_type": "--covariance",
+    "covariance_types": "--covariance",
     "n_draws": "--draws",
     "n_warmup": "--warmup",
     "n_init": "--starts",

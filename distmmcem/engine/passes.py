@@ -13,7 +13,7 @@ from distmmcem.engine.blocks import Block, Blocks
 from distmmcem.engine.cluster import count_threads
 from distmmcem.engine.memory import room_per_thread
 from distmmcem.engine.sizing import packed_bytes
-from distmmcem.engine.survey import require_valid_weights
+from distmmcem.engine.survey import Survey, require_valid_weights
 from distmmcem.kernels.estep import EStep, Workbench
 from distmmcem.kernels.packing import Tiles, pack
 from distmmcem.kernels.scan import column_totals
@@ -46,12 +46,12 @@ class Passes:
     """Runs E-steps over a table. Any number of them share one pass.
 
     Packed blocks are either kept in memory ("resident") or read and packed again each time ("stream").
-    `totals`, from the survey, is what every pass must find again.
+    Given the table's `survey`, every pass must find its totals again, and sees the rows from its origin.
     """
 
-    def __init__(self, blocks: Blocks, memory: str = "stream", totals: Floats | None = None) -> None:
-        self._streamed = blocks.map(_pack_block)
-        self._totals = totals
+    def __init__(self, blocks: Blocks, memory: str = "stream", survey: Survey | None = None) -> None:
+        self._streamed = blocks.map(partial(_pack_block, survey and survey.origin))
+        self._totals = survey and survey.totals
         self._resident: Blocks | None = None
         self._threads_needed = 0.0
         if not blocks.lazy:
@@ -94,8 +94,8 @@ class Passes:
 
 
 @contextmanager
-def open_passes(blocks: Blocks, memory: str, totals: Floats) -> Iterator[Passes]:
-    passes = Passes(blocks, memory, totals)
+def open_passes(blocks: Blocks, memory: str, survey: Survey) -> Iterator[Passes]:
+    passes = Passes(blocks, memory, survey)
     try:
         if blocks.lazy:
             how = "Keeping them in memory" if passes.memory == "resident" else "Streaming them on every pass"
@@ -105,10 +105,13 @@ def open_passes(blocks: Blocks, memory: str, totals: Floats) -> Iterator[Passes]
         passes.release()
 
 
-def _pack_block(block: Block) -> _Packed:
+def _pack_block(origin: Floats | None, block: Block) -> _Packed:
     require_valid_weights(block)
     tiles = pack(*block)
-    return _Packed(tiles, column_totals(tiles))
+    totals = column_totals(tiles)
+    if origin is not None and origin.any():
+        np.subtract(tiles.values, origin[:, None], out=tiles.values)
+    return _Packed(tiles, totals)
 
 
 def _run_steps(steps: list[EStep], packed: _Packed) -> _Found:

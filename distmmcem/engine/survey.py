@@ -1,6 +1,6 @@
 """The first pass: everything that validation and the starts need to know about a table."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -58,6 +58,16 @@ class Survey:
     most_distinct: int
     signature: int  # of all values and weights, and their order
     sample: Sample
+
+    @property
+    def origin(self) -> Floats:
+        """What to subtract from the columns that lie far from zero for their range. That is exact in floats."""
+        far = np.minimum(np.abs(self.lowest), np.abs(self.highest)) > 1e3 * (self.highest - self.lowest)
+        return np.where(far, self.lowest, 0.0)
+
+    def seen_from(self, origin: Floats) -> "Survey":
+        sample = replace(self.sample, cells=self.sample.cells - origin)
+        return replace(self, lowest=self.lowest - origin, highest=self.highest - origin, sample=sample)
 
     def __add__(self, later: "Survey") -> "Survey":
         return Survey(

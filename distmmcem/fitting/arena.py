@@ -14,8 +14,10 @@ from distmmcem.arrays import Floats
 from distmmcem.engine.cluster import count_threads
 from distmmcem.fitting.loop import Run, iterate
 from distmmcem.fitting.settings import Settings
-from distmmcem.kernels.estep import EStep, Workbench
+from distmmcem.kernels.estep import EStep, Sampler, Workbench
 from distmmcem.kernels.packing import pack
+from distmmcem.kernels.workspace import Mixture
+from distmmcem.model.criteria import Score
 from distmmcem.model.dense import all_exceed
 from distmmcem.model.mstep import Floor
 from distmmcem.model.values import Parameters, Statistics
@@ -77,6 +79,11 @@ class Arena:
                 if run.best is not None and run.best.degenerate and len(run.history) > 1:
                     break
         return run
+
+    def score(self, run: Run) -> Score:
+        """Of a run's result on these rows, wherever it was fitted."""
+        mixture = Mixture.of(run.result.parameters, run.settings.model.diagonal)
+        return Score.of(self._evaluate([EStep(mixture, Sampler())])[0])
 
     def ranked(self, runs: Sequence[Run]) -> list[Run]:
         """Sound ones first, then by likelihood. Within round-off, and a little more, the order is kept."""

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
+from distmmcem.arrays import Floats
 from distmmcem.engine.blocks import open_blocks
 from distmmcem.engine.passes import Passes, open_passes
 from distmmcem.engine.survey import Survey, take_survey
@@ -49,9 +50,13 @@ class Conditions:
 
 @dataclass(frozen=True, eq=False)
 class Groundwork:
-    """A table that has been surveyed and checked, and is ready for passes."""
+    """A table that has been surveyed and checked, and is ready for passes.
+
+    The survey and the passes see it from `origin`, so that a large offset costs the means no digits.
+    """
 
     table: Table
+    origin: Floats
     survey: Survey
     floor: Floor
     passes: Passes
@@ -61,12 +66,14 @@ class Groundwork:
 
     def conclude(self, run: Run) -> Fit:
         parameters = run.result.parameters
+        if not run.settings.start_is_given:
+            parameters = in_canonical_order(parameters, self.floor)
         return Fit(
             run.settings,
             self.seed,
             self.table.columns,
             self.table.missing_values,
-            parameters if run.settings.start_is_given else in_canonical_order(parameters, self.floor),
+            replace(parameters, means=parameters.means + self.origin),
             run.score,
             run.history,
             run.converged,
@@ -95,15 +102,21 @@ def lay_groundwork(
         checkpoint.require_data(survey.signature)
         if not all(settings.model.diagonal for settings in models):
             warn_if_never_together(survey, table.labels)
-        with open_passes(blocks, conditions.memory, survey.totals) as passes:
-            yield Groundwork(table, survey, find_floor(survey), passes, checkpoint.seed, checkpoint, progress)
+        with open_passes(blocks, conditions.memory, survey) as passes:
+            seen = survey.seen_from(survey.origin)
+            yield Groundwork(
+                table, survey.origin, seen, find_floor(seen), passes, checkpoint.seed, checkpoint, progress
+            )
 
 
 def fit_table(table: Table, weights: Any, settings: Settings, seed: int | None, conditions: Conditions) -> Fit:
     """If a fit collapses, the next sound start is tried."""
     with lay_groundwork(table, weights, [settings], settings.as_json(), seed, conditions) as ground:
         attempts = ground.checkpoint.runs(settings)
-        starts = islice(find_starts(settings, ground.survey, ground.floor, ground.seed), len(attempts), None)
+        moved = replace(
+            settings, means_init=None if settings.means_init is None else settings.means_init - ground.origin
+        )
+        starts = islice(find_starts(moved, ground.survey, ground.floor, ground.seed), len(attempts), None)
         while True:
             if attempts:
                 ground.progress.stage("Fitting")

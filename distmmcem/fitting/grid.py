@@ -24,6 +24,7 @@ def search_grid(
     """`criterion` is lower for better runs."""
     arena = search.arena
     sizes = sorted({size for _, size in grid})
+    one_start = next(iter(grid.values())).n_init == 1
     found: dict[Cell, Run] = {}
 
     def improve(cells: list[Cell], starts: Callable[[Cell], list[Parameters]]) -> None:
@@ -34,8 +35,8 @@ def search_grid(
 
     def from_below(cell: Cell) -> list[Parameters]:
         name, size = cell
-        starts = [search.start_from(partition, grid[cell]) for partition in partitions]
-        if (smaller := found.get((name, size - 1))) is not None:
+        starts = [search.start_from(labels, grid[cell])]
+        if (smaller := found.get((name, size - 1))) is not None and not one_start:
             starts += islice(search.grown(smaller.result.parameters, search.generator(grid[cell], 2)), 1)
         return starts
 
@@ -52,8 +53,10 @@ def search_grid(
 
     for size in sizes:
         report(f"Screening models with {size} component(s)")
-        partitions = [search.agglomerated(size)]
+        labels = search.agglomerated(size)
         improve([cell for cell in grid if cell[1] == size], from_below)
+    if one_start:
+        return found
     for size in reversed(sizes):
         report(f"Improving models with {size} component(s)")
         cells = [cell for cell in grid if cell[1] == size]

@@ -84,6 +84,8 @@ class Search:
         return replace(start, **{name: value for name, value in given.items() if value is not None})
 
     def agglomerated(self, n_groups: int) -> Integers:
+        if n_groups == 1:
+            return np.zeros(len(self.arena.cells), np.int64)
         rows, joins = self._hierarchy
         labels = np.full(len(self.arena.cells), -1)
         labels[rows] = cut(joins, min(n_groups, len(rows)))
@@ -112,9 +114,7 @@ class Search:
             yield from map(next, ways)
 
     def _partitions(self, n_groups: int, generator: np.random.Generator) -> Iterator[Integers]:
-        yield self.cloud.k_means(n_groups, generator)
-        if n_groups > 1:
-            yield self.agglomerated(n_groups)
+        yield self.agglomerated(n_groups)
         while n_groups > 1:
             yield self.cloud.k_means(n_groups, generator)
             yield self.cloud.around_random_rows(n_groups, generator)

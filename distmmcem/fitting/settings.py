@@ -5,13 +5,12 @@ import numbers
 import secrets
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from distmmcem.arrays import Floats
-from distmmcem.model.covariance import CovarianceModel, find_model
+from distmmcem.model.covariance import MODELS, CovarianceModel, find_model
 from distmmcem.model.dense import all_exceed
 
 METHODS = ("mmcem1", "mmcem2", "exact")
@@ -59,9 +58,9 @@ class Settings:
             checked_covariances("covariances_init", options["covariances_init"], n_components, n_columns),
         )
 
-    @cached_property
+    @property
     def model(self) -> CovarianceModel:
-        return find_model(self.covariance_type, 1)
+        return MODELS[self.covariance_type]
 
     @property
     def start_is_given(self) -> bool:

@@ -27,6 +27,9 @@ class FrameLayout(Layout):
         order = np.argsort(self.positions)
         return pd.DataFrame(values[:, order], self.frame.index, self.frame.columns[sorted(self.positions)])
 
+    def stacked(self, tables: list[Any]) -> list[Any]:
+        return tables
+
 
 def read_frame(source: "pd.DataFrame | pd.Series[Any]", options: ReadOptions) -> Table:
     options.refuse("a DataFrame", "variable", "feature_dim", "storage_options")

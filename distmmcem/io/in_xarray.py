@@ -42,6 +42,9 @@ class XarrayLayout(Layout):
             return self._like(self.source, values[:, 0], imputed)
         return self._like(self.source, values, imputed).isel({self.feature_dim: self.order})
 
+    def stacked(self, tables: list[Any]) -> Any:
+        return xr.concat(tables, "imputation", coords="minimal", compat="override", join="override")
+
     def _like(self, variable: xr.DataArray, values: Any, imputed: bool) -> xr.DataArray:
         dims = (*self.row_dims, self.feature_dim)[: variable.ndim]
         attrs = {key: each for key, each in variable.attrs.items() if imputed and key not in _PACKING}

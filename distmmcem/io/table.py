@@ -31,6 +31,10 @@ class Layout:
         """Dress an (n, d) result: the `imputed` table itself, or some other figure for each of its cells."""
         return values
 
+    def stacked(self, tables: list[Any]) -> Any:
+        """Several imputed tables as one result. NumPy hands Dask arrays on to Dask."""
+        return np.stack(tables)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Table:

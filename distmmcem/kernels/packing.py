@@ -133,10 +133,14 @@ def _seat_rows(pattern_of: Integers, group_of: Integers, next_seat: Integers, ro
 @kernel
 def _fill_tiles(cells: Cells, weights: Floats, rows: Integers, first_row: int, tiles: Tiles) -> None:
     for tile in range(len(tiles.kinds)):
+        positions = tiles.positions[tile]
         for lane in range(WIDTH):
             seated = rows[tile * WIDTH + lane]
-            row = seated if seated >= 0 else rows[tile * WIDTH]
-            tiles.weights[tile, lane] = weights[row] if seated >= 0 else 0.0
-            tiles.positions[tile, lane] = first_row + row
-            for column in range(cells.shape[1]):
-                tiles.values[tile, column, lane] = cells[row, column]
+            positions[lane] = seated if seated >= 0 else rows[tile * WIDTH]
+            tiles.weights[tile, lane] = weights[positions[lane]] if seated >= 0 else 0.0
+        # With the lanes innermost, the cache misses of a tile's rows overlap.
+        for column in range(cells.shape[1]):
+            for lane in range(WIDTH):
+                tiles.values[tile, column, lane] = cells[positions[lane], column]
+        for lane in range(WIDTH):
+            positions[lane] += np.uint64(first_row)

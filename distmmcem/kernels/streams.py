@@ -28,6 +28,7 @@ class Purpose(IntEnum):
     SUBSAMPLE = 0
     STARTS = 1
     E_STEP = 2
+    IMPUTATIONS = 3
 
 
 def stream_key(seed: int, purpose: Purpose, index: int = 0) -> np.uint64:

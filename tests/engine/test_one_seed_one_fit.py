@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from distmmcem.engine import survey
-from tests.helpers import METHODS, assert_same_fit, fit, make_data, write_zarr
+from tests.helpers import METHODS, assert_same_fit, fit, make_data, start_at, write_zarr
 
 X = make_data(1500, 5, separation=1.5)[0]
 WEIGHTS = np.random.default_rng(0).integers(0, 4, len(X))
@@ -55,6 +55,15 @@ def test_a_process_cluster(method, memory, request, tmp_path):
             model = fit(source, method=method, memory=memory)
         assert_same_fit(model, expected)
         assert len({task["worker"] for task in stream.data}) == 2
+
+
+@pytest.mark.parametrize("name", ["VVV", "VEE"])
+def test_a_long_accelerated_climb(name, small_blocks):
+    slow, truth = make_data(3000, 2, separation=0.8, seed=1)
+    options = {**start_at(truth), "covariance_type": name, "method": "exact", "tol": 1e-8}
+    first, second = (fit(da.from_array(slow, size), **options) for size in (1100, 700))
+    assert first.n_iter_ > 40
+    assert_same_fit(first, second)
 
 
 def test_when_the_sample_is_a_small_part_of_the_table(small_blocks, monkeypatch):

@@ -29,7 +29,7 @@ def interrupt(*_):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_stopping_after_every_single_pass_changes_nothing(method, path, monkeypatch):
-    options = {"method": method, "covariance_type": "VVE", "n_warmup": 4, "patience": 3, "tol": 1e-3, **start_at(TRUTH)}
+    options = {"method": method, "covariance_type": "VVE", "n_warmup": 4, "patience": 3, "tol": 1e-5, **start_at(TRUTH)}
     expected = fit(X, **options)
     monkeypatch.setattr(Progress, "iteration", interrupt)
     for stops in range(100):  # noqa: B007

@@ -6,6 +6,7 @@ from scipy.linalg import expm
 from sklearn.exceptions import ConvergenceWarning
 
 import distmmcem as dm
+from distmmcem.fitting import loop
 from distmmcem.fitting.loop import Run, iterate
 from distmmcem.fitting.settings import Settings
 from distmmcem.model.mstep import Floor
@@ -139,7 +140,21 @@ def test_the_papers_stopping_rule():
     assert (len(run.history), run.result.parameters.means.item(), run.converged) == (3, 2, False)
 
 
-def test_slow_convergence_is_not_taken_for_convergence():
+@pytest.mark.parametrize("name", ["VVV", "EEE", "VEI", "EVE"])
+def test_leaps_halve_the_passes_and_keep_the_climb_and_the_model(name, monkeypatch):
+    X, truth = make_data(3000, 2, separation=0.8, seed=1)
+    options = {**start_at(truth), "covariance_type": name, "method": "exact", "tol": 1e-9, "max_iter": 20_000}
+    quick = fit(X, **options)
+    monkeypatch.setattr(loop, "_PLAIN_STEPS", 10**9)
+    plain = fit(X, **options)
+    assert quick.n_iter_ < plain.n_iter_ / 2
+    assert quick.log_likelihood_ > plain.log_likelihood_ - 1e-4
+    assert np.diff(quick.history_).min() > -1e-9
+    assert_same_parameters(perturbed(parameters_of(quick), name, 0, np.random.default_rng(0)), quick, 1e-9)
+
+
+def test_slow_convergence_is_not_taken_for_convergence(monkeypatch):
+    monkeypatch.setattr(loop, "_PLAIN_STEPS", 10**9)
     run, _, _ = scripted(list(-(0.99 ** np.arange(900))), method="exact", tol=0.02)
     assert run.converged  # every single gain was below tol
     assert -0.02 < run.score.log_likelihood < -0.019

@@ -22,7 +22,7 @@ def test_shifting_and_scaling_change_the_fit_by_just_that(name, method, offset, 
     plain, model = (fit(each, covariance_type=name, method=method) for each in (X, moved))
     restored = Parameters(model.weights_, (model.means_ - offset) / scale, model.covariances_ / scale**2)
     assert not model.degenerate_
-    assert_same_parameters(restored, plain, 1e-6 if offset else 1e-8)  # floats near 1e9 are 1e-7 apart
+    assert_same_parameters(restored, plain, 1e-7 if offset else 1e-8)  # floats near 1e9 are that far apart
     assert model.log_likelihood_ + np.isfinite(X).sum() * np.log(scale) == pytest.approx(
         plain.log_likelihood_, rel=1e-7
     )

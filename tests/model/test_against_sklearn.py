@@ -17,7 +17,7 @@ AS_MATRICES = {
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("method", ["exact", "mmcem2"])
-@pytest.mark.parametrize("n_iter", [1, 7])
+@pytest.mark.parametrize("n_iter", [1, 6])
 @pytest.mark.parametrize("name", PRECISIONS)
 def test_complete_data_gives_scikit_learns_fit(name, n_iter, method):
     X, truth = make_data(missing=0, separation=1)

@@ -1,0 +1,162 @@
+import json
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+from dask.callbacks import Callback
+
+import distmmcem as dm
+from distmmcem.engine import survey
+from distmmcem.report.progress import Progress
+from tests import oracle
+from tests.helpers import METHODS, MODELS, ROOT, assert_same_fit, make_data, parameters_of, run_cli, write_zarr
+
+SMALL = make_data(500, 3, separation=3)[0]
+LARGE = make_data(40_000, 3, separation=2)[0]
+FEW = {"n_components": range(1, 6), "covariance_types": ["EII", "VVI", "EEE", "VVV"], "random_state": 0}
+
+
+@pytest.fixture
+def three_levels(monkeypatch):
+    """The survey's sample is smaller than the table, as it is from 100,000 rows."""
+    monkeypatch.setattr(survey, "_SAMPLE_ROWS", (10_000, 10_000))
+
+
+def test_diabetes_gives_mclusts_choice():
+    frame = pd.read_csv(ROOT / "examples/paper/diabetes.csv").drop(columns="class")
+    found = dm.select_model(frame, method="exact", random_state=0)
+    assert (found.best.covariance_type, found.best.n_components) == ("VVV", 3)
+    assert 4751.2 < found.best.bic_ <= 4751.316
+    table = found.table
+    assert list(table) == "covariance_type n_components log_likelihood n_parameters bic icl aic n_rows status".split()  # noqa: SIM905
+    assert set(zip(table["covariance_type"], table["n_components"], strict=True)) == {
+        (name, size) for name in MODELS for size in range(1, 10)
+    }
+    assert (table["n_rows"] == 145).all()
+    np.testing.assert_allclose(table["bic"], -2 * table["log_likelihood"] + table["n_parameters"] * np.log(145))
+    assert "VVV" in repr(found).splitlines()[2]
+
+
+@pytest.mark.parametrize("criterion", ["bic", "icl", "aic"])
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.filterwarnings("ignore::distmmcem.SelectionWarning")
+def test_the_winner_is_a_real_fit_and_the_best_sound_one(method, criterion):
+    found = dm.select_model(SMALL, **FEW, criterion=criterion, method=method)
+    best, first = found.best, found.table.iloc[0]
+    assert (best.method, best.covariance_type, best.n_components) == (method, *first.iloc[:2])
+    assert (best.n_iter_ > 10) or method == "exact"
+    assert best.log_likelihood_ == pytest.approx(oracle.log_density(SMALL, parameters_of(best)).sum(), rel=1e-12)
+    assert getattr(best, criterion)(SMALL) == pytest.approx(first[criterion], rel=1e-12)
+    assert first[criterion] == found.table.query("status == 'ok'")[criterion].min()
+
+
+@pytest.mark.parametrize("levels", [2, 3])
+def test_auto_picks_what_full_picks(levels, request):
+    if levels == 3:
+        request.getfixturevalue("three_levels")
+    auto, full = (dm.select_model(LARGE, **FEW, search=search, method="exact") for search in ("auto", "full"))
+    n_rows = (~np.isnan(LARGE).all(axis=1)).sum()
+    assert (auto.best.covariance_type, auto.best.n_components) == (full.best.covariance_type, 3)
+    assert auto.best.bic_ == pytest.approx(full.best.bic_, abs=0.2)
+    assert (full.table["n_rows"] == n_rows).all()
+    assert auto.table["n_rows"][0] == n_rows
+    assert auto.table["bic"].idxmin() == 0
+    screened = auto.table.query("status == 'screened'").merge(full.table, on=["covariance_type", "n_components"])
+    assert len(screened) > 10
+    assert (screened["n_rows_x"] <= 10_000).all()
+    np.testing.assert_allclose(screened["bic_x"], screened["bic_y"], rtol=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::distmmcem.SelectionWarning", "ignore::sklearn.exceptions.ConvergenceWarning")
+def test_passes_do_not_grow_with_the_grid():
+    counts = []
+    for sizes, names in [([3], ["VVV"]), (range(1, 5), None)]:
+        graphs = []
+        with Callback(start=graphs.append):
+            dm.select_model(da.from_array(SMALL, 200), sizes, names, search="full", max_iter=5, memory="stream")
+        counts.append(len(graphs))
+    assert counts == [7, 7]
+
+
+def test_one_seed_one_selection_on_a_cluster(request, three_levels):
+    expected = dm.select_model(LARGE, **FEW)
+    request.getfixturevalue("client")
+    found = dm.select_model(da.from_array(LARGE, (9000, 2)), **FEW)
+    assert_same_fit(found.best, expected.best)
+    pd.testing.assert_frame_equal(found.table, expected.table, rtol=1e-9)
+
+
+@pytest.mark.parametrize("stop_at", [2, 9])
+def test_a_checkpoint_resumes(stop_at, tmp_path, monkeypatch, three_levels):
+    def iteration(self, count, value):
+        seen.append(count)
+        if count == stop_at:
+            raise KeyboardInterrupt
+
+    expected, seen, path = dm.select_model(LARGE, **FEW), [], tmp_path / "state.json"
+    monkeypatch.setattr(Progress, "iteration", iteration)
+    with pytest.raises(KeyboardInterrupt):
+        dm.select_model(LARGE, **FEW, checkpoint=path)
+    seen.clear()
+    found = dm.select_model(LARGE, **FEW, checkpoint=path)
+    assert seen[0] == stop_at + 1
+    pd.testing.assert_frame_equal(found.table, expected.table, check_exact=True)
+    with pytest.raises(ValueError, match="criterion was 'bic' and is now 'icl'"):
+        dm.select_model(LARGE, **FEW, criterion="icl", checkpoint=path)
+
+
+@pytest.mark.filterwarnings("ignore::distmmcem.SelectionWarning")
+def test_cells_that_fail_or_collapse_say_why_and_do_not_win():
+    X = np.repeat([[0.0, 0], [1, 3], [2, 1], [5, 5], [6, 4]], 20, axis=0)
+    found = dm.select_model(X, range(1, 8), ["EEE", "VVV"], random_state=0)
+    table = found.table.set_index(["covariance_type", "n_components"])
+    assert len(table) == 14
+    assert table.loc[("VVV", 6), "status"] == "failed: too few distinct rows"
+    assert table.loc[("VVV", 5), "status"].startswith("degenerate")
+    assert table.loc[("VVV", 5), "bic"] < found.best.bic_
+    assert not found.best.degenerate_
+
+
+def test_the_edge_of_the_range():
+    with pytest.warns(dm.SelectionWarning, match="2 components, at the edge.*Try more"):
+        dm.select_model(SMALL, [1, 2], "VVV")
+    with pytest.warns(dm.SelectionWarning, match="Try fewer"):
+        dm.select_model(SMALL, [3, 4], "VVV", random_state=0)
+
+
+def test_one_column_and_weights():
+    values, counts = np.unique(
+        np.random.default_rng(0).normal([[0], [9]], [[1], [2]], (2, 500)).round(1), return_counts=True
+    )
+    found = dm.select_model(values[:, None], range(1, 5), sample_weight=counts, random_state=0)
+    assert set(found.table["covariance_type"]) == {"E", "V"}
+    assert (found.best.covariance_type, found.best.n_components, found.table["n_rows"][0]) == ("V", 2, 1000)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"criterion": "hqc"}, "Unknown criterion"),
+        ({"search": "fast"}, "Unknown search"),
+        ({"n_components": []}, "grid is empty"),
+        ({"n_components": [0, 1]}, "at least 1"),
+        ({"covariance_types": ["VVV", "XXX"]}, "Unknown covariance_type 'XXX'"),
+        ({"means_init": [[0]]}, "for a single fit"),
+        ({"n_components": range(1, 1001)}, "the limit is 50,000,000"),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises(ValueError, match=message):
+        dm.select_model(SMALL, **options)
+
+
+def test_the_command(tmp_path):
+    store = write_zarr(tmp_path / "x.zarr", SMALL)
+    flags = ["-g", "1-3,4,5", "--covariance", "EII,diag,EEE,VVV", "--seed=0"]
+    printed = json.loads(run_cli("select", store, *flags, "--json", "-o", tmp_path / "model.json").stdout)
+    expected = dm.select_model(SMALL, **FEW)
+    pd.testing.assert_frame_equal(pd.DataFrame(printed["table"]), expected.table)
+    assert printed["bic"] == dm.load(tmp_path / "model.json").bic_
+    assert "The best of 20 models by BIC" in run_cli("select", store, *flags).stdout
+    assert "not like 1-9" in run_cli("select", store, "-g", "9-1", status=2).stderr
