@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from distmmcem.errors import DataWarning, DegenerateFitWarning, SelectionWarning
     from distmmcem.estimator import GaussianMixture, load
+    from distmmcem.imputer import GaussianMixtureImputer
     from distmmcem.io.sources import open_table
+    from distmmcem.plots import plot_bic, plot_convergence, plot_missingness, plot_pairs, plot_uncertainty
     from distmmcem.selection import select_model
 
 __version__ = "0.1.0"
@@ -14,9 +16,15 @@ __all__ = [
     "DataWarning",
     "DegenerateFitWarning",
     "GaussianMixture",
+    "GaussianMixtureImputer",
     "SelectionWarning",
     "load",
     "open_table",
+    "plot_bic",
+    "plot_convergence",
+    "plot_missingness",
+    "plot_pairs",
+    "plot_uncertainty",
     "select_model",
 ]
 
@@ -25,7 +33,9 @@ _HOMES = {
     "DataWarning": "errors",
     "DegenerateFitWarning": "errors",
     "GaussianMixture": "estimator",
+    "GaussianMixtureImputer": "imputer",
     "load": "estimator",
+    **{name: "plots" for name in __all__ if name.startswith("plot_")},
     "open_table": "io.sources",
     "select_model": "selection",
     "SelectionWarning": "errors",

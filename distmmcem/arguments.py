@@ -1,5 +1,6 @@
 """The data arguments of the public functions, checked and put into the form that the engine takes."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,11 @@ def table_to_fit(source: Any) -> Table:
     return table
 
 
-def table_for(fit: Fit, source: Any, owner: str) -> Table:
+def table_for(fit: Fit, source: Any, owner: str, options: ReadOptions | None = None) -> Table:
     """New data for a fitted model: columns are found by name, and the codes for "missing" are the fit's."""
-    table = read_source(source, ReadOptions(fit.columns, missing_values=fit.missing_values, for_model=True))
+    options = options or ReadOptions()
+    codes = tuple(dict.fromkeys([*fit.missing_values, *options.missing_values]))
+    table = read_source(source, replace(options, columns=fit.columns, missing_values=codes, for_model=True))
     n_columns = fit.parameters.means.shape[1]
     if table.shape[1] != n_columns:
         raise ValueError(

@@ -1,6 +1,7 @@
 """The warnings of this package, and help with wording messages. Bad input raises ValueError or TypeError."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class DataWarning(UserWarning):
@@ -15,8 +16,25 @@ class SelectionWarning(UserWarning):
     """A better model may lie outside the grid."""
 
 
+@contextmanager
+def needs_extra(extra: str, purpose: str) -> Iterator[None]:
+    """Around the import of an optional package."""
+    try:
+        yield
+    except ImportError as error:
+        raise ImportError(
+            f"{purpose} needs {error.name or 'a package that is not installed'}. Install it with pip, or install "
+            f"distmmcem with its extra '{extra}'."
+        ) from None
+
+
 def listed(items: Iterable[object], most: int = 10) -> str:
     """'a', 'b' and so on, cut short if there are many."""
     names = [repr(item) for item in items]
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more
+
+
+def printable(text: str) -> str:
+    """A user's text with control characters spelled out, so that it cannot steer a terminal."""
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)

@@ -16,14 +16,13 @@ from distmmcem.errors import DegenerateFitWarning
 from distmmcem.fitting.fit import Conditions, Fit, fit_table
 from distmmcem.fitting.settings import Settings, fresh_seed, one_of, resolve_seed, whole_number
 from distmmcem.io.staging import PathLike
-from distmmcem.kernels.workspace import Mixture
 from distmmcem.model.covariance import ALIASES
 from distmmcem.model.criteria import Score, count_parameters
 from distmmcem.model.sampling import sample_rows
 from distmmcem.model.values import Parameters
 from distmmcem.model_file import read_model, write_model
 from distmmcem.prediction import Prediction
-from distmmcem.report.progress import Progress
+from distmmcem.report.progress import choose_progress
 from distmmcem.report.summary import Summary
 
 RandomState = int | np.random.Generator | np.random.RandomState | None
@@ -133,16 +132,19 @@ class GaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc]
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit the mixture. `sample_weight` counts how often each row occurs; `y` is ignored."""
-        table = table_to_fit(X)
+        conditions = self._conditions()
+        with conditions.progress:
+            table = table_to_fit(X)
         settings = Settings.of(vars(self), table.shape[1])
         weights = row_weights(sample_weight, table)
-        fit = fit_table(table, weights, settings, resolve_seed(self.random_state), self._conditions())
+        fit = fit_table(table, weights, settings, resolve_seed(self.random_state), conditions)
         self._adopt(fit)._warn_if_doubtful()
         return self
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
         """Fit the mixture and return each row's most probable component."""
-        table = table_to_fit(X)
+        with choose_progress(self.progress):
+            table = table_to_fit(X)
         return self.fit(table, sample_weight=sample_weight).predict(table)
 
     def predict(self, X: Any) -> Any:
@@ -219,7 +221,7 @@ class GaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc]
 
     def _conditions(self) -> Conditions:
         memory = one_of("memory", self.memory, ("auto", "resident", "stream"))
-        return Conditions(memory, self.checkpoint, Progress(self.progress))
+        return Conditions(memory, self.checkpoint, choose_progress(self.progress))
 
     def _adopt(self, fit: Fit) -> Self:
         self._fit = fit
@@ -265,8 +267,8 @@ class GaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc]
 
     def _apply_to(self, X: Any) -> Prediction:
         fit = self._current()
-        mixture = Mixture.of(fit.parameters, fit.settings.model.diagonal)
-        return Prediction(mixture, table_for(fit, X, type(self).__name__))
+        with choose_progress(self.progress) as progress:
+            return Prediction.of(fit, table_for(fit, X, type(self).__name__), progress)
 
     def _score(self, X: Any, sample_weight: Any) -> Score:
         prediction = self._apply_to(X)

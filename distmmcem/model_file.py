@@ -32,6 +32,7 @@ def write_model(path: PathLike, fit: Fit, options: dict[str, Any]) -> None:
             "history": fit.history,
         },
         **fit.parameters.as_lists(),
+        **({"selection": fit.selection} if fit.selection else {}),
     }
     FORMAT.write(path, body)
 
@@ -58,6 +59,7 @@ def read_model(path: PathLike) -> tuple[Fit, dict[str, Any]]:
             bool(facts["converged"]),
             bool(facts["degenerate"]),
             str(facts["memory"]),
+            document.get("selection"),
         )
         starts = {name: getattr(settings, name) for name in ("weights_init", "means_init", "covariances_init")}
         return fit, document["settings"] | starts

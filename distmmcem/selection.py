@@ -69,7 +69,10 @@ def select_model(
     one_of("search", search, ("auto", "full"))
     if wrong := [name for name in _FOR_ONE_MODEL if name in options]:
         raise ValueError(f"{listed(wrong)} is for a single fit. Leave it out; covariance_types= lists the models.")
-    template, table = GaussianMixture(**options), table_to_fit(X)
+    template = GaussianMixture(**options)
+    conditions = template._conditions()
+    with conditions.progress:
+        table = table_to_fit(X)
     weights = row_weights(sample_weight, table)
     grid = _make_grid(template, n_components, covariance_types, table.shape[1])
     names, sizes = (list(dict.fromkeys(part)) for part in zip(*grid, strict=True))
@@ -77,12 +80,13 @@ def select_model(
     task |= {"n_components": sizes, "covariance_type": names, "criterion": criterion, "search": search}
 
     seed = resolve_seed(template.random_state)
-    with lay_groundwork(table, weights, list(grid.values()), task, seed, template._conditions()) as ground:
+    with lay_groundwork(table, weights, list(grid.values()), task, seed, conditions) as ground:
         verdict = Contest(ground, grid, criterion, everything=search == "full").decide()
 
     won = verdict.best.settings
     best = template.set_params(n_components=won.n_components, covariance_type=won.covariance_type, checkpoint=None)
-    best._adopt(verdict.best)._warn_if_doubtful()
+    rows = _tabulate(verdict, table.shape[1])
+    best._adopt(replace(verdict.best, selection={"criterion": criterion, "table": rows}))._warn_if_doubtful()
     if len(sizes) > 1 and won.n_components in {sizes[0], sizes[-1]} - {1}:
         side = "more" if won.n_components == sizes[-1] else "fewer"
         warnings.warn(
@@ -91,7 +95,7 @@ def select_model(
             SelectionWarning,
             stacklevel=2,
         )
-    return Selection(best, _tabulate(verdict, table.shape[1]), criterion)
+    return Selection(best, as_frame(rows), criterion)
 
 
 def _make_grid(
@@ -114,21 +118,26 @@ def _make_grid(
     return {(name, size): replace(largest, n_components=size, covariance_type=name) for size in sizes for name in names}
 
 
-def _tabulate(verdict: Verdict, n_columns: int) -> pd.DataFrame:
+def _tabulate(verdict: Verdict, n_columns: int) -> list[dict[str, Any]]:
+    """Plain values, with None for the figures of a model that failed."""
     rows = []
     for (name, size), status in verdict.statuses.items():
         standing = verdict.standings.get((name, size))
-        figures = {each: standing.value(each) if standing else float("nan") for each in CRITERIA}
+        figures = {each: standing.value(each) if standing else None for each in CRITERIA}
         n_rows = float(standing.n_rows) if standing else 0.0
         rows.append(
             {
                 "covariance_type": name,
                 "n_components": size,
-                "log_likelihood": standing.score.log_likelihood if standing else float("nan"),
+                "log_likelihood": standing.score.log_likelihood if standing else None,
                 "n_parameters": count_parameters(MODELS[name], size, n_columns),
                 **figures,
                 "n_rows": int(n_rows) if n_rows.is_integer() else n_rows,
                 "status": status,
             }
         )
-    return pd.DataFrame(rows)
+    return rows
+
+
+def as_frame(rows: list[dict[str, Any]]) -> pd.DataFrame:
+    return pd.DataFrame(rows).astype(dict.fromkeys(["log_likelihood", *CRITERIA], float))

@@ -1,5 +1,6 @@
 """A Zarr store of rows from a known mixture, with holes, written chunk by chunk."""
 
+import itertools
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +16,7 @@ from distmmcem.io.outputs import MARK
 from distmmcem.io.staging import PathLike, staged
 from distmmcem.model.sampling import sample_rows
 from distmmcem.model.values import Parameters
+from distmmcem.report.progress import current_progress
 
 _CHUNK_CELLS = 2**20
 
@@ -71,6 +73,7 @@ def write_simulation(path: PathLike, n_rows: int, truth: Parameters, holes: Hole
         **MARK,
         "truth": truth.as_lists(),
     }
+    progress, written = current_progress(), itertools.count(chunk_rows, chunk_rows)
     with staged(path) as draft:
         group = zarr.open_group(draft, mode="w-", attributes=attributes)
         names = group.create_array("column", shape=(n_columns,), dtype=str, dimension_names=["column"])
@@ -93,6 +96,7 @@ def write_simulation(path: PathLike, n_rows: int, truth: Parameters, holes: Hole
             rows[holes.draw(rows, generator)] = np.nan
             data[first : first + len(rows)] = rows.astype(dtype)
             components[first : first + len(rows)] = labels
+            progress.stage(f"Writing: {min(next(written), n_rows):,} of {n_rows:,} rows")
 
         dask.compute(*map(dask.delayed(write_chunk), range(0, n_rows, chunk_rows)), scheduler="threads")
         with warnings.catch_warnings():  # xarray wants consolidated metadata, which format 3 does not yet specify

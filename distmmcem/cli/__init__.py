@@ -1,7 +1,9 @@
 """The command line. Commands import the library only when they run, so that --help is quick."""
 
 import logging
+import signal
 import sys
+import threading
 import warnings
 from typing import Any
 
@@ -9,6 +11,8 @@ import click
 from tqdm import tqdm
 
 from distmmcem import __version__
+from distmmcem.cli.apply import convert, impute, predict
+from distmmcem.cli.describe import inspect, report
 from distmmcem.cli.fit import fit
 from distmmcem.cli.select import select
 from distmmcem.cli.simulate import simulate
@@ -18,12 +22,19 @@ from distmmcem.cli.wording import for_terminal
 class _Commands(click.Group):
     """Reports a user's mistake in a line or two, with no traceback."""
 
+    def list_commands(self, context: click.Context) -> list[str]:
+        return list(self.commands)
+
     def invoke(self, context: click.Context) -> Any:
         logger, handler = logging.getLogger("distmmcem"), _ToStandardError()
         logger.addHandler(handler)
         logger.setLevel(logging.INFO)
+        if threading.current_thread() is threading.main_thread():  # so that a polite kill also cleans up
+            previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+            context.call_on_close(lambda: signal.signal(signal.SIGTERM, previous))
         try:
             with warnings.catch_warnings():
+                warnings.filterwarnings("default", module="distmmcem", category=UserWarning)
                 warnings.showwarning = lambda message, *rest, **more: logger.warning("%s", message)
                 return super().invoke(context)
         except click.UsageError as error:
@@ -56,7 +67,11 @@ class _ToStandardError(logging.Handler):
         tqdm.write(prefix + for_terminal(record.getMessage()), file=sys.stderr)  # above any progress line
 
 
-@click.group(cls=_Commands, commands=[fit, select, simulate], context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=_Commands,
+    commands=[inspect, fit, select, predict, impute, report, convert, simulate],
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 @click.version_option(__version__)
 @click.option("--debug", is_flag=True, help="Show a traceback with an error.")
 def main(debug: bool) -> None:
@@ -64,6 +79,8 @@ def main(debug: bool) -> None:
 
     \b
     Examples:
-      distmmcem simulate data.zarr --rows 1000000 -g 3
-      distmmcem fit data.zarr -g 3 --output model.json
+      distmmcem inspect data.csv
+      distmmcem select data.csv -o model.json
+      distmmcem impute model.json data.csv -o filled.csv
+      distmmcem fit big.zarr -g 3 --workers 4 -o model.json
     """

@@ -5,23 +5,24 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from distmmcem.cli import cluster, options
+from distmmcem.cli import cluster, data, options
 
 if TYPE_CHECKING:
     from distmmcem.estimator import GaussianMixture
 
 
 @click.command()
-@click.argument("data")
+@click.argument("source", metavar="DATA")
 @click.option("-g", "--components", "n_components", type=int, required=True, help="The number of components.")
 @click.option("--covariance", "covariance_type", metavar="MODEL", help="EII to VVV, as in mclust. [default: VVV]")
 @click.option("-o", "--output", metavar="FILE", help="Write the model to this JSON file.")
 @options.overwrite
 @click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON.")
-@options.data
+@data.columns
+@data.reading
 @options.fitting
 @cluster.options
-def fit(data: str, output: str | None, overwrite: bool, as_json: bool, **rest: Any) -> None:
+def fit(source: str, output: str | None, overwrite: bool, as_json: bool, **rest: Any) -> None:
     """Fit a mixture to DATA and print its summary.
 
     \b
@@ -34,22 +35,24 @@ def fit(data: str, output: str | None, overwrite: bool, as_json: bool, **rest: A
     from distmmcem.fitting.settings import Settings
 
     where = cluster.ClusterChoice.take(rest)
-    claim_model_files(data, output, rest["checkpoint"], overwrite)
-    table = options.take_table(data, rest)
-    model = GaussianMixture(**options.given(rest))
-    Settings.of(vars(model), table.shape[1])  # a wrong option should not wait for a cluster to start
-    with where.connected():
-        model.fit(table)
+    claim_model_files(source, output, rest["checkpoint"], overwrite)
+    with options.showing_progress(rest):
+        wanted = data.Data.take(source, rest)
+        model = GaussianMixture(**options.given(rest))
+        Settings.of(vars(model), n_columns=1)  # a wrong option should not wait for the data, or for a cluster
+        table = wanted.numeric()
+        with where.connected():
+            model.fit(wanted.fittable(table))
     deliver(model, output, json.dumps(model.summary()) if as_json else str(model.summary()))
 
 
-def claim_model_files(data: str, output: str | None, checkpoint: str | None, overwrite: bool) -> None:
+def claim_model_files(source: str, output: str | None, checkpoint: str | None, overwrite: bool) -> None:
     from distmmcem.io.outputs import claim_output
 
     if output is not None:
-        claim_output(output, overwrite, data, checkpoint, folder=False)
+        claim_output(output, overwrite, source, checkpoint, folder=False)
     if checkpoint is not None:
-        claim_output(checkpoint, True, data, folder=False)
+        claim_output(checkpoint, True, source, folder=False)
 
 
 def deliver(model: "GaussianMixture", output: str | None, text: str) -> None:

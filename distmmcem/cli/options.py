@@ -1,15 +1,13 @@
 """Groups of options that several commands share, and what they stand for."""
 
 import csv
-import json
 from collections.abc import Callable
-from contextlib import suppress
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
 if TYPE_CHECKING:
-    from distmmcem.io.table import Table
+    from distmmcem.report.progress import Progress
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -32,14 +30,6 @@ overwrite = click.option("--overwrite", is_flag=True, help="Replace the output i
 progress = click.option(
     "--progress/--no-progress", default=None, help="Show progress on standard error. [default: in a terminal]"
 )
-data = together(
-    click.option("--columns", metavar="A,B", help="The columns to use, by name or by position from 0."),
-    click.option("--variable", help="The variable that holds all the columns, if the store has several."),
-    click.option("--feature-dim", help="The dimension along which the columns lie."),
-    click.option("--mask", help="A boolean variable of the store, true where a cell is missing."),
-    click.option("--missing-values", metavar="A,B", multiple=True, help="Codes for a missing value, such as -999."),
-    click.option("--storage-option", metavar="KEY=VALUE", multiple=True, help="For a URL; repeatable."),
-)
 fitting = together(
     click.option("--method", type=click.Choice(["mmcem2", "mmcem1", "exact"]), help="The E-step. [default: mmcem2]"),
     click.option("--draws", "n_draws", type=int, help="Monte Carlo draws for each row. [default: 10]"),
@@ -60,37 +50,14 @@ fitting = together(
 )
 
 
-def take_table(source: str, options: dict[str, Any]) -> "Table":
-    """Open the data, removing the `data` options from `options`."""
-    from distmmcem.io.sources import open_table
+def showing_progress(given: dict[str, Any]) -> "Progress":
+    """Removes the `progress` option from `given`."""
+    from distmmcem.report.progress import Progress
 
-    columns, feature_dim = split_list(options.pop("columns")), options.pop("feature_dim")
-    return open_table(
-        source,
-        None if columns is None else [_name_or_position(column) for column in columns],
-        options.pop("variable"),
-        None if feature_dim is None else _name_or_position(feature_dim),
-        options.pop("mask"),
-        [code for codes in options.pop("missing_values") for code in split_list(codes) or ()],
-        storage_options=dict(map(_storage_option, options.pop("storage_option"))) or None,
-    )
+    show = given.pop("progress")
+    return Progress("auto" if show is None else show)
 
 
 def given(options: dict[str, Any]) -> dict[str, Any]:
     """What the user set. The defaults are the library's."""
     return {name: value for name, value in options.items() if value is not None}
-
-
-def _name_or_position(text: str) -> str | int:
-    """A number is still tried as a name first."""
-    return int(text) if text.isascii() and text.isdigit() and str(int(text)) == text else text
-
-
-def _storage_option(text: str) -> tuple[str, Any]:
-    key, equals, value = text.partition("=")
-    if not equals:
-        raise click.UsageError("--storage-option takes KEY=VALUE, such as anon=true.")
-    if value in ("true", "false") or value.startswith("{"):
-        with suppress(ValueError):
-            return key, json.loads(value)
-    return key, value

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from distmmcem.cli import cluster, options
+from distmmcem.cli import cluster, data, options
 from distmmcem.cli.fit import claim_model_files, deliver
 
 
@@ -20,7 +20,7 @@ def _sizes(context: click.Context, parameter: click.Parameter, text: str | None)
 
 
 @click.command()
-@click.argument("data")
+@click.argument("source", metavar="DATA")
 @click.option("-g", "--components", "n_components", metavar="RANGE", callback=_sizes, help="[default: 1-9]")
 @click.option("--covariance", "covariance_types", metavar="A,B", help="The models to try. [default: all]")
 @click.option("--criterion", type=click.Choice(["bic", "icl", "aic"]), help="Lower is better. [default: bic]")
@@ -32,10 +32,11 @@ def _sizes(context: click.Context, parameter: click.Parameter, text: str | None)
 @click.option("-o", "--output", metavar="FILE", help="Write the best model to this JSON file.")
 @options.overwrite
 @click.option("--json", "as_json", is_flag=True, help='Print the best model\'s summary as JSON, with a "table" of all.')
-@options.data
+@data.columns
+@data.reading
 @options.fitting
 @cluster.options
-def select(data: str, output: str | None, overwrite: bool, as_json: bool, **rest: Any) -> None:
+def select(source: str, output: str | None, overwrite: bool, as_json: bool, **rest: Any) -> None:
     """Choose the number of components and the covariance model for DATA.
 
     \b
@@ -46,12 +47,13 @@ def select(data: str, output: str | None, overwrite: bool, as_json: bool, **rest
     from distmmcem.selection import select_model
 
     where = cluster.ClusterChoice.take(rest)
-    claim_model_files(data, output, rest["checkpoint"], overwrite)
+    claim_model_files(source, output, rest["checkpoint"], overwrite)
     rest["covariance_types"] = options.split_list(rest["covariance_types"])
-    table = options.take_table(data, rest)
-    with where.connected():
-        found = select_model(table, **options.given(rest))
+    with options.showing_progress(rest):
+        wanted = data.Data.take(source, rest)
+        table = wanted.numeric()
+        with where.connected():
+            found = select_model(wanted.fittable(table), **options.given(rest))
     summary = found.best.summary()
-    rows = found.table.astype(object).where(found.table.notna(), None).to_dict("records")
-    text = json.dumps(summary | {"criterion": found.criterion, "table": rows}) if as_json else f"{found}\n\n{summary}"
+    text = json.dumps(summary | (found.best._fit.selection or {})) if as_json else f"{found}\n\n{summary}"
     deliver(found.best, output, text)

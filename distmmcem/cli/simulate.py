@@ -21,6 +21,7 @@ from distmmcem.cli import options
 @click.option("--dtype", type=click.Choice(["float32", "float64"]), default="float32", help="The stored type.")
 @click.option("--seed", type=click.IntRange(0), default=0, help="One seed gives one store.")
 @options.overwrite
+@options.progress
 def simulate(
     output: str,
     rows: int,
@@ -32,6 +33,7 @@ def simulate(
     dtype: str,
     seed: int,
     overwrite: bool,
+    progress: bool | None,
 ) -> None:
     """Write incomplete rows from a random mixture to the Zarr store OUTPUT.
 
@@ -52,5 +54,6 @@ def simulate(
     require_within_limits(components, columns)
     target = claim_output(output, overwrite, folder=True)
     truth = random_mixture(components, columns, separation, seed)
-    write_simulation(target, rows, truth, Holes.of(mechanism, missing, truth), dtype, seed)
+    with options.showing_progress({"progress": progress}):
+        write_simulation(target, rows, truth, Holes.of(mechanism, missing, truth), dtype, seed)
     click.echo(f"Wrote {rows:,} rows x {columns} columns to {output}.", err=True)

@@ -2,6 +2,8 @@
 
 import re
 
+from distmmcem.errors import printable
+
 _FLAGS = {
     "n_components": "--components",
     "covariance_type": "--covariance",
@@ -11,11 +13,12 @@ _FLAGS = {
     "n_init": "--starts",
     "random_state": "--seed",
     "max_iter": "--max-iter",
+    "skip_rows": "--skip-rows",
     "feature_dim": "--feature-dim",
     "missing_values": "--missing-values",
     "storage_options": "--storage-option",
 }
-_PLAIN = ("columns", "variable", "mask", "memory", "checkpoint", "init")
+_PLAIN = ("columns", "variable", "mask", "memory", "checkpoint", "init", "delimiter", "decimal", "encoding", "header")
 # Quoted text is the user's, and stays as it is.
 _NAMES = "|".join([*_FLAGS, *(f"{name}(?==)" for name in _PLAIN)])
 _ARGUMENT = re.compile(rf"""(?<!\w)'[^']*'|"[^"]*"|(?<![\w/.])({_NAMES})(?![\w/])(=?)""")
@@ -28,4 +31,5 @@ def for_terminal(message: str) -> str:
         has_value = match[2] and message[match.end() : match.end() + 1] not in ("", " ", ".", ",", ";")
         return _FLAGS.get(match[1], f"--{match[1]}") + (" " if has_value else "")
 
-    return _ARGUMENT.sub(as_flag, message)
+    message = message.replace("header=True", "--header").replace("header=False", "--no-header")
+    return "\n".join(map(printable, _ARGUMENT.sub(as_flag, message).splitlines()))

@@ -1,6 +1,7 @@
 """Running graphs on the current Dask client, if there is one, without ever waiting for ever."""
 
 import logging
+import socket
 import time
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
@@ -9,7 +10,7 @@ from typing import Any
 
 import dask
 import dask.system
-from distributed import Client, KilledWorker, futures_of, wait
+from distributed import Client, KilledWorker, futures_of, get_worker, wait
 from distributed.comm import CommClosedError
 
 from distmmcem import __version__
@@ -32,6 +33,14 @@ def current_client() -> Client | None:
             client: Client = Client.current()
             return client
     return None
+
+
+def whereabouts() -> str:
+    """Where this code is running, for a message."""
+    try:
+        return f"worker {get_worker().address}"
+    except ValueError:
+        return f"host {socket.gethostname()}"
 
 
 def count_threads(client: Client | None) -> int:

@@ -50,8 +50,8 @@ class Passes:
     """
 
     def __init__(self, blocks: Blocks, memory: str = "stream", survey: Survey | None = None) -> None:
-        self._streamed = blocks.map(partial(_pack_block, survey and survey.origin))
-        self._totals = survey and survey.totals
+        self._streamed = blocks.map(partial(_pack_block, None if survey is None else survey.origin))
+        self._totals = None if survey is None else survey.totals
         self._resident: Blocks | None = None
         self._threads_needed = 0.0
         if not blocks.lazy:

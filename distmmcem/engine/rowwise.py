@@ -1,20 +1,23 @@
 """Results with one entry for each row: at once for data in memory, else as lazy Dask arrays."""
 
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import compress
 from typing import Any
 
 import dask.array as da
 import numpy as np
+from distributed import Client
 from numpy.typing import DTypeLike
 
 from distmmcem.arrays import Cells
 from distmmcem.engine.blocks import first_rows, in_blocks, shipped
-from distmmcem.engine.cluster import count_threads, current_client
+from distmmcem.engine.cluster import compute, count_threads, current_client, require_ready
 from distmmcem.engine.sizing import is_small, plan_blocks, regular
 from distmmcem.errors import listed
+
+_MOST_IN_FLIGHT = 8
 
 
 @dataclass(frozen=True)
@@ -28,16 +31,34 @@ class RowJob:
     n_bytes: int  # of the function itself
 
 
-def map_rows(cells: Any, labels: Sequence[object], job: RowJob) -> Any:
-    if is_small(cells) and cells.shape[0] * job.extra_columns < 2**22:
-        return _run(job.function, labels, cells, np.zeros((1, 1), int))
-    in_memory = isinstance(cells, np.ndarray)
-    n_threads = count_threads(None if in_memory else current_client())
-    lengths = plan_blocks(cells, max(n_threads, 1), job.extra_columns)
-    result = da.blockwise(
+def map_rows(cells: Any, labels: Sequence[object], job: RowJob, lazy: bool = False) -> Any:
+    """`lazy` asks for a Dask array even if the cells are in memory."""
+    if isinstance(cells, np.ndarray) and not lazy:
+        if is_small(cells) and cells.shape[0] * job.extra_columns < 2**22:
+            return _run(job.function, labels, cells, np.array(0))
+        # Sending it to a cluster and back would take longer than the work.
+        return _graph(cells, labels, job, None).compute(scheduler="threads")
+    result = _graph(cells, labels, job, current_client())
+    # Zarr can only store chunks of one length.
+    return result.rechunk({0: regular(len(result), max(*result.chunks[0], 1))}, method="tasks")
+
+
+def stream_rows(cells: Any, labels: Sequence[object] | None, job: RowJob) -> Iterator[Any]:
+    """The result on the driver, block by block in order, with only a few blocks in memory at a time."""
+    client = current_client()
+    if client is not None:
+        require_ready(client)
+    result, window = _graph(cells, labels, job, client), min(max(count_threads(client), 1), _MOST_IN_FLIGHT)
+    for first in range(0, result.numblocks[0], window):
+        yield compute(client, result.blocks[first : first + window])
+
+
+def _graph(cells: Any, labels: Sequence[object] | None, job: RowJob, client: Client | None) -> Any:
+    lengths = plan_blocks(cells, max(count_threads(client), 1), job.extra_columns)
+    return da.blockwise(
         _run_contracted,
         "i" + "klm"[: len(job.shape)],
-        *(shipped(job.function, job.n_bytes), None, tuple(labels), None),
+        *(shipped(job.function, job.n_bytes), None, labels and tuple(labels), None),
         *(in_blocks(cells, lengths), "ij"),
         *(first_rows(lengths), "ij"),
         new_axes=dict(zip("klm", job.shape, strict=False)),
@@ -46,10 +67,6 @@ def map_rows(cells: Any, labels: Sequence[object], job: RowJob) -> Any:
         meta=np.empty((0,) * (1 + len(job.shape)), job.dtype),
         name=f"rows-{uuid.uuid4().hex}",
     )
-    if in_memory:  # sending it to a cluster and back would take longer than the work
-        return result.compute(scheduler="threads")
-    # Zarr can only store chunks of one length.
-    return result.rechunk({0: regular(len(result), max(*lengths, 1))}, method="tasks")
 
 
 def require_finite(labels: Sequence[object], cells: Cells) -> None:
@@ -65,11 +82,13 @@ def infinity_error(columns: Sequence[object]) -> ValueError:
     )
 
 
-def _run(function: Callable[[Cells, int], Any], labels: Sequence[object], cells: Cells, first_row: Any) -> Any:
-    require_finite(labels, cells)
+def _run(function: Callable[[Cells, int], Any], labels: Sequence[object] | None, cells: Cells, first_row: Any) -> Any:
+    """Without `labels`, infinities pass."""
+    if labels is not None:
+        require_finite(labels, cells)
     return function(cells, int(first_row.item()))
 
 
-def _run_contracted(function: Any, labels: Sequence[object], cells: list[Cells], first_row: list[Any]) -> Any:
+def _run_contracted(function: Any, labels: Sequence[object] | None, cells: list[Cells], first_row: list[Any]) -> Any:
     """Dask hands over the blocks along a dimension that the result lacks as a list; there is one."""
     return _run(function, labels, cells[0], first_row[0])

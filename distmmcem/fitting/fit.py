@@ -37,6 +37,7 @@ class Fit:
     converged: bool
     degenerate: bool
     memory: str
+    selection: dict[str, Any] | None = None  # the "criterion" and the "table" by which it was chosen, if it was
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,8 @@ import pandas as pd
 
 from distmmcem.arrays import Cells
 
+PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
+
 
 @dataclass(frozen=True)
 class Decoding:
@@ -65,9 +67,15 @@ class Decoding:
 def require_numbers(dtype: np.dtype[Any], what: str) -> None:
     if dtype.kind == "c":
         raise ValueError(f"Complex data not supported: {what} is {dtype}. Pass real and imaginary columns.")
-    if dtype.kind not in "biufO":
-        kind = "dates or durations" if dtype.kind in "mM" else "text" if dtype.kind in "SUT" else str(dtype)
+    if dtype.kind != "O" and (kind := kind_of(dtype)):
         raise ValueError(f"{what} holds {kind}, not numbers. Convert it to numbers, or leave it out.")
+
+
+def kind_of(dtype: np.dtype[Any], attributes: Mapping[Any, Any] | None = None) -> str | None:
+    """What a variable holds, if not real numbers."""
+    if dtype.kind in "mM" or " since " in str((attributes or {}).get("units")):
+        return "dates or times"
+    return None if dtype.kind in "biuf" else "text" if dtype.kind in "SUTO" else f"values of type {dtype}"
 
 
 def require_mask(mask: Any, shape: tuple[int, ...]) -> None:

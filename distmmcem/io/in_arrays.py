@@ -11,7 +11,7 @@ from distmmcem.io.table import ReadOptions, Table
 
 
 def read_array(source: Any, options: ReadOptions) -> Table:
-    options.refuse("an array", "variable", "feature_dim", "storage_options")
+    options.refuse("an array", "variable", "feature_dim")
     array = as_array(source)
     if array.ndim != 2:
         remedy = (

@@ -8,10 +8,9 @@ import pandas as pd
 from pandas.api import types
 
 from distmmcem.arrays import Cells
-from distmmcem.errors import listed
 from distmmcem.io.decoding import Decoding, require_mask
 from distmmcem.io.in_arrays import as_array
-from distmmcem.io.table import Layout, ReadOptions, Table
+from distmmcem.io.table import Layout, ReadOptions, Table, require_numeric
 
 _NUMBERS = {"floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty", "integer-na"}
 
@@ -32,7 +31,7 @@ class FrameLayout(Layout):
 
 
 def read_frame(source: "pd.DataFrame | pd.Series[Any]", options: ReadOptions) -> Table:
-    options.refuse("a DataFrame", "variable", "feature_dim", "storage_options")
+    options.refuse("a DataFrame", "variable", "feature_dim")
     frame = source.to_frame() if isinstance(source, pd.Series) else source
     positions, names = options.choose(list(frame.columns))
     cells = frame_cells(frame.iloc[:, positions], Decoding.of(options.missing_values))
@@ -43,7 +42,7 @@ def read_frame(source: "pd.DataFrame | pd.Series[Any]", options: ReadOptions) ->
 
 def frame_cells(frame: pd.DataFrame, decoding: Decoding) -> Cells:
     """All the columns, as float64. Codes are compared in each column's own type."""
-    require_numeric(frame)
+    require_numeric({str(name): describe_kind(column) for name, column in frame.items()})
     cells = np.empty(frame.shape)
     for position, (_, column) in enumerate(frame.items()):
         stored = getattr(column.dtype, "numpy_dtype", column.dtype)
@@ -64,18 +63,6 @@ def describe_kind(column: "pd.Series[Any]") -> str | None:
     if column.dtype.kind in "mM" or inferred.startswith(("date", "time", "period")):
         return "dates or times"
     return None if inferred in _NUMBERS or (len(column) and column.isna().all()) else "text"
-
-
-def require_numeric(frame: pd.DataFrame) -> None:
-    kinds = {name: kind for name, column in frame.items() if (kind := describe_kind(column))}
-    if kinds:
-        found = "; ".join(
-            f"{kind} in {listed(name for name in kinds if kinds[name] == kind)}"
-            for kind in dict.fromkeys(kinds.values())
-        )
-        raise ValueError(
-            f"Only numbers can be fitted, but there are {found}. Convert them, or choose others with columns=."
-        )
 
 
 def with_filled(frame: pd.DataFrame, positions: list[int], values: Cells) -> pd.DataFrame:

@@ -10,13 +10,11 @@ import numpy as np
 import xarray as xr
 
 from distmmcem.errors import DataWarning
-from distmmcem.io.decoding import Decoding, require_mask, require_numbers
+from distmmcem.io.decoding import PACKING, Decoding, kind_of, require_mask, require_numbers
 from distmmcem.io.grids import flatten_rows, unflatten_rows
 from distmmcem.io.in_arrays import as_array, decode
-from distmmcem.io.table import Layout, ReadOptions, Table
-from distmmcem.io.variables import choose_variables, feature_axis, require_same_shape
-
-_PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
+from distmmcem.io.table import Layout, ReadOptions, Table, choose_numeric
+from distmmcem.io.variables import choose_variables, feature_axis, holds_flags, require_same_shape
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +25,10 @@ class XarrayLayout(Layout):
     row_dims: tuple[Hashable, ...]
     feature_dim: Hashable | None
     order: list[int]  # the columns in the input's own order
+
+    @property
+    def gridded(self) -> bool:
+        return len(self.row_dims) > 1
 
     def per_row(self, values: Any, name: str) -> xr.DataArray:
         dims = (*self.row_dims, "component")[: len(self.row_dims) + values.ndim - 1]
@@ -47,7 +49,7 @@ class XarrayLayout(Layout):
 
     def _like(self, variable: xr.DataArray, values: Any, imputed: bool) -> xr.DataArray:
         dims = (*self.row_dims, self.feature_dim)[: variable.ndim]
-        attrs = {key: each for key, each in variable.attrs.items() if imputed and key not in _PACKING}
+        attrs = {key: each for key, each in variable.attrs.items() if imputed and key not in PACKING}
         result = xr.DataArray(self._on_grid(values), variable.coords, dims, variable.name, attrs)
         return result.transpose(*variable.dims)
 
@@ -56,7 +58,6 @@ class XarrayLayout(Layout):
 
 
 def read_xarray(source: xr.DataArray | xr.Dataset, options: ReadOptions) -> Table:
-    options.refuse("an xarray object", "storage_options")
     if isinstance(source, xr.DataArray):
         options.refuse("a DataArray", "variable")
         return _read_variable(source, options)
@@ -92,7 +93,8 @@ def _read_variable(variable: xr.DataArray, options: ReadOptions) -> Table:
 def _read_columns(variables: dict[str, xr.DataArray], attrs: Any, options: ReadOptions) -> Table:
     options.refuse("one variable for each column", "feature_dim")
     everything = list(variables)
-    positions, names = options.choose(everything)
+    kinds, flags = [kind_of(each.dtype) for each in variables.values()], list(map(holds_flags, variables.values()))
+    positions, names, left_out = choose_numeric(everything, kinds, options, flags)
     chosen = {everything[position]: variables[everything[position]] for position in positions}
     first = next(iter(chosen.values()))
     if any(set(each.dims) != set(first.dims) for each in chosen.values()):
@@ -109,7 +111,7 @@ def _read_columns(variables: dict[str, xr.DataArray], attrs: Any, options: ReadO
         require_mask(mask, (*first.shape, len(everything)))
         cells = decode(Decoding(), cells, mask[..., positions])
     layout = XarrayLayout(xr.Dataset(chosen, attrs=attrs), first.dims, None, [])
-    return Table(flatten_rows(cells), names, layout)
+    return Table(flatten_rows(cells), names, layout, left_out=left_out)
 
 
 def _mask_like(variable: xr.DataArray, mask: Any) -> xr.DataArray | None:

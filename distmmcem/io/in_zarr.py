@@ -2,15 +2,18 @@
 
 import os
 from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
+import xarray as xr
 import zarr
 from zarr.storage import LocalStore
 
-from distmmcem.io.decoding import Decoding, require_mask, require_numbers
+from distmmcem.io.decoding import Decoding, kind_of, require_mask, require_numbers
 from distmmcem.io.in_arrays import as_array, decode, with_chunks
-from distmmcem.io.table import ReadOptions, Table
+from distmmcem.io.layouts import GridLayout
+from distmmcem.io.table import ReadOptions, Table, choose_numeric
 from distmmcem.io.variables import choose_variables, feature_axis, holds_flags, require_same_shape
 from distmmcem.io.zarr_rows import StoredColumns, ZarrRows
 
@@ -20,14 +23,10 @@ Node = zarr.Array[Any] | zarr.Group
 def open_store(location: str, options: ReadOptions) -> Node:
     """Open read-only, ignoring consolidated metadata, which hides rows that were appended later."""
     storage = dict(options.storage_options) if options.storage_options else None
-    if "://" not in location:
-        options.refuse("a local path", "storage_options")
     try:
         node = zarr.open(location, mode="r", storage_options=storage)
         if isinstance(node, zarr.Group):
             node = zarr.open_group(node.store_path, mode="r", use_consolidated=False)
-    except ImportError as error:
-        raise ImportError(f"{location} needs a package that is not installed: {error}") from error
     except (FileNotFoundError, zarr.errors.NodeNotFoundError):
         raise FileNotFoundError(f"There is no Zarr store at {location}. Check the path.") from None
     except (ValueError, KeyError, TypeError) as error:
@@ -41,7 +40,7 @@ def read_zarr(node: Node, options: ReadOptions) -> Table:
         options.refuse("a single Zarr array", "variable")
         if isinstance(options.mask, str):
             raise ValueError(f"mask={options.mask!r} is a name, but this is one array. Pass the group that has both.")
-        return _read_variable(node, {}, options.mask, options)
+        return _read_variable(None, node, {}, options.mask, options)
 
     arrays = _arrays(node, options)
     coordinates = {name for name, array in arrays.items() if _dims(array) == [name]}
@@ -50,20 +49,24 @@ def read_zarr(node: Node, options: ReadOptions) -> Table:
     chosen = choose_variables({name: arrays[name] for name in arrays if name not in coordinates}, options)
     mask = arrays[options.mask] if isinstance(options.mask, str) else options.mask
     if isinstance(chosen, str):
-        return _read_variable(arrays[chosen], arrays, mask, options)
+        return _read_variable(None if "/" in chosen else node, arrays[chosen], arrays, mask, options)
 
     options.refuse("one variable for each column", "feature_dim")
-    positions, names = options.choose(chosen)
+    kinds = [kind_of(arrays[name].dtype, arrays[name].attrs) for name in chosen]
+    positions, names, left_out = choose_numeric(chosen, kinds, options, [holds_flags(arrays[name]) for name in chosen])
     columns = {chosen[position]: arrays[chosen[position]] for position in positions}
     require_same_shape(columns)
     if len({tuple(_dims(array)) for array in columns.values()}) > 1:
         raise ValueError(f"The variables {list(columns)} have different dimensions. Choose others with columns=.")
     parts = [StoredColumns(array, None, [0], _decoding(array, options)) for array in columns.values()]
     shape = (*parts[0].grid, len(chosen))
-    return Table(_masked(parts, mask, shape, len(shape) - 1, positions), names)
+    layout = _layout(node, parts[0])
+    return Table(_masked(parts, mask, shape, len(shape) - 1, positions), names, layout, left_out=left_out)
 
 
-def _read_variable(array: "zarr.Array[Any]", siblings: dict[str, Any], mask: Any, options: ReadOptions) -> Table:
+def _read_variable(
+    group: zarr.Group | None, array: "zarr.Array[Any]", siblings: dict[str, Any], mask: Any, options: ReadOptions
+) -> Table:
     dims = _dims(array)
     axis = feature_axis(dims, options.feature_dim)
     labels: Sequence[Hashable] = [array.basename or 0]
@@ -75,7 +78,23 @@ def _read_variable(array: "zarr.Array[Any]", siblings: dict[str, Any], mask: Any
     if isinstance(mask, zarr.Array) and _dims(mask) != dims and set(_dims(mask)) == set(dims):
         raise ValueError(f"The mask has dimensions {_dims(mask)} but the data has {dims}. Store them in one order.")
     part = StoredColumns(array, axis, positions, _decoding(array, options))
-    return Table(_masked([part], mask, array.shape, axis, positions), names)
+    return Table(_masked([part], mask, array.shape, axis, positions), names, _layout(group, part))
+
+
+def _layout(group: zarr.Group | None, part: StoredColumns) -> GridLayout:
+    dims = _dims(part.array)
+    rows = [dim for axis, dim in enumerate(dims) if axis != part.axis]
+    names = tuple(dim if isinstance(dim, str) else "row" if len(rows) == 1 else f"dim_{dim}" for dim in rows)
+    if group is None or not all(isinstance(dim, str) for dim in dims):
+        return GridLayout(part.grid, names)
+    nameless = [name for name, array in group.arrays() if not all(isinstance(dim, str) for dim in _dims(array))]
+    options: Any = {"mask_and_scale": False, "decode_timedelta": False, "create_default_indexes": False, "chunks": None}
+    open_dataset = partial(
+        xr.open_zarr, group.store, group.path or None, consolidated=False, drop_variables=nameless, **options
+    )
+    if part.axis is None:
+        return GridLayout(part.grid, names, open_dataset=open_dataset)
+    return GridLayout(part.grid, names, part.array.basename, str(dims[part.axis]), open_dataset)
 
 
 def _masked(
@@ -97,9 +116,6 @@ def _masked(
 def _decoding(array: "zarr.Array[Any]", options: ReadOptions) -> Decoding:
     """A fill value other than 0 means missing, in both formats. 0 is Zarr's default and is a real value."""
     require_numbers(array.dtype, f"The variable {array.basename!r}" if array.basename else "The Zarr array")
-    units = str(array.attrs.get("units", ""))
-    if " since " in units:
-        raise ValueError(f"The variable {array.basename!r} holds dates ({units}). Choose others with columns=.")
     fill = [array.fill_value.item()] if array.dtype.kind in "iuf" and array.fill_value else []
     return Decoding.of([*options.missing_values, *fill], dict(array.attrs))
 

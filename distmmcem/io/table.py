@@ -2,9 +2,10 @@
 
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
+import dask.array as da
 import numpy as np
 
 from distmmcem.errors import listed
@@ -22,6 +23,11 @@ class RowSource(Protocol):
 
 class Layout:
     """Gives results the form of the input. This one leaves them as arrays."""
+
+    @property
+    def gridded(self) -> bool:
+        """On a grid, a cell with nothing observed is a place without data, such as land, and its results are NaN."""
+        return False
 
     def per_row(self, values: Any, name: str) -> Any:
         """Dress an (n,) or (n, G) result."""
@@ -45,6 +51,8 @@ class Table:
     layout: Layout = field(default_factory=Layout)
     missing_values: tuple[float | str, ...] = ()
     origin: Any = None  # the source and the ReadOptions
+    left_out: Mapping[str, str] = field(default_factory=dict)  # columns, and what they hold
+    from_file: bool = False  # then results are lazy even if the numbers are in memory
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -60,6 +68,17 @@ class Table:
 
 
 @dataclass(frozen=True)
+class TextOptions:
+    """None means "find out"."""
+
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header: bool | None = None
+    skip_rows: int = 0
+
+
+@dataclass(frozen=True)
 class ReadOptions:
     """The arguments of `open_table`."""
 
@@ -69,6 +88,9 @@ class ReadOptions:
     mask: Any = None
     missing_values: tuple[float | str, ...] = ()
     storage_options: Mapping[str, Any] | None = None
+    text: TextOptions = field(default_factory=TextOptions)
+    lenient: bool = False  # leave out the columns that are not numbers, in place of an error
+    from_file: bool = False  # some of a file's unnamed columns are known by their positions from then on
     for_model: bool = False  # `columns` are a fitted model's; a source without names is taken as it comes
 
     def refuse(self, what: str, *names: str) -> None:
@@ -77,11 +99,17 @@ class ReadOptions:
             if getattr(self, name) is not None:
                 raise ValueError(f"{name}= does not apply to {what}. Leave it out.")
 
+    def refuse_text_options(self, what: str) -> None:
+        for name, value in vars(self.text).items():
+            if value is not getattr(TextOptions, name):
+                raise ValueError(f"{name}= is for text files and does not apply to {what}. Leave it out.")
+
     def choose(self, labels: Sequence[Hashable]) -> tuple[list[int], tuple[str, ...] | None]:
         """The positions of the wanted columns, and their names. Labels 0, 1, 2... are no names."""
         names = [label.decode() if isinstance(label, bytes) else str(label) for label in labels]
         named = any(isinstance(label, str | bytes) or label != place for place, label in enumerate(labels))
-        if self.columns is None or (self.for_model and not named):
+        by_position = self.from_file and all(str(column) in names for column in self.columns or ())
+        if self.columns is None or (self.for_model and not named and not by_position):
             positions = list(range(len(names)))
         else:
             positions = self._find(names, named)
@@ -89,7 +117,7 @@ class ReadOptions:
         counts = Counter(names)
         if repeated := sorted({name for name in chosen if counts[name] > 1}):
             raise ValueError(f"More than one column is called {listed(repeated)}. Give them distinct names.")
-        return positions, chosen if named else None
+        return positions, chosen if named or (self.from_file and list(chosen) != names) else None
 
     def _find(self, names: list[str], named: bool) -> list[int]:
         assert self.columns is not None
@@ -102,6 +130,62 @@ class ReadOptions:
         if len(set(found)) < len(found):
             raise ValueError(f"columns= names a column twice: {listed(self.columns)}. List each once.")
         return [place for place in found if place is not None]
+
+
+def choose_numeric(
+    labels: Sequence[Hashable], kinds: Sequence[str | None], options: ReadOptions, flags: Sequence[bool] = ()
+) -> tuple[list[int], tuple[str, ...] | None, dict[str, str]]:
+    """As `ReadOptions.choose`, for columns of mixed `kinds` (None for numbers), with those that were left out."""
+    left_out = {}
+    if options.lenient and options.columns is None:
+        kinds = [kind or ("true or false" if j < len(flags) and flags[j] else None) for j, kind in enumerate(kinds)]
+        left_out = {str(label): kind for label, kind in zip(labels, kinds, strict=True) if kind}
+        if not all(kinds):
+            options = replace(options, columns=[label for label, kind in zip(labels, kinds, strict=True) if not kind])
+    positions, names = options.choose(labels)
+    require_numeric({str(labels[j]): kinds[j] for j in positions})
+    return positions, names, left_out
+
+
+def require_numeric(kinds: Mapping[str, str | None]) -> None:
+    if found := describe_kinds({name: kind for name, kind in kinds.items() if kind}):
+        raise ValueError(
+            f"Only numbers can be fitted, which rules out {found}. Convert them, or choose others with columns=."
+        )
+
+
+def describe_kinds(kinds: Mapping[str, str]) -> str:
+    groups = {kind: [name for name in kinds if kinds[name] == kind] for kind in kinds.values()}
+    return ", ".join(f"{listed(names)} ({kind})" for kind, names in groups.items())
+
+
+def some_columns(cells: Any, positions: list[int]) -> Any:
+    if positions == list(range(cells.shape[1])):
+        return cells
+    return cells[:, positions] if isinstance(cells, np.ndarray | da.Array) else _SomeColumns(cells, positions)
+
+
+@dataclass(frozen=True, eq=False)
+class _SomeColumns:
+    """Of a reader, which stays lazy."""
+
+    rows: Any
+    positions: list[int]
+    ndim = 2
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows.shape[0], len(self.positions)
+
+    @property
+    def dtype(self) -> Any:
+        return self.rows.dtype
+
+    def aligned_rows(self, most: int) -> int:
+        return int(self.rows.aligned_rows(most))
+
+    def __getitem__(self, key: tuple[slice, slice]) -> Any:
+        return self.rows[key[0], :][:, self.positions[key[1]]]
 
 
 def _as_position(wanted: Hashable, n_columns: int) -> int | None:

@@ -2,17 +2,17 @@
 
 import itertools
 import math
-import socket
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import zarr
-from distributed import get_worker
 
 from distmmcem.arrays import Cells
+from distmmcem.engine.cluster import whereabouts
 from distmmcem.io.decoding import Decoding
+from distmmcem.io.grids import slabs_of_rows
 
 _BYTES_PER_READ = 32 * 2**20  # of decompressed chunks in flight, unless one chunk is larger
 
@@ -40,10 +40,10 @@ class StoredColumns:
         """(stop - start, len(positions)), as stored."""
         # A chunk that is not there reads as the fill value, so a store that is not there would be all fill.
         self._require_unchanged()
-        pieces, cause = _attempt(lambda: [self._read_slab(slab) for slab in _slabs(start, stop, self.grid)])
+        pieces, cause = _attempt(lambda: [self._read_slab(slab) for slab in slabs_of_rows(start, stop, self.grid)])
         if cause:
             raise OSError(
-                f"Rows {start:,} to {stop - 1:,} of {self.array.store_path} could not be read on {_whereabouts()} "
+                f"Rows {start:,} to {stop - 1:,} of {self.array.store_path} could not be read on {whereabouts()} "
                 f"({cause}). If a chunk is damaged, restore it or write the store again."
             )
         self._require_unchanged()
@@ -75,13 +75,13 @@ class StoredColumns:
         found, cause = _attempt(lambda: zarr.open_array(where.store, path=where.path, mode="r", zarr_format=version))
         if cause:
             raise FileNotFoundError(
-                f"The store {where} cannot be opened on {_whereabouts()} ({cause.partition(':')[0]}). Every worker "
+                f"The store {where} cannot be opened on {whereabouts()} ({cause.partition(':')[0]}). Every worker "
                 "must see it at that path for as long as the work lasts: use a shared file system or a URL."
             )
         shrunk = any(now < before for now, before in zip(found.shape, was.shape, strict=False))
         if shrunk or (found.dtype, found.chunks) != (was.dtype, was.chunks):
             raise OSError(
-                f"On {_whereabouts()}, {where} has shape {found.shape} and type {found.dtype}; it was opened with "
+                f"On {whereabouts()}, {where} has shape {found.shape} and type {found.dtype}; it was opened with "
                 f"shape {was.shape} and type {was.dtype}. Open it again once nothing is writing to it."
             )
 
@@ -119,22 +119,6 @@ class ZarrRows:
         return cells[:, key[1]]
 
 
-def _slabs(start: int, stop: int, grid: tuple[int, ...]) -> Iterator[tuple[slice, ...]]:
-    """Rows start..stop-1 of a grid in C order, as a few boxes."""
-    inner = math.prod(grid[1:])
-    while start < stop:
-        index, offset = divmod(start, inner)
-        whole = 0 if offset else (stop - start) // inner
-        if whole:
-            yield (slice(index, index + whole), *[slice(None)] * (len(grid) - 1))
-            start += whole * inner
-        else:
-            length = min(stop - start, inner - offset)
-            for rest in _slabs(offset, offset + length, grid[1:]):
-                yield (slice(index, index + 1), *rest)
-            start += length
-
-
 def _attempt(action: Callable[[], Any]) -> tuple[Any, str | None]:
     """The result, or the error as text: chained to ours, one that cannot be pickled would garble both."""
     try:
@@ -143,10 +127,3 @@ def _attempt(action: Callable[[], Any]) -> tuple[Any, str | None]:
         raise
     except Exception as error:
         return None, f"{type(error).__name__}: {error}"
-
-
-def _whereabouts() -> str:
-    try:
-        return f"worker {get_worker().address}"
-    except ValueError:
-        return f"host {socket.gethostname()}"

@@ -4,6 +4,7 @@ from typing import Any
 
 import pandas as pd
 
+from distmmcem.errors import printable
 from distmmcem.fitting.fit import Fit
 from distmmcem.model.criteria import count_parameters
 
@@ -52,8 +53,3 @@ class Summary(dict[str, Any]):
             table.T.rename_axis(columns="component").to_string(float_format="{:.6g}".format, line_width=110),
         ]
         return "\n".join(lines)
-
-
-def printable(text: str) -> str:
-    """A user's text with control characters spelled out, so that it cannot steer a terminal."""
-    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)

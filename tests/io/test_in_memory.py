@@ -131,7 +131,7 @@ def test_xarray_comes_back_on_its_coordinates(model, lazy):
         (
             FRAME.assign(t=pd.Timestamp(0), k=pd.Categorical([1] * 300), s="1.5"),
             {},
-            "dates or times in 't'; categories in 'k'; text in 's'.*columns=",
+            "'t' .dates or times., 'k' .categories., 's' .text..*columns=",
         ),
         (ARRAY, {"feature_dim": "depth"}, "Choose from 'id', 'band'"),
         (ARRAY.expand_dims("time"), {}, "Set feature_dim="),

@@ -47,4 +47,4 @@ def test_the_command_line(storage):
     flags = [f"--storage-option={key}={value}" for key, value in storage.items()]
     summary = json.loads(run_cli("fit", URL, "-g3", "--seed=0", "--json", *flags).stdout)
     assert summary["log_likelihood"] == pytest.approx(fit(X).log_likelihood_, rel=1e-12)
-    assert "no Zarr store at s3://bucket/typo" in run_cli("fit", "s3://bucket/typo", "-g3", *flags, status=1).stderr
+    assert "nothing at s3://bucket/typo" in run_cli("fit", "s3://bucket/typo", "-g3", *flags, status=1).stderr

@@ -129,5 +129,5 @@ def test_a_store_that_has_gone_does_not_read_as_fill(path):
 
 def test_dates_are_not_numbers(version, path):
     ARRAY.to_dataset("band").assign(when=("id", np.arange(300).astype("M8[D]"))).to_zarr(path, zarr_format=version)
-    with pytest.raises(ValueError, match="'when' holds dates"):
+    with pytest.raises(ValueError, match=r"'when' .dates or times"):
         dm.open_table(path)

@@ -1,0 +1,104 @@
+"""The commands that write a result for each row: `predict`, `impute` and `convert`."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from distmmcem.cli import cluster, data, options
+
+if TYPE_CHECKING:
+    from distmmcem.io.results import Output
+
+_output = click.option("-o", "--output", required=True, help="A name that ends in .zarr, .parquet or .csv.")
+_common = options.together(options.overwrite, data.reading, options.progress, cluster.options)
+
+
+def _keep(text: str) -> Callable[[options.Command], options.Command]:
+    return click.option("--keep", metavar="A,B", help=f"Columns of DATA to carry along, such as an id. {text}")
+
+
+@click.command()
+@click.argument("model")
+@click.argument("source", metavar="DATA")
+@_output
+@_keep("An index and coordinates always are.")
+@_common
+def predict(model: str, source: str, **rest: Any) -> None:
+    """Write each row's label, posteriors, uncertainty and log density.
+
+    \b
+    Examples:
+      distmmcem predict model.json data.csv -o labels.csv --keep id
+      distmmcem predict model.json data.zarr -o labels.zarr --workers 4
+    """
+    from distmmcem import exports
+
+    _export(source, model, rest, lambda where, keep: exports.predictions(_apply(model, where), keep))
+
+
+@click.command()
+@click.argument("model")
+@click.argument("source", metavar="DATA")
+@_output
+@_keep("[default: all of a CSV, Excel or Parquet file's]")
+@_common
+def impute(model: str, source: str, **rest: Any) -> None:
+    """Write DATA with each missing cell replaced by its conditional mean.
+
+    \b
+    Examples:
+      distmmcem impute model.json data.csv -o filled.csv
+      distmmcem impute model.json data.zarr -o filled.parquet
+    """
+    from distmmcem import exports
+
+    _export(source, model, rest, lambda where, keep: exports.imputations(_apply(model, where), keep))
+
+
+@click.command()
+@click.argument("source", metavar="DATA")
+@click.argument("target", metavar="[OUTPUT]", required=False)
+@click.option("-o", "--output", help="The same as OUTPUT.")
+@data.columns
+@_keep("An index and coordinates always are.")
+@_common
+def convert(source: str, target: str | None, **rest: Any) -> None:
+    """Copy the numeric columns of DATA to a Zarr store with good chunks, in bounded memory.
+
+    \b
+    Examples:
+      distmmcem convert big.csv.gz big.zarr --missing-values -999 --keep id
+      distmmcem convert ocean.nc -o ocean.zarr --feature-dim depth
+    """
+    from distmmcem import exports
+
+    if (target is None) == (rest["output"] is None):
+        raise click.UsageError("Name the output once, such as data.zarr.")
+    rest["output"] = target or rest["output"]
+    _export(source, None, rest, lambda where, keep: exports.conversion(where.numeric(), keep))
+
+
+def _apply(model: str, where: data.Data) -> Any:
+    from distmmcem.model_file import read_model
+    from distmmcem.prediction import Prediction
+    from distmmcem.report.progress import current_progress
+
+    fit, _ = read_model(model)
+    return Prediction.of(fit, where.for_model(fit), current_progress())
+
+
+def _export(
+    source: str, model: str | None, given: dict[str, Any], make: Callable[[data.Data, list[str] | None], "Output"]
+) -> None:
+    from distmmcem.io.outputs import claim_output
+    from distmmcem.io.writers import find_writer, write_output
+
+    path, machines = given["output"], cluster.ClusterChoice.take(given)
+    find_writer(path)
+    claim_output(path, given["overwrite"], source, model, folder=path.rstrip("/").lower().endswith(".zarr"))
+    with options.showing_progress(given):
+        output = make(data.Data.take(source, given), options.split_list(given["keep"]))
+        with machines.connected():
+            write_output(path, output)
+    click.echo(f"Wrote {output.table.shape[0]:,} rows to {path}.", err=True)

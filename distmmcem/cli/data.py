@@ -1,0 +1,106 @@
+"""The options that say how to read DATA, and the choice of columns when the user names none."""
+
+import json
+import logging
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from distmmcem.cli.options import split_list, together
+
+if TYPE_CHECKING:
+    from distmmcem.fitting.fit import Fit
+    from distmmcem.io.table import ReadOptions, Table
+
+logger = logging.getLogger("distmmcem")
+
+columns = click.option("--columns", metavar="A,B", help="The columns to use, by name or by position from 0.")
+reading = together(
+    click.option("--variable", help="The variable that holds all the columns, or a workbook's sheet."),
+    click.option("--feature-dim", help="The dimension along which the columns lie."),
+    click.option("--mask", help="A boolean variable of the store, true where a cell is missing."),
+    click.option("--missing-values", metavar="A,B", multiple=True, help="Codes for a missing value, such as -999."),
+    click.option("--storage-option", metavar="KEY=VALUE", multiple=True, help="For a URL; repeatable."),
+    click.option("--delimiter", help="Of a text file: one character, tab or space. [default: found out]"),
+    click.option("--decimal", type=click.Choice([".", ","]), help="Its decimal mark. [default: found out]"),
+    click.option("--encoding", help="Its encoding, such as cp1251. [default: found out]"),
+    click.option("--header/--no-header", default=None, help="Whether it names its columns. [default: found out]"),
+    click.option("--skip-rows", type=click.IntRange(0), default=0, help="Lines to pass over at its top."),
+)
+
+
+@dataclass(frozen=True)
+class Data:
+    source: str
+    options: "ReadOptions"
+
+    @classmethod
+    def take(cls, source: str, given: dict[str, Any]) -> "Data":
+        """Removes the options of `columns` and `reading` from `given`."""
+        from distmmcem.io.sources import make_options
+
+        names, feature_dim = split_list(given.pop("columns", None)), given.pop("feature_dim")
+        options = make_options(
+            None if names is None else [_name_or_position(name) for name in names],
+            given.pop("variable"),
+            None if feature_dim is None else _name_or_position(feature_dim),
+            given.pop("mask"),
+            [code for codes in given.pop("missing_values") for code in split_list(codes) or ()],
+            dict(map(_storage_option, given.pop("storage_option"))) or None,
+            **{name: given.pop(name) for name in ("delimiter", "decimal", "encoding", "header", "skip_rows")},
+        )
+        return cls(source, options)
+
+    def numeric(self) -> "Table":
+        """The columns that were named, or else all that hold numbers."""
+        from distmmcem.io.sources import read_source
+
+        table = read_source(self.source, replace(self.options, lenient=True))
+        _say_left_out(dict(table.left_out))
+        return table
+
+    def fittable(self, table: "Table") -> "Table":
+        """Unless the user chose the columns: without constant and empty ones, and with warnings about others."""
+        from distmmcem.io.table import some_columns
+        from distmmcem.report.profile import Profile
+
+        if self.options.columns is not None or 0 in table.shape:
+            return table
+        profile = Profile.of(table)
+        for doubt in profile.doubts():
+            logger.warning("%s", doubt)
+        useless = profile.useless()
+        kept = [j for j, name in enumerate(profile.names) if name not in useless]
+        if not (useless and kept):  # with none left, the fit says what is wrong
+            return table
+        _say_left_out(useless)
+        return replace(table, cells=some_columns(table.cells, kept), columns=tuple(profile.names[j] for j in kept))
+
+    def for_model(self, fit: "Fit") -> "Table":
+        from distmmcem.arguments import table_for
+
+        return table_for(fit, self.source, "the model", self.options)
+
+
+def _say_left_out(kinds: dict[str, str]) -> None:
+    from distmmcem.io.table import describe_kinds
+
+    if kinds:
+        logger.info("Leaving out %s.", describe_kinds(kinds))
+
+
+def _name_or_position(text: str) -> str | int:
+    """A number is still tried as a name first."""
+    return int(text) if text.isascii() and text.isdigit() and str(int(text)) == text else text
+
+
+def _storage_option(text: str) -> tuple[str, Any]:
+    key, equals, value = text.partition("=")
+    if not equals:
+        raise click.UsageError("--storage-option takes KEY=VALUE, such as anon=true.")
+    if value in ("true", "false") or value.startswith("{"):
+        with suppress(ValueError):
+            return key, json.loads(value)
+    return key, value

@@ -1,0 +1,116 @@
+"""The commands that describe: `inspect` and `report`."""
+
+import json
+import logging
+import os
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from distmmcem.cli import cluster, data, options
+
+if TYPE_CHECKING:
+    from distmmcem.estimator import GaussianMixture
+    from distmmcem.report.page import Picture
+    from distmmcem.report.profile import Profile
+
+
+@click.command()
+@click.argument("source", metavar="DATA")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+@data.columns
+@data.reading
+@options.progress
+@cluster.options
+def inspect(source: str, as_json: bool, **rest: Any) -> None:
+    """Print the size of DATA, each column's share of missing cells, and the commonest patterns.
+
+    \b
+    Examples:
+      distmmcem inspect data.csv
+      distmmcem inspect ocean.nc --feature-dim depth --json
+    """
+    from distmmcem.report.profile import Profile
+
+    machines = cluster.ClusterChoice.take(rest)
+    with options.showing_progress(rest):
+        table = data.Data.take(source, rest).numeric()
+        with machines.connected():
+            profile = Profile.of(table)
+    for doubt in profile.doubts():
+        logging.getLogger("distmmcem").warning("%s", doubt)
+    click.echo(json.dumps(profile.as_json()) if as_json else profile)
+
+
+@click.command()
+@click.argument("model")
+@click.argument("source", metavar="DATA")
+@click.option("-o", "--output", metavar="FILE", required=True, help="The HTML page to write.")
+@options.overwrite
+@data.reading
+@options.progress
+@cluster.options
+def report(model: str, source: str, output: str, overwrite: bool, **rest: Any) -> None:
+    """Write one self-contained page of MODEL's parameters and of plots of DATA.
+
+    \b
+    Example:
+      distmmcem report model.json data.csv -o report.html
+    """
+    from distmmcem.errors import needs_extra
+    from distmmcem.estimator import load
+    from distmmcem.io.outputs import claim_output
+    from distmmcem.io.staging import write_text
+    from distmmcem.report.page import render_page
+    from distmmcem.report.profile import Profile
+    from distmmcem.selection import as_frame
+
+    with needs_extra("plot", "The report"):
+        import matplotlib  # noqa: F401
+    machines = cluster.ClusterChoice.take(rest)
+    claim_output(output, overwrite, source, model, folder=False)
+    fitted = load(model)
+    fit = fitted._current()
+    with options.showing_progress(rest) as progress:
+        table = data.Data.take(source, rest).for_model(fit)
+        with machines.connected():
+            profile = Profile.of(table)
+        progress.stage("Drawing")
+        ranking = None if fit.selection is None else as_frame(fit.selection["table"])
+        pictures = _pictures(fitted, profile, chosen=ranking is not None)
+        write_text(output, render_page(os.path.basename(source.rstrip("/")), fitted.summary(), pictures, ranking))
+    click.echo(f"Wrote {output}.", err=True)
+
+
+def _pictures(model: "GaussianMixture", profile: "Profile", chosen: bool) -> list["Picture"]:
+    from matplotlib.figure import Figure
+
+    from distmmcem import plots
+    from distmmcem.report.page import Picture
+
+    def new_axes() -> Any:
+        return Figure((8, 4.2), layout="constrained").subplots()
+
+    side = 8.5 if model.n_features_in_ > 2 else 6.0
+    pairs = plots.plot_pairs(model, profile, figure=Figure((side, side), layout="constrained"))[0, 0]
+    drawn = [
+        (
+            "Clusters",
+            "A sample of rows with each component's 95% ellipse, in the columns that separate them best.",
+            pairs,
+        ),
+        (
+            "Missing values",
+            "Each column has its share of missing cells.",
+            plots.plot_missingness(profile, ax=new_axes()),
+        ),
+        (
+            "Uncertainty",
+            "How likely a row's label is to be wrong.",
+            plots.plot_uncertainty(model, profile, ax=new_axes()),
+        ),
+        ("Convergence", "The start was already fitted to a sample.", plots.plot_convergence(model, ax=new_axes())),
+    ]
+    if chosen:
+        drawn.append(("Model selection", "Degenerate fits are left out.", plots.plot_bic(model, ax=new_axes())))
+    return [Picture(title, caption, axes.figure) for title, caption, axes in drawn]

@@ -1,0 +1,158 @@
+"""The pictures, drawn on given axes from small arrays."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from distmmcem.arrays import Flags, Floats, Integers
+from distmmcem.errors import printable
+from distmmcem.model.values import Parameters
+
+_PALETTE = (
+    "#0072b2",
+    "#e69f00",
+    "#009e73",
+    "#cc79a7",
+    "#d55e00",
+    "#56b4e9",
+    "#7b52ab",
+    "#8c6d31",
+    "#666666",
+    "#b5b500",
+)
+
+
+def colour(component: int) -> str:
+    return _PALETTE[component % len(_PALETTE)]
+
+
+def as_label(name: object) -> str:
+    """Short, and with no formula in it."""
+    text = printable(str(name))
+    return (text if len(text) <= 28 else text[:27] + "\u2026").replace("$", r"\$")
+
+
+def draw_criterion(axes: Any, table: pd.DataFrame, criterion: str) -> None:
+    """A line for each covariance model. Degenerate and spurious fits are left out."""
+    sound = table[~table["status"].str.startswith(("degenerate", "spurious", "failed"))]
+    for index, (name, rows) in enumerate(sound.sort_values("n_components").groupby("covariance_type")):
+        style = {"marker": "osD^vPX"[index % 7], "linestyle": "-" if index < 7 else "--", "markersize": 4}
+        axes.plot(rows["n_components"], rows[criterion], color=colour(index), linewidth=1, label=name, **style)
+    if len(sound):
+        best = sound.iloc[0]
+        axes.plot(best["n_components"], best[criterion], "o", markersize=13, markerfacecolor="none", color="black")
+        top = sound[criterion].quantile(0.75)
+        if sound[criterion].max() - top > 2 * (spread := top - best[criterion]) > 0:  # far ones would flatten the rest
+            axes.set_ylim(best[criterion] - 0.08 * spread, top + 0.3 * spread)
+        axes.set_title(f"Best: {best['covariance_type']} with {best['n_components']} component(s)")
+        axes.legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    axes.set(xlabel="components", ylabel=f"{criterion.upper()} (lower is better)")
+    axes.locator_params(axis="x", integer=True)
+
+
+def draw_convergence(axes: Any, history: Floats, kept: float) -> None:
+    axes.plot(np.arange(1, len(history) + 1), history, marker=".", color=colour(0))
+    axes.plot(
+        1 + np.abs(history - kept).argmin(),
+        kept,
+        "o",
+        markersize=11,
+        markerfacecolor="none",
+        color="black",
+        label="kept",
+    )
+    axes.set(xlabel="iteration", ylabel="log-likelihood")
+    axes.locator_params(axis="x", integer=True, min_n_ticks=1)
+    axes.ticklabel_format(axis="y", useOffset=False, style="plain")
+    axes.legend(frameon=False)
+
+
+def draw_patterns(axes: Any, names: Sequence[str], missing_shares: Floats, patterns: Flags, shares: Floats) -> None:
+    """A row for each common pattern, dark where it lacks a column."""
+    axes.pcolormesh(patterns, cmap="Blues", vmin=-0.15, vmax=1.25, edgecolors="white", linewidth=len(names) < 60)
+    every = max(1, len(names) // 40)
+    labels = [f"{as_label(name)} ({share:.0%})" for name, share in zip(names, missing_shares, strict=True)]
+    axes.set_xticks(
+        np.arange(len(names))[::every] + 0.5, labels[::every], rotation=40, ha="right", rotation_mode="anchor"
+    )
+    axes.set_yticks(np.arange(len(shares)) + 0.5, [f"{share:.1%}" for share in shares])
+    axes.set(ylabel="share of rows", ylim=(len(shares), 0), title="Commonest patterns (dark is missing)")
+    axes.tick_params(length=0)
+    axes.spines[:].set_visible(False)
+
+
+def draw_uncertainty(axes: Any, posteriors: Floats, incomplete: Flags) -> None:
+    uncertainty = 1 - posteriors.max(axis=1)
+    edges = np.linspace(0, max(1 - 1 / posteriors.shape[1], 0.5), 26)
+    for index, (label, rows) in enumerate([("complete rows", ~incomplete), ("rows with holes", incomplete)]):
+        if rows.any():
+            shares = np.histogram(uncertainty[rows].clip(0, edges[-1]), edges)[0] / rows.sum()
+            axes.stairs(shares, edges, fill=True, alpha=0.55, color=colour(index), label=label)
+    axes.set(xlabel="uncertainty: 1 - largest posterior", ylabel="share of rows", yscale="log")
+    axes.legend(frameon=False)
+
+
+def draw_pairs(
+    grid: Any, names: Sequence[str], filled: Floats, imputed: Flags, labels: Integers, parameters: Parameters
+) -> None:
+    """Rows by component, hollow where a coordinate is imputed, with each component's 95% ellipse."""
+    colours = np.array([colour(label) for label in labels])
+    size = float(np.clip(4000 / max(len(filled), 1), 3, 14))
+    circle = np.sqrt(-2 * np.log(0.05)) * np.stack([np.cos(turn := np.linspace(0, 2 * np.pi, 100)), np.sin(turn)])
+    limits = [_limits(column) for column in filled.T]
+    for (row, column), axes in np.ndenumerate(grid):
+        pair = [column, row]
+        if row == column:
+            _draw_margin(axes, filled[~imputed[:, row], row], limits[row], parameters, row)
+        else:
+            hollow = imputed[:, pair].any(axis=1)
+            axes.scatter(*filled[~hollow][:, pair].T, s=size, c=colours[~hollow], alpha=0.55, linewidths=0)
+            axes.scatter(
+                *filled[hollow][:, pair].T,
+                s=1.6 * size,
+                facecolors="none",
+                edgecolors=colours[hollow],
+                linewidths=0.6,
+                marker="D",
+            )
+            for g, (mean, covariance) in enumerate(zip(parameters.means, parameters.covariances, strict=True)):
+                outline = mean[pair, None] + np.linalg.cholesky(covariance[np.ix_(pair, pair)]) @ circle
+                axes.plot(*outline, color=colour(g), linewidth=1.2)
+            axes.set_ylim(limits[row])
+        axes.set_xlim(limits[column])
+        axes.set(
+            xlabel=as_label(names[column]) if row == len(grid) - 1 else "",
+            ylabel=as_label(names[row]) if column == 0 else "",
+        )
+        axes.tick_params(labelbottom=row == len(grid) - 1, labelleft=column == 0 and row > 0, labelsize="small")
+
+    keys = [
+        grid[0, 0].plot([], [], "o", color=colour(g), label=f"component {g}")[0]
+        for g in range(min(len(parameters.weights), len(_PALETTE)))
+    ]
+    keys += grid[0, 0].plot([], [], "D", color="gray", markerfacecolor="none", label="imputed")
+    grid[0, 0].figure.legend(
+        handles=keys, loc="outside upper center", ncols=min(len(keys), 2 * len(grid), 6), frameon=False
+    )
+
+
+def _draw_margin(axes: Any, observed: Floats, limits: tuple[float, float], parameters: Parameters, j: int) -> None:
+    if len(observed):
+        axes.hist(observed, bins=30, range=limits, density=True, color="#dddddd")
+    x = np.linspace(*limits, 200)
+    for g, weight in enumerate(parameters.weights):
+        mean, variance = parameters.means[g, j], parameters.covariances[g, j, j]
+        axes.plot(
+            x, weight * np.exp(-0.5 * (x - mean) ** 2 / variance) / np.sqrt(2 * np.pi * variance), color=colour(g)
+        )
+    axes.set_yticks([])
+
+
+def _limits(values: Floats) -> tuple[float, float]:
+    """All the values, unless a few far ones would squeeze the rest into a corner."""
+    low, high = np.quantile(values, [0.005, 0.995])
+    low, high = max(values.min(), 2 * low - high), min(values.max(), 2 * high - low)
+    margin = 0.08 * (high - low) or 1.0
+    return low - margin, high + margin

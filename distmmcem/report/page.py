@@ -1,0 +1,100 @@
+"""The HTML report: one page that loads nothing and runs nothing."""
+
+import base64
+import io
+import warnings
+from dataclasses import dataclass
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from distmmcem import __version__
+from distmmcem.report.charts import colour
+from distmmcem.report.summary import Summary
+
+_MOST_TABLED_COLUMNS = 40
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 60rem; margin: 2rem auto; padding: 0 1rem; }
+h1 { font-size: 1.6rem; margin-bottom: 0; overflow-wrap: anywhere; }
+h2 { font-size: 1.2rem; margin: 2.2rem 0 .3rem; border-bottom: 1px solid #ddd; }
+p { margin: .4rem 0; } .note { color: #666; } img { max-width: 100%; }
+.warning { background: #fff3cd; border-left: 4px solid #e69f00; padding: .5rem .8rem; }
+.wide { overflow-x: auto; } summary { cursor: pointer; margin: .3rem 0; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: .5rem 0; }
+th, td { padding: .2rem .7rem; text-align: right; border-bottom: 1px solid #eee; white-space: nowrap; }
+tbody th { text-align: left; font-weight: normal; } thead th { border-bottom: 1px solid #999; }
+"""
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    title: str
+    caption: str
+    figure: Any
+
+
+def render_page(source: str, summary: Summary, pictures: list[Picture], ranking: pd.DataFrame | None) -> str:
+    names = summary["columns"] or [f"column {j}" for j in range(summary["n_columns"])]
+    body = [
+        f"<h1>Gaussian mixture for {escape(source)}</h1>",
+        f"<p class='note'>Model {escape(summary['covariance_type'])} with {summary['n_components']} component(s), "
+        f"fitted to {summary['n_rows']:,} rows by {escape(summary['method'])} with seed {summary['seed']}.</p>",
+    ]
+    if summary["degenerate"]:
+        body.append("<p class='warning'>The fit is degenerate: a component collapsed or is empty.</p>")
+    if not summary["converged"]:
+        body.append(f"<p class='warning'>The fit did not converge in {summary['n_iter']} iteration(s).</p>")
+    figures = {"log-likelihood": "log_likelihood", "BIC": "bic", "ICL": "icl", "AIC": "aic"}
+    facts = {label: f"{summary[key]:,.2f}" for label, key in figures.items()}
+    facts |= {"parameters": summary["n_parameters"], "iterations": summary["n_iter"]}
+    body += [_table(pd.DataFrame([facts]), index=False), *_parameters(summary, names)]
+    for picture in pictures:
+        body += [f"<h2>{picture.title}</h2><p class='note'>{picture.caption}</p>", _image(picture)]
+    if ranking is not None:
+        body += [
+            "<h2>The best models</h2>",
+            _table(ranking.head(10).drop(columns=["aic", "n_parameters"]), index=False, float_format="{:,.2f}".format),
+        ]
+    return (
+        "<!DOCTYPE html>\n<html lang='en'><head><meta charset='utf-8'>"
+        "<meta name='viewport' content='width=device-width, initial-scale=1'>"
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+        f"<title>Gaussian mixture for {escape(source)}</title><style>{_STYLE}</style></head><body>\n"
+        + "\n".join(body)
+        + f"\n<p class='note'>Made by distmmcem {__version__}.</p></body></html>\n"
+    )
+
+
+def _parameters(summary: Summary, names: list[str]) -> list[str]:
+    components = [f"component {g}" for g in range(summary["n_components"])]
+    covariances = np.array(summary["covariances"])
+    spreads = np.sqrt(covariances.diagonal(0, 1, 2))
+    parts = [
+        "<h2>Weights and means</h2>",
+        _table(pd.DataFrame([summary["weights"], *np.transpose(summary["means"])], ["(weight)", *names], components)),
+        "<h2>Standard deviations and correlations</h2>",
+        _table(pd.DataFrame(spreads.T, names, components)),
+    ]
+    if len(names) > _MOST_TABLED_COLUMNS:
+        return [*parts, "<p class='note'>The correlations are too many to show; the model file has them.</p>"]
+    for g, component in enumerate(components):
+        correlations = pd.DataFrame(covariances[g] / np.outer(spreads[g], spreads[g]), names, names)
+        heading = f"<summary><span style='color:{colour(g)}'>&#9679;</span> Correlations in {component}</summary>"
+        parts.append(f"<details>{heading}{_table(correlations, float_format='{:.2f}'.format)}</details>")
+    return parts
+
+
+def _table(frame: pd.DataFrame, **options: Any) -> str:
+    options = {"float_format": "{:.5g}".format, **options}
+    return f"<div class='wide'>{frame.to_html(border=0, escape=True, **options)}</div>"
+
+
+def _image(picture: Picture) -> str:
+    png = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables have the names in full
+        picture.figure.savefig(png, format="png", dpi=110)
+    return f"<img alt='{picture.title}' src='data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}'>"
