@@ -23,7 +23,9 @@ def table_for(fit: Fit, source: Any, owner: str, options: ReadOptions | None = N
     """New data for a fitted model: columns are found by name, and the codes for "missing" are the fit's."""
     options = options or ReadOptions()
     codes = tuple(dict.fromkeys([*fit.missing_values, *options.missing_values]))
-    table = read_source(source, replace(options, columns=fit.columns, missing_values=codes, for_model=True))
+    table = read_source(
+        source, replace(options, columns=fit.columns, missing_values=codes, fitted=fit.names_used, for_model=True)
+    )
     n_columns = fit.parameters.means.shape[1]
     if table.shape[1] != n_columns:
         raise ValueError(

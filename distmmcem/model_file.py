@@ -22,6 +22,7 @@ def write_model(path: PathLike, fit: Fit, options: dict[str, Any]) -> None:
         "missing_values": [
             code if isinstance(code, str) or math.isfinite(code) else str(code) for code in fit.missing_values
         ],
+        **({"source": fit.names_used} if fit.names_used else {}),
         "settings": fit.settings.as_json() | options,
         "fit": {
             "seed": fit.seed,
@@ -53,6 +54,7 @@ def read_model(path: PathLike) -> tuple[Fit, dict[str, Any]]:
             int(facts["seed"]),
             tuple(columns) if columns else None,
             tuple(float(code) if code in ("inf", "-inf") else code for code in document["missing_values"]),
+            dict(document.get("source", {})),
             Parameters(weights, means, covariances),
             Score(float(facts["n_rows"]), float(facts["log_likelihood"]), float(facts["doubt"])),
             tuple(map(float, facts["history"])),

@@ -4,6 +4,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
 import zarr
 from click.testing import CliRunner
 from distributed import Client, LocalCluster
@@ -100,3 +101,19 @@ def run_cli(*arguments, status=0):
     result = CliRunner().invoke(main, list(map(str, arguments)), prog_name="distmmcem", catch_exceptions=False)
     assert result.exit_code == status, result.output
     return result
+
+
+def _ocean():
+    values = make_data(5 * 12 * 14, 3, 2, missing=0.1)[0].reshape(5, 12, 14, 3)
+    values[:, :4, :5] = np.nan  # land
+    coords = {
+        "time": np.arange("2024-01-01", "2024-01-06", dtype="M8[D]").astype("M8[ns]"),
+        "lat": np.linspace(-5, 6, 12),
+        "lon": np.arange(14),
+        "depth": [0.0, 10.0, 50.0],
+    }
+    array = xr.DataArray(values, coords, list(coords), "temperature", {"units": "K"})
+    return array.transpose("time", "depth", "lat", "lon")
+
+
+OCEAN = _ocean()

@@ -56,6 +56,7 @@ def test_too_few_distinct_rows(small_blocks):
         (da.from_array(np.r_[1, np.nan, np.ones(198)], 50), "is nan in row 1"),
         (np.r_[np.inf, np.ones(199)], "is inf in row 0"),
         (np.ma.masked_less(np.arange(200), 1), "is nan in row 0"),
+        (np.full(200, 1e-320), "too extreme. Rescale"),
         (np.zeros(200), "weight above zero"),
         (["a"] * 200, "other than numbers"),
     ],

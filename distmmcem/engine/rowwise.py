@@ -77,8 +77,8 @@ def require_finite(labels: Sequence[object], cells: Cells) -> None:
 
 def infinity_error(columns: Sequence[object]) -> ValueError:
     return ValueError(
-        f"Column {listed(columns)} holds an infinite value. Replace it with a number, or with NaN if it means "
-        '"missing"; missing_values=[inf, -inf] does that.'
+        f"Column {listed(columns)} holds an infinite value. Replace it, or declare it with missing_values= if it "
+        'stands for "missing".'
     )
 
 

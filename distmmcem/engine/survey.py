@@ -117,7 +117,7 @@ def _survey_block(key: np.uint64, capacity: int, most_distinct: int, least_obser
         distinct = np.unique(contents)
 
     eligible = np.flatnonzero(scan.n_observed >= least_observed)
-    tickets = scan.lottery[eligible] / weights[eligible]
+    tickets = scan.lottery[eligible] / np.maximum(weights[eligible], 1e-300)
     keep, cutoff = _smallest(tickets, capacity)
     rows = eligible[keep]
     return Survey(

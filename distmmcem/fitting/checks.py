@@ -24,6 +24,10 @@ def require_fittable(survey: Survey, labels: Sequence[object], n_components: int
             "No row has both an observed value and a weight above zero. Check the mask (True means missing), "
             "missing_values and sample_weight."
         )
+    if not 1e-150 < survey.totals[0].max() < 1e150:
+        raise ValueError(
+            f"The sample weights add up to about {survey.totals[0].max():.0e}, which is too extreme. Rescale them."
+        )
     seen = survey.totals[0] > 0
     if columns := named(~seen):
         raise ValueError(f"Column {listed(columns)} is never observed: all its values are missing. Leave it out.")
@@ -62,7 +66,10 @@ def find_floor(survey: Survey) -> Floor:
     """From the sample and the extremes alone, which are the same to the last bit for any chunking."""
     columns = zip(survey.sample.cells.T, survey.lowest, survey.highest, strict=True)
     spreads = np.array([_local_spread(*column) for column in columns])
-    return Floor(FLOOR * np.maximum(spreads, 1e-20 / _EXTREME) ** 2, 0.1 * survey.lightest)
+    light_row = max(
+        survey.lightest, 1e-4 * float(np.median(survey.sample.weights)) if len(survey.sample.weights) else 0
+    )
+    return Floor(FLOOR * np.maximum(spreads, 1e-20 / _EXTREME) ** 2, 0.1 * light_row)
 
 
 def _local_spread(values: Floats, lowest: float, highest: float) -> float:

@@ -31,6 +31,7 @@ class Fit:
     seed: int
     columns: tuple[str, ...] | None
     missing_values: tuple[float | str, ...]
+    names_used: dict[str, str]
     parameters: Parameters
     score: Score
     history: tuple[float, ...]
@@ -74,6 +75,7 @@ class Groundwork:
             self.seed,
             self.table.columns,
             self.table.missing_values,
+            self.table.names_used,
             replace(parameters, means=parameters.means + self.origin),
             run.score,
             run.history,

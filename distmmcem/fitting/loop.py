@@ -115,8 +115,11 @@ def _judge(run: Run, score: Score) -> Run:
     remaining = max(_remaining_gain(gain, run.gain), gain * run.momentum.longest / 2) if gain > noise else -1.0
     failures = 0 if warming_up or remaining >= settings.tol * score.n_rows else run.failures + 1
     # A tie within round-off goes to the later parameters, so that the order of a sum cannot decide it.
-    if exact or gain >= -noise:
+    if gain >= -noise:
         return run._replace(best=run.current, score=score, gain=gain, history=history, failures=failures)
+    if exact:  # only the floor can make it fall, by moving with the variances; to try again would repeat that
+        best = Update(run.best.parameters, run.best.degenerate or run.current.degenerate)
+        return run._replace(best=best, history=(*run.history, run.score.log_likelihood), failures=settings.patience)
     return run._replace(history=history, failures=failures)
 
 
@@ -124,10 +127,14 @@ def _judge_leap(run: Run, score: Score) -> Run:
     """A leap stands only if it raises the likelihood, so the history never falls."""
     _, instead, stride, longest, reach = run.momentum
     assert instead is not None
-    if score.log_likelihood - run.score.log_likelihood > _noise(score) and not run.current.degenerate:
+    gain = score.log_likelihood - run.score.log_likelihood
+    if gain > _noise(score) and not run.current.degenerate:
         momentum = Momentum(None, None, stride, max(longest, stride), max(reach, 4 * stride))
         history = (*run.history, score.log_likelihood)
-        return run._replace(best=run.current, score=score, gain=None, history=history, momentum=momentum)
+        failures = 0 if gain >= run.settings.tol * score.n_rows else run.failures
+        return run._replace(
+            best=run.current, score=score, gain=None, history=history, failures=failures, momentum=momentum
+        )
     momentum = Momentum(run.result.parameters, None, stride, longest, max(LEAST_STRIDE, stride / 2))
     return run._replace(current=instead, history=(*run.history, run.score.log_likelihood), momentum=momentum)
 

@@ -11,10 +11,11 @@ _MOST_PAIRS = 45
 
 def split(parameters: Parameters, g: int, scale: Floats, axis: int = 0) -> Parameters:
     """Two halves of component g, side by side along its longest axis or, by `axis`, a shorter one."""
-    variances, axes = np.linalg.eigh(parameters.covariances[g] / np.outer(scale, scale))
-    index = -1 - axis % len(scale)
-    direction = axes[:, index] * np.sign(axes[:, index] @ np.sqrt(np.arange(2, len(scale) + 2)))
-    shift = 0.8 * np.sqrt(max(variances[index], 0.0)) * direction * scale
+    direction = np.linalg.eigh(parameters.covariances[g] / np.outer(scale, scale))[1][:, -1 - axis % len(scale)]
+    direction = direction * np.copysign(1, direction @ np.sqrt(np.arange(2, len(scale) + 2))) / scale
+    # 0.8 standard deviations, measured through the factor: what is left is positive definite whatever the round-off.
+    factor = np.linalg.cholesky(parameters.covariances[g])
+    shift = 0.8 * factor @ (whitened := factor.T @ direction) / np.linalg.norm(whitened)
     narrower = parameters.covariances[g] - np.outer(shift, shift)
     halves = Parameters(
         np.full(2, parameters.weights[g] / 2), parameters.means[g] + np.outer([-1, 1], shift), np.stack([narrower] * 2)

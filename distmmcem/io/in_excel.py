@@ -10,6 +10,7 @@ from typing import Any
 from distmmcem.errors import listed, needs_extra
 from distmmcem.io.in_text import read_text
 from distmmcem.io.table import ReadOptions, Table
+from distmmcem.io.text.numbers import marks_of
 from distmmcem.io.text.stream import TextFile
 
 
@@ -17,7 +18,8 @@ def read_excel(name: str, content: bytes, options: ReadOptions) -> Table:
     """`variable` names the sheet."""
     sheets, formulas = _load(content, data_only=True), _load(content, data_only=False)
     filled = [title for title, rows in sheets.items() if any(cell.value is not None for row in rows for cell in row)]
-    title = options.variable or (filled[0] if len(filled) == 1 else None)
+    tables = [title for title in filled if _count_numbers(sheets[title]) > 3] or filled  # the others are notes
+    title = options.variable or (tables[0] if len(tables) == 1 else options.fitted.get("variable"))
     if title not in filled:
         raise ValueError(f"{name} has data in {len(filled)} sheet(s): {listed(filled)}. Choose one with variable=.")
 
@@ -47,6 +49,10 @@ def _load(content: bytes, data_only: bool) -> dict[str, list[Any]]:
         for sheet in book.worksheets:
             sheet.reset_dimensions()  # some programs store wrong ones
         return {sheet.title: list(sheet.iter_rows()) for sheet in book.worksheets}
+
+
+def _count_numbers(rows: list[Any]) -> int:
+    return sum(bool(marks_of(_as_text(cell.value))) for row in rows[:1000] for cell in row)
 
 
 def _as_text(value: object) -> str:

@@ -48,7 +48,7 @@ def read_partitions(source: Any, options: ReadOptions) -> Table:
     positions, names, left_out = choose_numeric(list(frame.columns), kinds, options, flags)
     chosen = frame[[frame.columns[position] for position in positions]]
     convert = partial(frame_cells, decoding=Decoding.of(options.missing_values))
-    lengths = tuple(chosen.iloc[:, 0].to_dask_array(lengths=True).chunks[0])
+    lengths = tuple(chosen.iloc[:, :1].map_partitions(len).compute().tolist())
     blocks = [
         da.from_delayed(dask.delayed(convert)(part), (length, len(positions)), np.float64)
         for part, length in zip(chosen.to_delayed(), lengths, strict=True)

@@ -14,7 +14,7 @@ from distmmcem.io.decoding import PACKING, Decoding, kind_of, require_mask, requ
 from distmmcem.io.grids import flatten_rows, unflatten_rows
 from distmmcem.io.in_arrays import as_array, decode
 from distmmcem.io.table import Layout, ReadOptions, Table, choose_numeric
-from distmmcem.io.variables import choose_variables, feature_axis, holds_flags, require_same_shape
+from distmmcem.io.variables import choose_variables, feature_axis, holds_flags, require_same_shape, with_fitted_mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +62,7 @@ def read_xarray(source: xr.DataArray | xr.Dataset, options: ReadOptions) -> Tabl
         options.refuse("a DataArray", "variable")
         return _read_variable(source, options)
     variables = {str(name): each for name, each in source.data_vars.items()}
+    options = with_fitted_mask(variables, options)
     chosen = choose_variables(variables, options)
     if isinstance(options.mask, str):
         options = replace(options, mask=variables[options.mask])
@@ -71,7 +72,7 @@ def read_xarray(source: xr.DataArray | xr.Dataset, options: ReadOptions) -> Tabl
 
 
 def _read_variable(variable: xr.DataArray, options: ReadOptions) -> Table:
-    axis = feature_axis(variable.dims, options.feature_dim)
+    axis = feature_axis(variable.dims, options)
     mask = _mask_like(variable, options.mask)
     if axis is None:
         _, names = options.choose([0 if variable.name is None else variable.name])

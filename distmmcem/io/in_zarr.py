@@ -14,7 +14,7 @@ from distmmcem.io.decoding import Decoding, kind_of, require_mask, require_numbe
 from distmmcem.io.in_arrays import as_array, decode, with_chunks
 from distmmcem.io.layouts import GridLayout
 from distmmcem.io.table import ReadOptions, Table, choose_numeric
-from distmmcem.io.variables import choose_variables, feature_axis, holds_flags, require_same_shape
+from distmmcem.io.variables import choose_variables, feature_axis, holds_flags, require_same_shape, with_fitted_mask
 from distmmcem.io.zarr_rows import StoredColumns, ZarrRows
 
 Node = zarr.Array[Any] | zarr.Group
@@ -43,6 +43,7 @@ def read_zarr(node: Node, options: ReadOptions) -> Table:
         return _read_variable(None, node, {}, options.mask, options)
 
     arrays = _arrays(node, options)
+    options = with_fitted_mask(arrays, options)
     coordinates = {name for name, array in arrays.items() if _dims(array) == [name]}
     for each in (node, *arrays.values()):
         coordinates.update(str(each.attrs.get("coordinates", "")).split())
@@ -68,7 +69,7 @@ def _read_variable(
     group: zarr.Group | None, array: "zarr.Array[Any]", siblings: dict[str, Any], mask: Any, options: ReadOptions
 ) -> Table:
     dims = _dims(array)
-    axis = feature_axis(dims, options.feature_dim)
+    axis = feature_axis(dims, options)
     labels: Sequence[Hashable] = [array.basename or 0]
     if axis is not None:
         coordinate = siblings.get(str(dims[axis]))

@@ -63,6 +63,14 @@ class Table:
         """What to call each column in a message."""
         return self.columns or range(self.shape[1])
 
+    @property
+    def names_used(self) -> dict[str, str]:
+        """The variable, dimension and mask that were named to open it."""
+        named = (
+            {name: getattr(self.origin[1], name) for name in ("variable", "feature_dim", "mask")} if self.origin else {}
+        )
+        return {name: value for name, value in named.items() if isinstance(value, str)}
+
     def __repr__(self) -> str:
         return f"<Table of {self.shape[0]:,} rows x {self.shape[1]:,} columns: {listed(self.labels)}>"
 
@@ -91,6 +99,7 @@ class ReadOptions:
     text: TextOptions = field(default_factory=TextOptions)
     lenient: bool = False  # leave out the columns that are not numbers, in place of an error
     from_file: bool = False  # some of a file's unnamed columns are known by their positions from then on
+    fitted: Mapping[str, str] = field(default_factory=dict)  # a model's `Table.names_used`, for data that has them
     for_model: bool = False  # `columns` are a fitted model's; a source without names is taken as it comes
 
     def refuse(self, what: str, *names: str) -> None:

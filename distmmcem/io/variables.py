@@ -1,6 +1,7 @@
 """Which variables of a Zarr group or an xarray Dataset make the table."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from distmmcem.errors import listed
@@ -20,6 +21,8 @@ def choose_variables(variables: Mapping[str, Any], options: ReadOptions) -> str 
             raise ValueError(f"{option}={name!r} was not found. {contents}")
     if options.variable is not None:
         return options.variable
+    if options.fitted.get("variable") in variables:
+        return str(options.fitted["variable"])
 
     wanted = [str(column) for column in options.columns or ()]
     if wanted and options.feature_dim is None and all(name in variables for name in wanted):
@@ -42,6 +45,13 @@ def choose_variables(variables: Mapping[str, Any], options: ReadOptions) -> str 
     )
 
 
+def with_fitted_mask(variables: Mapping[str, Any], options: ReadOptions) -> ReadOptions:
+    """The mask that a model was fitted with applies to any data that has a variable of that name."""
+    if options.mask is None and options.fitted.get("mask") in variables:
+        return replace(options, mask=options.fitted["mask"])
+    return options
+
+
 def holds_flags(array: Any) -> bool:
     """xarray stores booleans as int8, with an attribute that says so."""
     return bool(array.dtype == bool or array.attrs.get("dtype") == "bool")
@@ -53,8 +63,11 @@ def require_same_shape(variables: Mapping[str, Any]) -> None:
         raise ValueError(f"Columns must have the same shape, but these differ: {shapes}. Choose with columns=.")
 
 
-def feature_axis(dims: Sequence[Hashable], feature_dim: str | int | None) -> int | None:
+def feature_axis(dims: Sequence[Hashable], options: ReadOptions) -> int | None:
     """The axis along which the columns lie; None for a vector, which is one column."""
+    feature_dim = options.feature_dim
+    if feature_dim is None and options.fitted.get("feature_dim") in dims:
+        feature_dim = options.fitted["feature_dim"]
     if feature_dim is None:
         if len(dims) > 2:
             raise ValueError(

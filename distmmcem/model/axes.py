@@ -7,6 +7,7 @@ from scipy.linalg.lapack import dgejsv
 
 from distmmcem.arrays import Floats
 from distmmcem.compiled import kernel, step
+from distmmcem.model.dense import dot
 
 _ROUGH, _FINE = 1e-4, 1e-12  # the largest turn left, as a correlation removed
 _FEW_SWEEPS, _MOST_SWEEPS = 2, 5_000
@@ -24,33 +25,31 @@ def principal_axes(covariances: Floats) -> tuple[Floats, Floats]:
     return variances, axes
 
 
-def variances_along(axes: Floats, covariances: Floats) -> Floats:
-    variances: Floats = (axes * (covariances @ axes)).sum(axis=1)
-    return variances
-
-
-def common_axes(weights: Floats, samples: Floats, previous: Floats, starts: list[Floats], equal_volume: bool) -> Floats:
-    """The orientation of EVE (`equal_volume`) or VVE.
+def common_axes(
+    weights: Floats, samples: Floats, previous: Floats, starts: list[Floats], equal_volume: bool
+) -> tuple[Floats, Floats]:
+    """The orientation of EVE (`equal_volume`) or VVE, (d, d), and the samples' variances along it, (G, d).
 
     The problem has local maxima. The search begins at the axes of the `previous` covariances, which keeps EM
     monotone, and moves to the maximum from one of the `starts`, or from a large component's own axes, only if
     that is clearly higher. With no `starts` it just takes a few sweeps uphill.
     """
+    factors, weights = np.linalg.cholesky(samples), np.array(weights)
 
-    def descend(start: Floats, tolerance: float, most_sweeps: int = _MOST_SWEEPS) -> tuple[float, Floats]:
-        rows, turned = np.array(start.T, order="C"), np.ascontiguousarray(start.T @ samples @ start)
-        pulls = np.empty(len(weights))
-        return _descend(np.array(weights), turned, rows, pulls, equal_volume, tolerance, most_sweeps), rows.T
+    def descend(start: Floats, tolerance: float, most_sweeps: int = _MOST_SWEEPS) -> tuple[float, Floats, Floats]:
+        rows, variances, pulls = np.array(start.T, order="C"), np.empty(samples.shape[:2]), np.empty(len(weights))
+        cost = _descend(weights, rows @ factors, rows, variances, pulls, equal_volume, tolerance, most_sweeps)
+        return cost, rows.T, variances
 
     if not starts:
-        return descend(_shared_axes(previous), _ROUGH, _FEW_SWEEPS)[1]
+        return descend(_shared_axes(previous), _ROUGH, _FEW_SWEEPS)[1:]
     largest = np.argsort(-weights, kind="stable")[:_MOST_OWN_STARTS]
-    best_cost, best = descend(_shared_axes(previous), _FINE)
+    best = descend(_shared_axes(previous), _FINE)
     for start in [*starts, *principal_axes(samples[largest])[1]]:
-        cost, axes = descend(start, _ROUGH)
-        if cost < best_cost - 1e-11:
-            best_cost, best = descend(axes, _FINE)
-    return best
+        cost, axes, _ = descend(start, _ROUGH)
+        if cost < best[0] - 1e-11:
+            best = descend(axes, _FINE)
+    return best[1:]
 
 
 def _shared_axes(covariances: Floats) -> Floats:
@@ -63,74 +62,91 @@ def _shared_axes(covariances: Floats) -> Floats:
 
 @kernel
 def _descend(
-    weights: Floats, turned: Floats, axes: Floats, pulls: Floats, equal_volume: bool, tolerance: float, most_sweeps: int
+    weights: Floats,
+    roots: Floats,
+    axes: Floats,
+    variances: Floats,
+    pulls: Floats,
+    equal_volume: bool,
+    tolerance: float,
+    most_sweeps: int,
 ) -> float:
-    """Turn pairs of `axes` (rows), and with them `turned` = D' S_g D, until no turn helps; return the cost.
+    """Turn pairs of `axes` (rows) until no turn helps, and return the cost.
 
-    This is the pairwise scheme of Flury and Gautschi (1986). With v_g the geometric mean of diag(turned_g),
-    the cost is sum_g w_g log v_g for VVE and log sum_g w_g v_g for EVE.
+    This is the pairwise scheme of Flury and Gautschi (1986). With v_g the geometric mean of component g's
+    `variances` along the axes, the cost is sum_g w_g log v_g for VVE and log sum_g w_g v_g for EVE. It turns
+    `roots` = D' L_g, for Cholesky factors L_g, and not D' S_g D: sums of squares are never negative.
     """
-    cost = _weigh(weights, turned, pulls, equal_volume)
+    for g in range(len(roots)):
+        for j in range(len(axes)):
+            variances[g, j] = dot(roots[g, j], roots[g, j])
+    cost = _weigh(weights, variances, pulls, equal_volume)
     largest = math.inf
     for _ in range(most_sweeps):
         last_cost, last_largest, largest = cost, largest, 0.0
         for j in range(len(axes)):
             for k in range(j):
-                cosine, sine, slope = _best_turn(pulls, turned, j, k)
+                cosine, sine, slope = _best_turn(pulls, roots, variances, j, k)
                 largest = max(largest, slope)
                 _turn(axes, j, k, cosine, sine)
-                for g in range(len(turned)):
-                    first, second = turned[g, j, j], turned[g, k, k]
-                    _turn(turned[g], j, k, cosine, sine)
-                    _turn(turned[g].T, j, k, cosine, sine)
+                for g in range(len(roots)):
+                    first, second = _turn(roots[g], j, k, cosine, sine)
+                    # What is left of a row that cancelled is round-off, and not nothing.
+                    first = max(first, 1e-32 * (cosine**2 * variances[g, j] + sine**2 * variances[g, k]))
+                    second = max(second, 1e-32 * (cosine**2 * variances[g, k] + sine**2 * variances[g, j]))
                     if equal_volume:
-                        pulls[g] *= (turned[g, j, j] / first * turned[g, k, k] / second) ** (1 / len(axes))
-        cost = _weigh(weights, turned, pulls, equal_volume)
+                        pulls[g] *= (first / variances[g, j] * second / variances[g, k]) ** (1 / len(axes))
+                    variances[g, j], variances[g, k] = first, second
+        cost = _weigh(weights, variances, pulls, equal_volume)
         if not largest > tolerance or (cost >= last_cost and largest >= last_largest):  # or only round-off is left
             break
     return cost
 
 
 @step
-def _weigh(weights: Floats, turned: Floats, pulls: Floats, equal_volume: bool) -> float:
+def _weigh(weights: Floats, variances: Floats, pulls: Floats, equal_volume: bool) -> float:
     """Return the cost, and set `pulls` to its derivatives by log v_g."""
     total = 0.0
-    for g in range(len(turned)):
+    for g in range(len(variances)):
         log_volume = 0.0
-        for j in range(turned.shape[1]):
-            log_volume += math.log(turned[g, j, j]) / turned.shape[1]
+        for j in range(variances.shape[1]):
+            log_volume += math.log(variances[g, j]) / variances.shape[1]
         pulls[g] = weights[g] * (math.exp(log_volume) if equal_volume else 1.0)
         total += pulls[g] if equal_volume else weights[g] * log_volume
     if not equal_volume:
         return total
-    for g in range(len(turned)):
+    for g in range(len(variances)):
         pulls[g] /= total
     return math.log(total)
 
 
 @step
-def _best_turn(pulls: Floats, turned: Floats, j: int, k: int) -> tuple[float, float, float]:
+def _best_turn(pulls: Floats, roots: Floats, variances: Floats, j: int, k: int) -> tuple[float, float, float]:
     """The cosine and sine of the best turn of axes j and k for fixed variances, and how much there is to gain.
 
-    With T = turned_g and c_g = pull_g (1 / T_kk - 1 / T_jj), a turn by t lowers the cost by
+    With T = D' S_g D and c_g = pull_g (1 / T_kk - 1 / T_jj), a turn by t lowers the cost by
     cos(2t) sum c_g (T_jj - T_kk) / 2 + sin(2t) sum c_g T_jk, less the same at t = 0.
     """
     along = across = 0.0
-    for g in range(len(turned)):
-        gap = turned[g, j, j] - turned[g, k, k]
-        contrast = pulls[g] * (gap / turned[g, j, j]) / turned[g, k, k]
+    for g in range(len(roots)):
+        gap = variances[g, j] - variances[g, k]
+        contrast = pulls[g] * (gap / variances[g, j]) / variances[g, k]
         along += 0.5 * contrast * gap
-        across += contrast * turned[g, j, k]
+        across += contrast * dot(roots[g, j], roots[g, k])
     length = math.hypot(along, across)
-    if length < 1e-24:  # the plane is a sphere's for every component, up to round-off
+    if not 1e-24 < length < math.inf:  # the plane is a sphere's for every component, up to round-off
         return 1.0, 0.0, 0.0
     cosine = math.sqrt(0.5 + 0.5 * along / length)
     return cosine, 0.5 * across / (length * cosine), abs(across) / math.sqrt(length)
 
 
 @step
-def _turn(matrix: Floats, j: int, k: int, cosine: float, sine: float) -> None:
+def _turn(matrix: Floats, j: int, k: int, cosine: float, sine: float) -> tuple[float, float]:
+    """Turn rows j and k, and return their squared lengths."""
+    first_length = second_length = 0.0
     for i in range(matrix.shape[1]):
-        first, second = matrix[j, i], matrix[k, i]
-        matrix[j, i] = cosine * first + sine * second
-        matrix[k, i] = cosine * second - sine * first
+        first, second = cosine * matrix[j, i] + sine * matrix[k, i], cosine * matrix[k, i] - sine * matrix[j, i]
+        matrix[j, i], matrix[k, i] = first, second
+        first_length += first * first
+        second_length += second * second
+    return first_length, second_length

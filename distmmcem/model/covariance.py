@@ -16,7 +16,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from distmmcem.arrays import Floats
-from distmmcem.model.axes import common_axes, principal_axes, variances_along
+from distmmcem.model.axes import common_axes, principal_axes
 from distmmcem.model.dense import invert_all
 from distmmcem.model.proportional import fit_proportional
 
@@ -101,9 +101,9 @@ def _along_common_axes(rule: Rule) -> MStep:
             nested = np.stack([_pooled(weights, samples)[0], fit_proportional(weights, samples)[0]])
             starts = [_identity(samples.shape[1]), *principal_axes(nested)[1]]
             if rule is not _equal_volume:
-                starts.append(common_axes(weights, samples, previous, starts, equal_volume=True))
-        axes = common_axes(weights, samples, previous, starts, equal_volume=rule is _equal_volume)
-        return _compose(axes, rule(weights, variances_along(axes, samples)))
+                starts.append(common_axes(weights, samples, previous, starts, equal_volume=True)[0])
+        axes, variances = common_axes(weights, samples, previous, starts, equal_volume=rule is _equal_volume)
+        return _compose(axes, rule(weights, variances))
 
     return maximise
 

@@ -34,7 +34,8 @@ def maximise(
 ) -> Update:
     """Maximise the expected log-likelihood whose `statistics` the E-step found at `previous`.
 
-    Unless `thorough`, the models with common axes only improve on `previous`, which is much quicker.
+    Unless `thorough`, the models with common axes only improve on `previous`, which is much quicker. So they do
+    on singular samples, where the search would crawl.
     """
     sizes = np.maximum(statistics.weights, _LEAST_WEIGHT * statistics.n_rows)
     means, samples, least = np.array(previous.means), np.array(statistics.second), np.empty(previous.means.shape)
@@ -48,7 +49,7 @@ def maximise(
     # whether a higher floor would change the result.
     weights = sizes / np.add.reduce(sizes)
     raised = _raise_to(samples, least)
-    fitted = model.maximise(weights, raised, previous.covariances, thorough)
+    fitted = model.maximise(weights, raised, previous.covariances, thorough and raised is samples)
     covariances = _invertible(fitted)
     held = covariances is not fitted or (
         raised is not samples

@@ -118,10 +118,28 @@ def test_a_lone_outlier_does_not_harm_the_clusters(distance):
 
 
 @pytest.mark.filterwarnings("ignore::distmmcem.DegenerateFitWarning")
+@pytest.mark.parametrize("outlier", [[1e10, -1e10, np.nan], [1e12] * 3, [1e20] * 3, [0, 9.97e36, 0], [1e99, 0, -1e50]])
 @pytest.mark.parametrize("name", MODELS)
-def test_a_lone_outlier_never_breaks_a_default_fit(name):
-    X = np.vstack([make_data(200, 3, 2)[0], [1e10, -1e10, np.nan]])
+def test_a_lone_outlier_never_breaks_a_default_fit(name, outlier):
+    X = np.vstack([make_data(200, 3, 2)[0], outlier])
     assert_usable(fit(X, 2, covariance_type=name, max_iter=50), X)
+
+
+@pytest.mark.filterwarnings("ignore::distmmcem.DegenerateFitWarning")
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("name", MODELS)
+def test_more_columns_than_rows(name, seed):
+    X, _ = make_data(7, 9, missing=0.1, seed=seed)
+    model = fit(X, 2, covariance_type=name, method="exact", max_iter=100)
+    assert_usable(model, X)
+    assert np.diff(model.history_).min() > -1e-9
+
+
+def test_a_very_light_row_does_not_hide_an_empty_component():
+    X, truth = make_data(100, 3, 1)
+    start = Parameters(np.full(2, 0.5), truth.means + np.array([[0], [7]]), np.stack([np.eye(3)] * 2))
+    with pytest.warns(dm.DegenerateFitWarning):
+        fit(X, **start_at(start), covariance_type="EEE", method="exact", sample_weight=np.r_[1e-320, np.ones(99)])
 
 
 @pytest.mark.parametrize("method", METHODS)

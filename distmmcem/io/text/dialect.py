@@ -27,7 +27,7 @@ class Dialect:
     width: int
     names: list[str] | None  # "" for a column that has none
     has_index: bool  # the first column is R's or pandas' unnamed one
-    grouping_is_sure: list[bool]  # whether a column has shown which mark is its decimal one
+    grouping_is_sure: list[bool]  # whether the other mark in a column can only separate thousands
 
 
 def split_rows(lines: Iterable[str], delimiter: str, first_line: int = 1) -> Iterator[Row]:
@@ -77,7 +77,10 @@ def find_dialect(file: TextFile, options: TextOptions, missing: frozenset[str]) 
     has_index = names is not None and len(names) > 1 and names[0] in ("", "Unnamed: 0")
     proofs = [Counter(marks_of(cells[j]) for _, cells in body if j < len(cells)) for j in range(width)]
     decimal = options.decimal or _find_decimal(best.delimiter, proofs, body)
-    sure = [options.decimal is not None or proof[decimal] > 0 for proof in proofs]
+    groups_digits = any(
+        "," in cell and "." in cell and marks_of(cell) == decimal for _, cells in body for cell in cells
+    )
+    sure = [options.decimal is not None or groups_digits or proof[decimal] > 0 for proof in proofs]
     return Dialect(best.delimiter, decimal, body[0][0], width, names, has_index, sure)
 
 

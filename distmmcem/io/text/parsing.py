@@ -90,10 +90,9 @@ class Column:
                 problem = "could have a decimal mark or a thousands separator. Set decimal='.' or decimal=','"
             elif marks_of(text):
                 problem = f"has the decimal mark {OTHER_MARK[decimal]!r}, not {decimal!r}. Correct it, or set decimal="
-            elif batch.first_row + index == 0:
-                problem = "is not a number. Correct it, add it to missing_values=, or remove a second header line"
             else:
                 problem = "is not a number. Correct it, add it to missing_values=, or choose others with columns="
+                problem += ". If that line is a second header line, remove it" * (batch.first_row + index == 0)
             self.complaint = f"column {self.name!r}, {batch.place(index)}: {text[:40]!r} {problem}."
 
 

@@ -46,7 +46,7 @@ class TextFile:
         except LookupError:
             raise ValueError(f"Unknown encoding={encoding!r}. Use a name such as 'utf-8' or 'cp1251'.") from None
         self._errors = _AS_WINDOWS if encoding is None and self._encoding == "utf-8" else "strict"
-        if self._errors == _AS_WINDOWS and b"\0" in head:
+        if self._errors == _AS_WINDOWS and head.count(0) > len(head) / 500 + 2:
             raise ValueError(
                 f"{name} is not text, nor in another format that is read: Zarr, Parquet, NetCDF, .npy, .xlsx."
             )
@@ -61,8 +61,8 @@ class TextFile:
     def lines(self) -> Iterator[Iterator[str]]:
         with self._decompressed() as stream:
             text = io.TextIOWrapper(stream, self._encoding, self._errors, newline="")
-            # Files that were joined have a byte-order mark in the middle; DOS ended them with Ctrl-Z.
-            yield (line.strip("\ufeff\x1a") for line in text)
+            # Joined files have a byte-order mark in the middle; old programs leave Ctrl-Z or NUL.
+            yield (line.strip("\ufeff\x1a").replace("\0", "") for line in text)
 
     @contextmanager
     def _decompressed(self) -> Iterator[Any]:

@@ -1,0 +1,211 @@
+import csv
+import json
+import os
+import re
+import signal
+import subprocess
+import sys
+import termios
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import distmmcem as dm
+from distmmcem import exports
+from distmmcem.io.text import parsing
+from tests.helpers import OCEAN, assert_same_fit, cells_of, fit, make_data, run_cli, write_zarr
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Consolidated metadata", "ignore::zarr.errors.UnstableSpecificationWarning"
+)
+
+X = make_data(1500, 3)[0]
+NAMES = ["a", "=b/c", "<script>d"]
+FRAME = pd.DataFrame(X, columns=NAMES)
+FRAME.insert(0, "code", [f"{i:05}" for i in range(1500)])
+FRAME.insert(2, "label", ["=1+1", "-5", "NA", "@x", 'say "hi", twice', *"abcdefghij"] * 100)
+READERS = {"csv": pd.read_csv, "parquet": pd.read_parquet, "zarr": xr.open_zarr}
+
+
+@pytest.fixture(scope="module")
+def model():
+    return fit(FRAME[NAMES])
+
+
+@pytest.fixture(autouse=True)
+def here(tmp_path, monkeypatch, model, small_blocks):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(parsing, "_BATCH_CELLS", 1111)
+    model.save("model.json")
+    FRAME.to_csv("data.csv", index=False)
+    FRAME.to_parquet("data.parquet", row_group_size=400)
+
+
+def test_the_command_chooses_columns_and_says_so():
+    frame = FRAME.assign(when=pd.Timestamp("2024-05-06"), same=1, none=np.nan, a=FRAME["a"].fillna(-999))
+    frame.to_csv("messy.csv", index=False)
+    result = run_cli("fit", "messy.csv", "-g1", "--json")
+    assert json.loads(result.stdout)["columns"] == ["code", *NAMES]
+    for part in ("'label' (text)", "'when' (dates or times)", "'same' (constant)", "'none' (empty)"):
+        assert part in result.stderr
+    assert "'code' looks like a row id" in result.stderr
+    assert re.search(r"'a' holds -999.*--missing-values -999", result.stderr)
+
+    frame.drop(columns="code").to_parquet("messy.parquet")
+    result = run_cli("fit", "messy.parquet", "-g3", "--seed=0", "--missing-values", "-999", "-o", "new.json")
+    assert "Warning" not in result.stderr
+    assert_same_fit(dm.load("new.json"), fit(X))
+    run_cli("impute", "new.json", "messy.parquet", "-o", "filled.parquet")  # the model remembers the code
+    np.testing.assert_allclose(pd.read_parquet("filled.parquet")[NAMES], fit(X).impute(X), atol=1e-7)
+
+
+def test_columns_without_names_are_found_again():
+    np.savetxt("plain.txt", np.column_stack([np.ones(len(X)), X]))
+    run_cli("fit", "plain.txt", "-g3", "--seed=0", "-o", "new.json")
+    run_cli("predict", "new.json", "plain.txt", "-o", "out.csv")
+    np.testing.assert_array_equal(pd.read_csv("out.csv")["label"], fit(X).predict(X))
+
+
+def test_inspect():
+    facts = json.loads(run_cli("inspect", "data.parquet", "--json").stdout)
+    assert (facts["n_rows"], facts["left_out"]) == (1500, {"code": "text", "label": "text"})
+    assert [each["missing_share"] for each in facts["columns"]] == pytest.approx(np.isnan(X).mean(axis=0))
+    assert [each["share"] for each in facts["patterns"]] == pytest.approx(
+        FRAME[NAMES].isna().value_counts(normalize=True).tolist()
+    )
+    assert re.search(r"1,500 rows x 3.*=b/c.*\(none\)", run_cli("inspect", "data.parquet").stdout, re.S)
+
+
+@pytest.mark.parametrize("source", ["data.csv", "data.parquet"])
+@pytest.mark.parametrize("kind", READERS)
+def test_predict(source, kind, model):
+    run_cli("predict", "model.json", source, "-o", f"out.{kind}", "--keep", "code,label")
+    out, posteriors = READERS[kind](f"out.{kind}"), model.predict_proba(X)
+    np.testing.assert_array_equal(out["label"], model.predict(X))
+    np.testing.assert_allclose(
+        out["posterior"] if kind == "zarr" else out.filter(like="posterior_"), posteriors, atol=1e-12
+    )
+    np.testing.assert_allclose(out["uncertainty"], 1 - posteriors.max(axis=1), atol=1e-12)
+    np.testing.assert_allclose(out["log_density"], model.score_samples(X), atol=1e-12)
+    if kind != "csv":
+        assert out["code"].values.tolist() == FRAME["code"].tolist()
+        assert out["label_input"].values.tolist() == FRAME["label"].tolist()
+
+
+def test_impute_gives_the_table_back_and_text_stays_text(model):
+    run_cli("impute", "model.json", "data.csv", "-o", "out.csv")
+    with open("out.csv", newline="") as file:
+        header, *rows = csv.reader(file)
+    assert header == ["code", "a", "label", "'=b/c", "<script>d"]
+    assert [row[0] for row in rows] == FRAME["code"].tolist()
+    assert [row[2] for row in rows[:5]] == ["'=1+1", "-5", "NA", "'@x", 'say "hi", twice']
+    filled = cells_of(dm.open_table("out.csv", columns=NAMES))
+    np.testing.assert_array_equal(filled[~np.isnan(X)], X[~np.isnan(X)])
+    np.testing.assert_allclose(filled, model.impute(X), atol=1e-12)
+
+
+def test_convert_and_the_index_comes_along(model):
+    indexed = FRAME[NAMES].set_axis(pd.date_range("2024-01-01", periods=1500, freq="h", name="time"))
+    indexed.to_parquet("indexed.parquet")
+    run_cli("convert", "indexed.parquet", "out.zarr")
+    np.testing.assert_array_equal(cells_of("out.zarr"), X)
+    run_cli("impute", "model.json", "out.zarr", "-o", "filled.parquet")
+    filled = pd.read_parquet("filled.parquet").set_index("time")
+    np.testing.assert_array_equal(filled.index, indexed.index)
+    np.testing.assert_allclose(filled, model.impute(X), atol=1e-12)
+
+
+@pytest.mark.parametrize("source", ["ocean.nc", "ocean.zarr"])
+def test_grids_keep_their_coordinates(source):
+    packing = {"temperature": {"dtype": "int16", "scale_factor": 0.001, "_FillValue": -32768}}
+    (OCEAN.to_netcdf if source.endswith("nc") else OCEAN.to_zarr)(source, encoding=packing)
+    stored = xr.load_dataarray(source)
+    run_cli("fit", source, "-g2", "--feature-dim=depth", "-o", "grid.json")
+    model = dm.load("grid.json")
+    for command, name in [("predict", "out.zarr"), ("predict", "out.csv"), ("impute", "filled.zarr")]:
+        run_cli(command, "grid.json", source, "-o", name)
+    labels = model.predict(stored)
+    xr.testing.assert_equal(xr.open_zarr("out.zarr")["label"], labels)
+    flat = pd.read_csv("out.csv", parse_dates=["time"]).set_index(["time", "lat", "lon"])
+    xr.testing.assert_equal(flat["label"].to_xarray(), labels)
+    filled = xr.open_zarr("filled.zarr")["temperature"]
+    xr.testing.assert_allclose(filled.transpose(*OCEAN.dims), model.impute(stored))
+    assert filled.attrs == {"units": "K"}
+    run_cli("convert", source, "-o", "copy.zarr", "--feature-dim=depth")
+    xr.testing.assert_equal(xr.open_zarr("copy.zarr")["temperature"].transpose(*OCEAN.dims), stored)
+
+
+def test_on_a_cluster(cluster, model):
+    write_zarr("bare.zarr", X, (100, 3))
+    run_cli("predict", "model.json", "bare.zarr", "-o", "out.zarr", "--scheduler", cluster.scheduler_address)
+    np.testing.assert_array_equal(xr.open_zarr("out.zarr")["label"], model.predict(X))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("data.csv -o data.csv --overwrite", "which is in use"),
+        ("data.csv -o link.csv --overwrite", "which is in use"),
+        ("data.csv -o data.parquet", "--overwrite"),
+        ("data.csv -o theirs.zarr --overwrite", "never replaced"),
+        ("data.csv -o out.xlsx", "End its name in .zarr"),
+        ("data.csv -o out.csv --keep nope", "no column 'nope' to keep"),
+        ("other.csv -o out.csv", "no column '=b/c'"),
+    ],
+)
+def test_refusals_change_nothing(arguments, message):
+    os.symlink("data.csv", "link.csv")
+    write_zarr("theirs.zarr", X)
+    FRAME[["a", "code"]].to_csv("other.csv")
+    before = {entry.name: entry.stat().st_mtime_ns for entry in os.scandir()}
+    result = run_cli("predict", "model.json", *arguments.split(), status=1)
+    assert message in result.stderr
+    assert len(result.stderr.splitlines()) == 1
+    assert {entry.name: entry.stat().st_mtime_ns for entry in os.scandir()} == before
+
+
+@pytest.mark.parametrize("kind", READERS)
+def test_an_interrupted_write_leaves_the_old_output_and_nothing_else(kind, monkeypatch):
+    def interrupted(table, blocks):
+        yield next(blocks)
+        signal.raise_signal(signal.SIGTERM)
+
+    command = ["predict", "model.json", "data.csv", "-o", f"out.{kind}", "--overwrite"]
+    run_cli(*command)
+    before = sorted(os.listdir())
+    monkeypatch.setattr(exports, "_counted", interrupted)
+    run_cli(*command, status=130)
+    assert sorted(os.listdir()) == before
+    assert len(READERS[kind](f"out.{kind}")["label"]) == 1500
+
+
+def test_the_report_is_one_page_on_which_names_are_text():
+    run_cli("select", "data.parquet", "-g1-4", "--covariance=EEE,VVV", "--seed=0", "-o", "best.json")
+    run_cli("report", "best.json", "data.csv", "-o", "report.html")
+    with open("report.html", encoding="utf-8") as file:
+        page = file.read()
+    assert page.count("src='data:image/png") == page.count("src=") == 5
+    assert "&lt;script&gt;d" in page
+    assert not re.search("<script|href=|http://|https://", page)
+    assert f"{dm.load('best.json').means_[1, 0]:.5g}" in page
+
+
+def test_progress_shows_in_a_terminal_and_not_in_a_pipe():
+    code = "import time; from distmmcem.report.progress import Progress\n"
+    code += "with Progress('auto') as progress: progress.stage('Busy'); time.sleep(2)"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stderr == b""
+    ours, theirs = os.openpty()
+    termios.tcsetwinsize(theirs, (24, 80))
+    subprocess.run([sys.executable, "-c", code], stderr=theirs, check=True)
+    assert b"[00:01] Busy" in os.read(ours, 10_000)
+    os.close(ours)
+    os.close(theirs)
+
+
+@pytest.mark.parametrize(
+    "command", ["", "inspect", "fit", "select", "predict", "impute", "report", "convert", "simulate"]
+)
+def test_help_has_examples(command):
+    assert re.search(rf"Examples?:\n +distmmcem {command}", run_cli(*command.split(), "--help").stdout)

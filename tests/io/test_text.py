@@ -1,0 +1,198 @@
+"""CSV and Excel as people save them."""
+
+import bz2
+import csv
+import gzip
+import io
+import lzma
+import re
+import zipfile
+
+import dask.array as da
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+import distmmcem as dm
+from distmmcem.io import in_text
+from distmmcem.io.text import parsing
+from tests.helpers import assert_same_fit, cells_of, fit, make_data
+
+X = make_data(80, 3)[0] * [1, 1000, 1e-7]
+X[0] = [np.nan, -2500.5, np.nan]
+NAMES = ["größe", "b c", "d"]
+FRAME = pd.DataFrame(X, columns=NAMES)
+CLEAN = FRAME.to_csv(index=False)
+
+
+def to_csv(**options):
+    return FRAME.to_csv(**{"index": False, **options})
+
+
+def zipped(data):
+    archive = io.BytesIO()
+    with zipfile.ZipFile(archive, "w") as file:
+        file.writestr("data.csv", data)
+    return archive.getvalue()
+
+
+SAVED = {
+    "clean": CLEAN,
+    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
+    **{pack.__module__: pack(CLEAN.encode()) for pack in (gzip.compress, bz2.compress, lzma.compress, zipped)},
+    "tabs": to_csv(sep="\t"),
+    "pipes": to_csv(sep="|"),
+    "semicolons": to_csv(sep=";"),
+    "semicolons and decimal commas": to_csv(sep=";", decimal=","),
+    "quoted decimal commas": to_csv(decimal=","),
+    "aligned with spaces": to_csv(sep=" ", na_rep="NA").replace(" ", "   ").replace("b   c", "b c"),
+    "spaces after separators": to_csv(quoting=csv.QUOTE_ALL).replace(",", ", "),
+    "crlf": to_csv(lineterminator="\r\n"),
+    "cr": to_csv(lineterminator="\r"),
+    "title": "Survey\n\n" + CLEAN,
+    "title with commas": "Survey, wave 2, 2024\n\n" + CLEAN,
+    "padded title": "Survey,,\n,,\n" + CLEAN,
+    "comments": "# made in 2024\n# rows: 80, columns: 3\n" + CLEAN,
+    "numpy header": "# " + CLEAN,
+    "excel hint": "sep=;\n" + to_csv(sep=";"),
+    "blank lines": CLEAN.replace("\n", "\n\n") + "  \n",
+    "trailing delimiter": CLEAN.replace("\n", ",\n"),
+    "trailing delimiter below the header": CLEAN.replace("\n", ",\n").replace(",\n", "\n", 1),
+    "pandas index": to_csv(index=True),
+    "R write.csv": FRAME.rename(index=lambda i: str(i + 1)).to_csv(quoting=csv.QUOTE_NONNUMERIC),
+    "R write.table": to_csv(index=True, index_label=False, sep=" ", na_rep="NA"),
+    "unicode minus": CLEAN.replace(",-", ",\u2212"),
+    "nul": CLEAN.replace("d\n", "d\0\n"),
+    **{
+        f"missing as {word}": to_csv(na_rep=word)
+        for word in ("NA", "N/A", "NaN", "null", "NULL", "#N/A", ".", "?", " ")
+    },
+}
+
+
+@pytest.fixture
+def save(tmp_path):
+    def write(content):
+        (tmp_path / "data.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+        return tmp_path / "data.csv"
+
+    return write
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_the_same_numbers_to_the_last_bit(name, save):
+    table = dm.open_table(save(SAVED[name]))
+    assert table.columns == tuple(NAMES)
+    np.testing.assert_array_equal(cells_of(table), X)
+
+
+def test_a_windows_code_page(save):
+    with pytest.warns(dm.DataWarning, match="Windows-1252.*encoding="):
+        assert dm.open_table(save(CLEAN.encode("cp1252"))).columns == tuple(NAMES)
+    assert dm.open_table(save("вес,рост\n1,2\n3,5\n".encode("cp1251")), encoding="cp1251").columns == ("вес", "рост")
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "columns", "expected"),
+    [
+        (to_csv(header=False), {}, None, X),
+        ("Title\n" + to_csv(header=False), {}, None, X),
+        (pd.DataFrame(X).to_csv(index=False), {}, ("0", "1", "2"), X),
+        (pd.DataFrame(X).to_csv(), {}, ("0", "1", "2"), X),
+        (to_csv(na_rep="-999"), {"missing_values": -999}, tuple(NAMES), X),
+        (to_csv(na_rep="n.d."), {"missing_values": "N.D."}, tuple(NAMES), X),
+        ("x\n1.5\n\n2\n", {}, ("x",), [[1.5], [2]]),
+        ('x\n1.5\n""\n2\n', {}, ("x",), [[1.5], [np.nan], [2]]),
+        ("x\n1,5\n2,25\n", {"delimiter": ";"}, ("x",), [[1.5], [2.25]]),
+        ("a,b\n1,5\n2,25\n", {}, ("a", "b"), [[1, 5], [2, 25]]),
+        ("a,b\nNA,NA\n,\n1,2\n", {}, ("a", "b"), [[np.nan, np.nan], [np.nan, np.nan], [1, 2]]),
+        ('a,b\n"1,234.5","2,000"\n3,4\n', {}, ("a", "b"), [[1234.5, 2000], [3, 4]]),
+        ("a;b\n1.234,5;2 000\n3;4\n", {}, ("a", "b"), [[1234.5, 2000], [3, 4]]),
+        ("a;b\n1.234;2\n3;4\n", {"decimal": "."}, ("a", "b"), [[1.234, 2], [3, 4]]),
+        ("2001,2002\n1,2\n3,4\n", {"header": True, "delimiter": ","}, ("2001", "2002"), [[1, 2], [3, 4]]),
+        ("x,y\na,b\n1,2\n", {"skip_rows": 1}, ("a", "b"), [[1, 2]]),
+        ('a,t,b\n1,"two\nlines, one cell",2\n3,x,4\n', {"columns": ["b", "a"]}, ("b", "a"), [[2, 1], [4, 3]]),
+    ],
+)
+def test_layouts(text, options, columns, expected, save):
+    table = dm.open_table(save(text), **options)
+    np.testing.assert_array_equal(cells_of(table), expected)
+    assert table.columns == columns
+
+
+ROWS = "".join(f"{i}.5,{i % 7}.25,{i % 3}.75\n" for i in range(3000))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a,b,c\n" + ROWS + "1,oops,2\n", r"column 'b', row 3,001 \(line 3,002\): 'oops' is not a number"),
+        ("a,b\n" + "1,<LOD\n" * 6 + "2,3\n" * 4, "column 'b', row 1 .*'<LOD'"),
+        ("a,b\nkg,cm\n1,2\n3,4\n", "second header line"),
+        ("a,b,c\n" + ROWS + '1,"2,5",2\n', "decimal mark ','.*decimal="),
+        ("a;b\n1.234;2\n3;4\n", "decimal mark or a thousands separator. Set decimal="),
+        ('a,b\n"1,234",2\n3,4\n', "decimal mark or a thousands separator"),
+        ("x\n1,5\n2,25\n", "two columns or one.*delimiter="),
+        ("2001,2002,2003\n" + ROWS[:400].rpartition("\n")[0], "header or a row of data. Set header="),
+        ("1.5,oops,0.5\n" + ROWS, "header or a row of data"),
+        ("a,b,c\n" + ROWS + "1,2\n", "line 3,002.*2 cell.*has 3"),
+        ("a,b,c\n" + ROWS + "1,2,3,4\n", "line 3,002.*4 cell"),
+        ("a,t,when\n1,x,2024-01-02\n2,y,2024-01-03\n", r"'t' \(text\), 'when' \(dates or times\).*columns="),
+        ("a,a\n1,2\n", "More than one column is called 'a'"),
+        ("", "is empty"),
+        ("a,b\n", "no rows of data"),
+        (gzip.compress(CLEAN.encode())[:-30], "cut short or damaged"),
+        (bytes(range(256)) * 20, "is not text"),
+    ],
+    ids=lambda value: str(value)[:30],
+)
+def test_what_is_wrong_or_ambiguous_is_named(text, message, save):
+    with pytest.raises(ValueError, match=message):
+        dm.open_table(save(text))
+
+
+def test_a_summary_row(save):
+    with pytest.warns(dm.DataWarning, match="last row.*'Total'"):
+        dm.open_table(save("n,x\na,1\nb,2\nTotal,3\n"), columns=["x"])
+
+
+def test_a_large_file_is_parsed_once_and_not_held_in_memory(save, monkeypatch, small_blocks):
+    rows = make_data(3000)[0]
+    path, passes, read_batches = (
+        save(pd.DataFrame(rows, columns=list("abcd")).to_csv(index=False)),
+        [],
+        parsing.read_batches,
+    )
+    monkeypatch.setattr(in_text, "_MOST_BYTES_IN_MEMORY", 10_000)
+    monkeypatch.setattr(parsing, "_BATCH_CELLS", 1000)
+    monkeypatch.setattr(parsing, "read_batches", lambda *arguments: passes.append(1) or read_batches(*arguments))
+    model = fit(path, memory="stream")
+    labels = model.predict(path)
+    assert not isinstance(dm.open_table(path, columns=["a", "c"]).cells, np.ndarray)
+    assert isinstance(labels, da.Array)
+    np.testing.assert_array_equal(labels.compute(), model.predict(rows))
+    assert len(passes) == 1
+    assert_same_fit(model, fit(rows))
+    np.testing.assert_array_equal(cells_of(save(CLEAN)), X)
+
+
+def test_excel(tmp_path):
+    path, rounded = tmp_path / "data.xlsx", FRAME.round(10)
+    with pd.ExcelWriter(path) as book:
+        pd.DataFrame(["Read me"]).to_excel(book, sheet_name="notes", header=False, index=False)
+        rounded.to_excel(book, sheet_name="data", startrow=2, startcol=1, index=False)
+        book.sheets["data"]["B1"] = "A title"
+    np.testing.assert_allclose(cells_of(path), rounded.dropna(how="all"), rtol=1e-15)
+
+    book = openpyxl.load_workbook(path)
+    book.copy_worksheet(book["data"]).title = "more"
+    book["data"]["C9"], book["more"]["C9"] = "#DIV/0!", "=1+1"
+    book.save(path)
+    for sheet, message in [
+        (None, "'data', 'more'. Choose one with variable="),
+        ("data", "(line 9): '#DIV/0!'"),
+        ("more", "formula in C9"),
+    ]:
+        with pytest.raises(ValueError, match=re.escape(message)):
+            dm.open_table(path, variable=sheet)

@@ -1,0 +1,66 @@
+import dask.array as da
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+
+import distmmcem as dm
+from tests.helpers import fit, make_data
+
+matplotlib.use("agg")
+X = make_data(400, 3)[0]
+FRAME = pd.DataFrame(X, columns=["a", r"cost $\nonsense{$", "c"])
+
+
+@pytest.fixture(autouse=True)
+def drawn():
+    """Every figure must render."""
+    yield
+    for number in pyplot.get_fignums():
+        pyplot.figure(number).canvas.draw()
+    pyplot.close("all")
+
+
+def test_bic(tmp_path):
+    found = dm.select_model(X, range(1, 6), ["EEE", "VVV"], random_state=0)
+    found.best.save(tmp_path / "model.json")
+    for source in (found, dm.load(tmp_path / "model.json")):
+        lines = {line.get_label(): line for line in dm.plot_bic(source).lines}
+        expected = found.table.query("covariance_type == 'EEE'").sort_values("n_components")
+        np.testing.assert_array_equal(lines["EEE"].get_xydata(), expected[["n_components", "bic"]])
+    with pytest.raises(ValueError, match="Use select_model"):
+        dm.plot_bic(fit(X))
+
+
+def test_pairs_mark_imputed_points_and_draw_95_percent_ellipses():
+    model = fit(FRAME)
+    grid = dm.plot_pairs(model, FRAME, columns=["c", "a"])
+    solid, hollow = (each.get_offsets() for each in grid[1, 0].collections)
+    holed = np.isnan(X[:, [2, 0]]).any(axis=1)
+    np.testing.assert_array_equal(solid, X[~holed][:, [2, 0]])
+    np.testing.assert_allclose(hollow, model.impute(X)[holed & ~np.isnan(X).all(axis=1)][:, [2, 0]])
+    outline = grid[1, 0].lines[0].get_xydata() - model.means_[0, [2, 0]]
+    precision = np.linalg.inv(model.covariances_[0][np.ix_([2, 0], [2, 0])])
+    np.testing.assert_allclose(np.einsum("ij,jk,ik->i", outline, precision, outline), 5.991, atol=1e-3)
+    assert dm.plot_pairs(model, FRAME).shape == (3, 3)
+    assert dm.plot_pairs(fit(X[:, :1], 2), X[:, :1]).shape == (1, 1)
+
+
+def test_missingness_convergence_and_uncertainty():
+    model = fit(FRAME)
+    shares = FRAME.isna().value_counts(normalize=True)
+    ticks = [label.get_text() for label in dm.plot_missingness(FRAME).get_yticklabels()]
+    assert ticks == [f"{share:.1%}" for share in shares]
+    np.testing.assert_array_equal(dm.plot_convergence(model).lines[0].get_ydata(), model.history_)
+    _, given = pyplot.subplots()
+    assert dm.plot_uncertainty(model, FRAME, ax=given) is given
+    certain, holed = (patch.get_data().values for patch in given.patches)
+    assert certain.sum() == pytest.approx(1)
+    assert certain[0] > holed[0]
+
+
+def test_large_data_is_drawn_through_a_sample():
+    lazy = da.concatenate([da.from_array(X)] * 500)
+    grid = dm.plot_pairs(fit(X), lazy, n_rows=1000)
+    assert sum(len(each.get_offsets()) for each in grid[1, 0].collections) == 1000
