@@ -33,6 +33,8 @@ def plan_blocks(cells: Any, n_threads: int, extra_columns: int = 0) -> tuple[int
     target = min(most, max(math.ceil(n_rows / max(n_blocks, 1)), int(_LEAST_BYTES / row_bytes)))
     if isinstance(cells, da.Array):
         chunks = cells.chunks[0]
+    elif hasattr(cells, "lengths"):
+        chunks = cells.lengths
     else:
         unit = cells.aligned_rows(target) if hasattr(cells, "aligned_rows") else 1
         chunks = regular(n_rows, unit * max(1, target // unit))

@@ -11,6 +11,7 @@ import fsspec
 from distmmcem.io.in_excel import read_excel
 from distmmcem.io.in_netcdf import read_netcdf
 from distmmcem.io.in_npy import read_npy
+from distmmcem.io.in_parquet import read_parquet
 from distmmcem.io.in_text import read_text
 from distmmcem.io.in_zarr import open_store, read_zarr
 from distmmcem.io.table import ReadOptions, Table
@@ -57,11 +58,10 @@ def read_file(path: str, options: ReadOptions) -> Table:
     if kind == "Zarr":
         return read_zarr(open_store(location, options), options)
     if kind == "Parquet":
-        from distmmcem.io.in_partitions import read_parquet  # Dask's DataFrames are slow to import
-
-        return read_parquet(location, options)
+        return read_parquet(path, files if remote else None, inner, options)
     if remote:  # these libraries read only local files
-        location = fsspec.filesystem("simplecache", fs=files).open(inner).name
+        with fsspec.filesystem("simplecache", fs=files).open(inner) as copy:
+            location = copy.name
     return read_npy(location, options) if kind == ".npy" else read_netcdf(location, options)
 
 

@@ -31,9 +31,6 @@ class BinaryRows:
     def dtype(self) -> np.dtype[Any]:
         return self.decoding.dtype(self.stored)
 
-    def aligned_rows(self, most: int) -> int:
-        return 1
-
     def __getitem__(self, key: tuple[slice, slice]) -> Cells:
         if not os.path.exists(self.path):
             raise FileNotFoundError(

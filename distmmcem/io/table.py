@@ -190,8 +190,11 @@ class _SomeColumns:
     def dtype(self) -> Any:
         return self.rows.dtype
 
-    def aligned_rows(self, most: int) -> int:
-        return int(self.rows.aligned_rows(most))
+    def __getattr__(self, name: str) -> Any:
+        """The reader's hints on where to cut blocks."""
+        if name not in ("aligned_rows", "lengths"):
+            raise AttributeError(name)
+        return getattr(self.rows, name)
 
     def __getitem__(self, key: tuple[slice, slice]) -> Any:
         return self.rows[key[0], :][:, self.positions[key[1]]]

@@ -32,6 +32,11 @@ def test_parquet_files_and_folders(tmp_path):
     (FRAME + 1).to_parquet(tmp_path / "one.parquet")
     np.testing.assert_array_equal(cells_of(tmp_path / "one.parquet"), X + 1)
 
+    FRAME.assign(year=np.arange(300) // 100 + 9).to_parquet(tmp_path / "hive", partition_cols=["year"])
+    np.testing.assert_array_equal(cells_of(dm.open_table(tmp_path / "hive", columns=list("abcd"))), X)
+    np.testing.assert_array_equal(cells_of(dd.read_parquet(tmp_path / "folder")[["b"]]), X[:, [1]])
+    np.testing.assert_array_equal(dm.open_table(tmp_path / "folder").cells[13:211, :], X[13:211])
+
     (tmp_path / "cut.parquet").write_bytes((tmp_path / "one.parquet").read_bytes()[:500])
     with pytest.raises(ValueError, match="cannot be read as Parquet"):
         dm.open_table(tmp_path / "cut.parquet")

@@ -1,12 +1,13 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 import s3fs
 from moto.server import ThreadedMotoServer
 
 import distmmcem as dm
-from tests.helpers import assert_same_fit, connect, fit, local_cluster, make_data, run_cli, write_zarr
+from tests.helpers import assert_same_fit, cells_of, connect, fit, local_cluster, make_data, run_cli, write_zarr
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:(moto|botocore|aiobotocore)")
 
@@ -41,6 +42,16 @@ def test_a_fit_on_a_process_cluster(storage, small_blocks):
         model = fit(table, max_iter=2, memory="stream")
         np.testing.assert_array_equal(model.predict(table).compute(), expected.predict(X))
     assert_same_fit(model, expected)
+
+
+def test_other_formats(storage):
+    frame = pd.DataFrame(X, columns=list("abcd"))
+    frame.to_parquet("s3://bucket/x.parquet", storage_options=storage)
+    frame.to_csv("s3://bucket/x.csv.gz", index=False, storage_options=storage)
+    with s3fs.S3FileSystem(**storage).open("bucket/x.npy", "wb") as file:
+        np.save(file, X)
+    for name in ("x.parquet", "x.csv.gz", "x.npy"):
+        np.testing.assert_array_equal(cells_of(dm.open_table(f"s3://bucket/{name}", storage_options=storage)), X)
 
 
 def test_the_command_line(storage):

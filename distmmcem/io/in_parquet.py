@@ -1,0 +1,120 @@
+"""Parquet files and folders of them."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.dataset
+
+from distmmcem.arrays import Cells, Integers
+from distmmcem.engine.cluster import whereabouts
+from distmmcem.io.decoding import Decoding
+from distmmcem.io.in_frames import frame_cells
+from distmmcem.io.layouts import TabularLayout
+from distmmcem.io.table import ReadOptions, Table, choose_numeric
+
+_SCANNING = {"batch_size": 2**16, "batch_readahead": 1, "fragment_readahead": 1, "use_threads": False}
+
+
+@dataclass(frozen=True, eq=False)
+class ParquetRows:
+    """Read in batches, so that even one huge row group takes bounded memory."""
+
+    files: list[Any]  # Arrow's fragments
+    groups: Integers  # for each row group: its file, its number there, its length
+    schema: Any
+    names: list[str]
+    decoding: Decoding
+    ndim = 2
+    dtype = np.dtype(np.float64)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return int(self.groups[:, 2].sum()), len(self.names)
+
+    @property
+    def lengths(self) -> tuple[int, ...]:
+        return tuple(self.groups[:, 2].tolist())
+
+    def __getitem__(self, key: tuple[slice, slice]) -> Cells:
+        start, stop, _ = key[0].indices(self.shape[0])
+        ends = np.cumsum(self.groups[:, 2])
+        pieces: list[Cells] = [np.empty((0, len(self.names)))]
+        for (file, number, length), end in zip(self.groups.tolist(), ends.tolist(), strict=True):
+            if end > start and (position := end - length) < stop:
+                for batch in _batches(self.files[file], [number], self.schema, self.names):
+                    wanted = batch[max(start - position, 0) : stop - position]
+                    pieces.append(frame_cells(wanted.to_pandas(ignore_metadata=True), self.decoding))
+                    if (position := position + len(batch)) >= stop:
+                        break
+        return np.concatenate(pieces)[:, key[1]]
+
+
+def read_parquet(name: str, file_system: Any, path: str, options: ReadOptions) -> Table:
+    options.refuse("Parquet", "variable", "feature_dim", "mask")
+    try:
+        dataset = pyarrow.dataset.dataset(path, filesystem=file_system, format="parquet", partitioning="hive")
+        files = sorted(dataset.get_fragments(), key=lambda file: _natural(file.path))
+        stored = [file.physical_schema for file in files]
+        schema = pa.unify_schemas([dataset.schema, *stored], promote_options="permissive")
+        groups = [(place, group.id, group.num_rows) for place, file in enumerate(files) for group in file.row_groups]
+    except pa.ArrowException as error:
+        cause = str(error).partition("\n")[0]
+        raise ValueError(f"{name} cannot be read as Parquet ({cause}). Copy or write it again.") from None
+
+    index = [each for each in (schema.pandas_metadata or {}).get("index_columns", []) if isinstance(each, str)]
+    in_files = {column for each in stored for column in each.names}
+    fields = [field for field in schema if field.name not in index]
+    kinds = [_kind(field.type) if field.name in in_files else "a folder's name" for field in fields]
+    flags = [pa.types.is_boolean(field.type) for field in fields]
+    positions, names, left_out = choose_numeric([field.name for field in fields], kinds, options, flags)
+    chosen = [fields[position].name for position in positions]
+    rows = ParquetRows(
+        files, np.array(groups, np.int64).reshape(-1, 3), schema, chosen, Decoding.of(options.missing_values)
+    )
+
+    shown = {"index" if each == "__index_level_0__" and "index" not in schema.names else each: each for each in index}
+    columns = shown | {field.name: field.name for field in fields}
+    layout = TabularLayout(list(columns), list(shown), partial(_records, files, schema, columns))
+    return Table(rows, names, layout, left_out=left_out)
+
+
+def _batches(file: Any, groups: list[int] | None, schema: Any, names: list[str]) -> Iterator[Any]:
+    try:
+        part = file if groups is None else file.subset(row_group_ids=groups)
+        yield from part.to_batches(schema=schema, columns=names, **_SCANNING)
+        return
+    except (OSError, pa.ArrowException) as error:
+        cause = str(error).partition("\n")[0]
+    raise OSError(
+        f"{file.path} could not be read on {whereabouts()} ({cause}). Check that it is whole and visible there."
+    )
+
+
+def _records(files: list[Any], schema: Any, columns: dict[str, str], names: list[str]) -> Iterator[pd.DataFrame]:
+    def exactly(kind: Any) -> Any:
+        """Integers stay integers in the batches that have holes."""
+        return pd.ArrowDtype(kind) if pa.types.is_integer(kind) or pa.types.is_boolean(kind) else None
+
+    for file in files:
+        for batch in _batches(file, None, schema, [columns[name] for name in names]):
+            yield batch.to_pandas(ignore_metadata=True, types_mapper=exactly).set_axis(names, axis=1)
+
+
+def _kind(kind: Any) -> str | None:
+    types = pa.types
+    if any(
+        test(kind) for test in (types.is_integer, types.is_floating, types.is_decimal, types.is_boolean, types.is_null)
+    ):
+        return None
+    return "dates or times" if types.is_temporal(kind) else "categories" if types.is_dictionary(kind) else "text"
+
+
+def _natural(path: str) -> list[Any]:
+    """part.10 comes after part.9."""
+    return [int(part) if place % 2 else part for place, part in enumerate(re.split(r"(\d+)", path))]
