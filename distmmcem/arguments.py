@@ -23,10 +23,12 @@ def table_for(fit: Fit, source: Any, owner: str, options: ReadOptions | None = N
     """New data for a fitted model: columns are found by name, and the codes for "missing" are the fit's."""
     options = options or ReadOptions()
     codes = tuple(dict.fromkeys([*fit.missing_values, *options.missing_values]))
-    table = read_source(
-        source, replace(options, columns=fit.columns, missing_values=codes, fitted=fit.names_used, for_model=True)
-    )
+    options = replace(options, columns=fit.columns, missing_values=codes, fitted=fit.names_used, for_model=True)
+    table = read_source(source, options)
     n_columns = fit.parameters.means.shape[1]
+    numbers = list(map(str, range(n_columns)))
+    if fit.columns is None and set(table.columns or ()) == set(numbers):  # columns 0, 1, 2... in some order
+        table = read_source(table, replace(options, columns=numbers))
     if table.shape[1] != n_columns:
         raise ValueError(
             f"X has {table.shape[1]} features, but {owner} is expecting {n_columns} features as input. "

@@ -5,6 +5,7 @@ reference counting is off. Floating point keeps its NaN and its order, but may f
 """
 
 import hashlib
+import logging
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -13,7 +14,10 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
 from numpy.typing import DTypeLike, NDArray
+
+from distmmcem.errors import ROUTINE
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -40,6 +44,24 @@ def kernel(function: Function) -> Function:
     with suppress(RuntimeError):  # no writable directory: compile in each process
         compiled.enable_caching()
     return cast(Function, compiled)
+
+
+class _CompileNotice(event.Listener):  # type: ignore[misc]
+    """Says once why the first use is slow."""
+
+    said = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.said and started.data["dispatcher"].py_func.__module__.startswith("distmmcem."):
+            self.said = True
+            message = "Compiling the kernels for this machine. It takes about half a minute, once."
+            logging.getLogger("distmmcem").info(message, extra=ROUTINE)
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileNotice())
 
 
 def frozen(array: NDArray[Any], dtype: DTypeLike | None = None) -> NDArray[Any]:

@@ -3,6 +3,9 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
+ROUTINE = {"routine": True}
+"""Marks a log record that the command line shows only together with progress."""
+
 
 class DataWarning(UserWarning):
     """The data can be fitted, but something about it makes part of the result doubtful."""

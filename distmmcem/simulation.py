@@ -12,6 +12,7 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from distmmcem.arrays import Flags, Floats
+from distmmcem.blas import one_blas_thread
 from distmmcem.io.outputs import MARK
 from distmmcem.io.staging import PathLike, staged
 from distmmcem.model.sampling import sample_rows
@@ -74,7 +75,7 @@ def write_simulation(path: PathLike, n_rows: int, truth: Parameters, holes: Hole
         "truth": truth.as_lists(),
     }
     progress, written = current_progress(), itertools.count(chunk_rows, chunk_rows)
-    with staged(path) as draft:
+    with staged(path) as draft, one_blas_thread():
         group = zarr.open_group(draft, mode="w-", attributes=attributes)
         names = group.create_array("column", shape=(n_columns,), dtype=str, dimension_names=["column"])
         names[:] = np.array([f"x{j}" for j in range(n_columns)], object)

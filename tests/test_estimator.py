@@ -10,6 +10,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import distmmcem as dm
 from tests import oracle
@@ -103,10 +104,25 @@ def test_columns_are_matched_by_name(model):
     assert not hasattr(clone(model).fit(FRAME).fit(X), "feature_names_in_")
 
 
+def test_numbers_as_column_labels():
+    frame = pd.DataFrame(X)
+    assert fit(frame).score(frame[[2, 0, 3, 1]]) == fit(frame).score(frame)
+    model = fit(frame[[1, 2, 3]])
+    assert model.score(frame) == model.score(X[:, 1:])
+    with pytest.raises(ValueError, match="no column '3'"):
+        model.score(frame[[0, 1, 2]])
+
+
 def test_the_codes_for_missing_are_remembered():
     coded = np.nan_to_num(X, nan=-999)
     model = fit(dm.open_table(coded, missing_values=-999))
     np.testing.assert_array_equal(model.impute(coded), model.impute(X))
+
+
+def test_blas_gets_its_threads_back():
+    with threadpool_limits(2):
+        fit(X)
+        assert {pool["num_threads"] for pool in threadpool_info()} == {2}
 
 
 def test_unfitted():

@@ -17,6 +17,7 @@ from distmmcem.cli.fit import fit
 from distmmcem.cli.select import select
 from distmmcem.cli.simulate import simulate
 from distmmcem.cli.wording import for_terminal
+from distmmcem.report.progress import current_progress
 
 
 class _Commands(click.Group):
@@ -63,6 +64,8 @@ class _BriefUsageError(click.ClickException):
 
 class _ToStandardError(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
+        if hasattr(record, "routine") and not current_progress().shown:
+            return
         prefix = "Warning: " if record.levelno >= logging.WARNING else ""
         tqdm.write(prefix + for_terminal(record.getMessage()), file=sys.stderr)  # above any progress line
 

@@ -76,7 +76,7 @@ def convert(source: str, target: str | None, **rest: Any) -> None:
     if (target is None) == (rest["output"] is None):
         raise click.UsageError("Name the output once, such as data.zarr.")
     rest["output"] = target or rest["output"]
-    _export(source, None, rest, lambda where, keep: exports.conversion(where.numeric(), keep))
+    _export(source, None, rest, lambda where, keep: exports.conversion(where.numeric(keep or ()), keep))
 
 
 def _apply(model: str, where: data.Data) -> Any:

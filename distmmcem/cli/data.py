@@ -2,6 +2,7 @@
 
 import json
 import logging
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -53,11 +54,11 @@ class Data:
         )
         return cls(source, options)
 
-    def numeric(self) -> "Table":
-        """The columns that were named, or else all that hold numbers."""
+    def numeric(self, spared: Sequence[str] = ()) -> "Table":
+        """The columns that were named, or else all that hold numbers and are not `spared`."""
         from distmmcem.io.sources import read_source
 
-        table = read_source(self.source, replace(self.options, lenient=True))
+        table = read_source(self.source, replace(self.options, lenient=True, spared=spared))
         _say_left_out(dict(table.left_out))
         return table
 

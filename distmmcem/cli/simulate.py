@@ -51,6 +51,8 @@ def simulate(
 
     if missing != missing or separation != separation:
         raise click.UsageError("--missing and --separation must be numbers, not nan.")
+    if output.lower().endswith((".csv", ".parquet", ".nc", ".npy", ".xlsx")):
+        raise click.UsageError("simulate writes a Zarr store. End its name in .zarr; `convert` makes other formats.")
     require_within_limits(components, columns)
     target = claim_output(output, overwrite, folder=True)
     truth = random_mixture(components, columns, separation, seed)

@@ -14,6 +14,7 @@ from distmmcem.engine.cluster import count_threads
 from distmmcem.engine.memory import room_per_thread
 from distmmcem.engine.sizing import packed_bytes
 from distmmcem.engine.survey import Survey, require_valid_weights
+from distmmcem.errors import ROUTINE
 from distmmcem.kernels.estep import EStep, Workbench
 from distmmcem.kernels.packing import Tiles, pack
 from distmmcem.kernels.scan import column_totals
@@ -99,7 +100,7 @@ def open_passes(blocks: Blocks, memory: str, survey: Survey) -> Iterator[Passes]
     try:
         if blocks.lazy:
             how = "Keeping them in memory" if passes.memory == "resident" else "Streaming them on every pass"
-            logger.info("The packed rows take %.3g GB. %s.", packed_bytes(*blocks.shape) / 1e9, how)
+            logger.info("The packed rows take %.3g GB. %s.", packed_bytes(*blocks.shape) / 1e9, how, extra=ROUTINE)
         yield passes
     finally:
         passes.release()

@@ -7,6 +7,7 @@ from itertools import islice
 from typing import Any
 
 from distmmcem.arrays import Floats
+from distmmcem.blas import one_blas_thread
 from distmmcem.engine.blocks import open_blocks
 from distmmcem.engine.passes import Passes, open_passes
 from distmmcem.engine.survey import Survey, take_survey
@@ -97,7 +98,7 @@ def lay_groundwork(
     """`models` differ only in size and covariance. `task` is what a checkpoint must have been made for."""
     checkpoint = Checkpoint(conditions.checkpoint, task, seed, table)
     sizes = [settings.n_components for settings in models]
-    with conditions.progress as progress, open_blocks(table.cells, weights) as blocks:
+    with conditions.progress as progress, one_blas_thread(), open_blocks(table.cells, weights) as blocks:
         progress.stage("Reading the data")
         complete_sample = models[0].init == "complete_cases" and not models[0].start_is_given
         survey = take_survey(blocks, checkpoint.seed, max(*sizes, 2), complete_sample)

@@ -23,7 +23,7 @@ def read_excel(name: str, content: bytes, options: ReadOptions) -> Table:
     if title not in filled:
         raise ValueError(f"{name} has data in {len(filled)} sheet(s): {listed(filled)}. Choose one with variable=.")
 
-    text, rows = io.StringIO(), sheets[title]
+    text, rows, lines = io.StringIO(), sheets[title], []
     width = max(j + 1 for row in rows for j, cell in enumerate(row) if cell.value is not None)
     margin = min(j for row in rows for j, cell in enumerate(row) if cell.value is not None)
     for row, unevaluated in zip(rows, formulas[title], strict=True):
@@ -33,7 +33,10 @@ def read_excel(name: str, content: bytes, options: ReadOptions) -> Table:
                     f"{name}: the formula in {formula.coordinate} has no stored result. Open and save the workbook."
                 )
         texts = [*(_as_text(cell.value) for cell in row), *[""] * width][margin:width]
-        csv.writer(text).writerow(texts if any(texts) else [])
+        lines.append(texts)
+    while not any(lines[-1]):
+        lines.pop()
+    csv.writer(text).writerows(lines)
 
     data = text.getvalue().encode()
     as_text = replace(options, variable=None, text=replace(options.text, delimiter=",", encoding=None))

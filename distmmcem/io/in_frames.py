@@ -1,6 +1,6 @@
 """pandas objects."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -33,7 +33,7 @@ class FrameLayout(Layout):
 def read_frame(source: "pd.DataFrame | pd.Series[Any]", options: ReadOptions) -> Table:
     options.refuse("a DataFrame", "variable", "feature_dim")
     frame = source.to_frame() if isinstance(source, pd.Series) else source
-    positions, names = options.choose(list(frame.columns))
+    positions, names = replace(options, numbered=True).choose(list(frame.columns))
     cells = frame_cells(frame.iloc[:, positions], Decoding.of(options.missing_values))
     if options.mask is not None:
         cells[_frame_mask(options.mask, frame)[:, positions]] = np.nan

@@ -58,17 +58,21 @@ class ParquetRows:
 def read_parquet(name: str, file_system: Any, path: str, options: ReadOptions) -> Table:
     options.refuse("Parquet", "variable", "feature_dim", "mask")
     try:
-        dataset = pyarrow.dataset.dataset(path, filesystem=file_system, format="parquet", partitioning="hive")
+        find = partial(pyarrow.dataset.dataset, path, filesystem=file_system, format="parquet")
+        dataset = find(partitioning="hive")
+        stored = [file.physical_schema for file in dataset.get_fragments()]
+        in_files = {column for each in stored for column in each.names}
+        if keys := [(key, pa.string()) for key in dataset.schema.names if key not in in_files]:  # 007 stays 007
+            dataset = find(partitioning=pyarrow.dataset.partitioning(pa.schema(keys), flavor="hive"))
         files = sorted(dataset.get_fragments(), key=lambda file: _natural(file.path))
-        stored = [file.physical_schema for file in files]
         schema = pa.unify_schemas([dataset.schema, *stored], promote_options="permissive")
         groups = [(place, group.id, group.num_rows) for place, file in enumerate(files) for group in file.row_groups]
     except pa.ArrowException as error:
         cause = str(error).partition("\n")[0]
         raise ValueError(f"{name} cannot be read as Parquet ({cause}). Copy or write it again.") from None
 
-    index = [each for each in (schema.pandas_metadata or {}).get("index_columns", []) if isinstance(each, str)]
-    in_files = {column for each in stored for column in each.names}
+    described = (schema.pandas_metadata or {}).get("index_columns", [])
+    index = [each for each in described if isinstance(each, str)]
     fields = [field for field in schema if field.name not in index]
     kinds = [_kind(field.type) if field.name in in_files else "a folder's name" for field in fields]
     flags = [pa.types.is_boolean(field.type) for field in fields]
@@ -80,7 +84,14 @@ def read_parquet(name: str, file_system: Any, path: str, options: ReadOptions) -
 
     shown = {"index" if each == "__index_level_0__" and "index" not in schema.names else each: each for each in index}
     columns = shown | {field.name: field.name for field in fields}
-    layout = TabularLayout(list(columns), list(shown), partial(_records, files, schema, columns))
+    # pandas stores an evenly spaced index as a description. 0, 1, 2... says nothing.
+    counted = {
+        str(each["name"] or "index"): range(each["start"], each["stop"], each["step"])
+        for each in described
+        if isinstance(each, dict) and len(files) == 1 and (each["name"] or (each["start"], each["step"]) != (0, 1))
+    }
+    counted = {key: steps for key, steps in counted.items() if len(steps) == rows.shape[0] and key not in columns}
+    layout = TabularLayout([*counted, *columns], [*counted, *shown], partial(_records, files, schema, columns, counted))
     return Table(rows, names, layout, left_out=left_out)
 
 
@@ -96,14 +107,18 @@ def _batches(file: Any, groups: list[int] | None, schema: Any, names: list[str])
     )
 
 
-def _records(files: list[Any], schema: Any, columns: dict[str, str], names: list[str]) -> Iterator[pd.DataFrame]:
-    def exactly(kind: Any) -> Any:
-        """Integers stay integers in the batches that have holes."""
-        return pd.ArrowDtype(kind) if pa.types.is_integer(kind) or pa.types.is_boolean(kind) else None
-
+def _records(
+    files: list[Any], schema: Any, columns: dict[str, str], counted: dict[str, range], names: list[str]
+) -> Iterator[pd.DataFrame]:
+    """In Arrow's own types, so that nothing changes on the way."""
+    stored, position = [name for name in names if name in columns], 0
     for file in files:
-        for batch in _batches(file, None, schema, [columns[name] for name in names]):
-            yield batch.to_pandas(ignore_metadata=True, types_mapper=exactly).set_axis(names, axis=1)
+        for batch in _batches(file, None, schema, [columns[name] for name in stored]):
+            arrays = (each.dictionary_decode() if pa.types.is_dictionary(each.type) else each for each in batch.columns)
+            frame: dict[str, Any] = dict(zip(stored, map(pd.arrays.ArrowExtensionArray, arrays), strict=True))
+            frame |= {name: np.asarray(steps[position : position + len(batch)]) for name, steps in counted.items()}
+            yield pd.DataFrame(frame)[names]
+            position += len(batch)
 
 
 def _kind(kind: Any) -> str | None:

@@ -1,6 +1,6 @@
 """Dask DataFrames."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -45,7 +45,7 @@ def read_partitions(source: Any, options: ReadOptions) -> Table:
     frame = source.to_frame() if isinstance(source, dd.Series) else source
     kinds = [describe_kind(pd.Series(dtype=dtype)) for dtype in frame.dtypes]
     flags = [pd.api.types.is_bool_dtype(dtype) for dtype in frame.dtypes]
-    positions, names, left_out = choose_numeric(list(frame.columns), kinds, options, flags)
+    positions, names, left_out = choose_numeric(list(frame.columns), kinds, replace(options, numbered=True), flags)
     # Dask may partition each expression in its own way, so lengths and values must come from the same parts.
     frame = frame.optimize()
     parts = frame.to_delayed()

@@ -4,6 +4,7 @@ import atexit
 import os
 import shutil
 import tempfile
+import warnings
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
@@ -13,6 +14,7 @@ import dask
 import numpy as np
 import pandas as pd
 
+from distmmcem.errors import DataWarning, listed
 from distmmcem.io.decoding import Decoding
 from distmmcem.io.in_npy import BinaryRows
 from distmmcem.io.layouts import TabularLayout
@@ -59,8 +61,17 @@ def read_text(file: TextFile, version: Hashable, options: ReadOptions) -> Table:
         [labels[j] for j in data], [parsed.columns[j].kind for j in data], options
     )
     chosen = [data[position] for position in positions]
-    require_clean(file, [parsed.columns[j] for j in chosen])
-    everything = {str(labels[j]): j for j in [*range(dialect.has_index), *data]}
+    require_clean(file, [parsed.columns[j] for j in chosen], " Or choose others with columns=." * (not needed))
+    if options.lenient and not needed and (ids := [labels[j] for j in chosen if parsed.columns[j].like_ids]):
+        warnings.warn(
+            f"Column {listed(ids)} has leading zeros or very many digits, as ids have, and is read as numbers. If it "
+            "is no measurement, list the others with columns=.",
+            DataWarning,
+            stacklevel=2,
+        )
+    everything: dict[str, int] = {}
+    for j in [*range(dialect.has_index), *data]:
+        everything[f"{labels[j]}_{j}" if str(labels[j]) in everything else str(labels[j])] = j
     records = partial(_records, file, dialect, missing, parsed.columns, everything)
     layout = TabularLayout(list(everything), list(everything)[: dialect.has_index], records)
     return Table(some_columns(parsed.cells, chosen), names, layout, left_out=left_out)
@@ -126,7 +137,7 @@ def _records(
     """Columns to carry into an output: as numbers where that loses nothing, else exactly as they were written."""
 
     def carried(column: Column, texts: tuple[str, ...]) -> Any:
-        if column.complaint or column.like_codes or not column.n_numbers:
+        if column.complaint or not column.plain or not column.n_numbers:
             return pd.array(texts, "string")
         values = read_cells(texts, dialect.decimal, missing).values
         return pd.Series(values).astype("Int64") if column.whole else values

@@ -2,9 +2,11 @@
 
 import os
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
@@ -13,6 +15,7 @@ from zarr.storage import LocalStore
 from distmmcem.io.decoding import Decoding, kind_of, require_mask, require_numbers
 from distmmcem.io.in_arrays import as_array, decode, with_chunks
 from distmmcem.io.layouts import GridLayout
+from distmmcem.io.outputs import MARK
 from distmmcem.io.table import ReadOptions, Table, choose_numeric
 from distmmcem.io.variables import choose_variables, feature_axis, holds_flags, require_same_shape, with_fitted_mask
 from distmmcem.io.zarr_rows import StoredColumns, ZarrRows
@@ -50,6 +53,8 @@ def read_zarr(node: Node, options: ReadOptions) -> Table:
     chosen = choose_variables({name: arrays[name] for name in arrays if name not in coordinates}, options)
     mask = arrays[options.mask] if isinstance(options.mask, str) else options.mask
     if isinstance(chosen, str):
+        if options.feature_dim is None and arrays[chosen].ndim > 2 and MARK.items() <= dict(node.attrs).items():
+            options = replace(options, feature_dim=-1)  # as this package writes grids
         return _read_variable(None if "/" in chosen else node, arrays[chosen], arrays, mask, options)
 
     options.refuse("one variable for each column", "feature_dim")
@@ -86,8 +91,11 @@ def _layout(group: zarr.Group | None, part: StoredColumns) -> GridLayout:
     dims = _dims(part.array)
     rows = [dim for axis, dim in enumerate(dims) if axis != part.axis]
     names = tuple(dim if isinstance(dim, str) else "row" if len(rows) == 1 else f"dim_{dim}" for dim in rows)
-    if group is None or not all(isinstance(dim, str) for dim in dims):
+    if group is None:
         return GridLayout(part.grid, names)
+    if not all(isinstance(dim, str) for dim in dims):  # xarray cannot open it
+        alike = {name: array for name, array in sorted(group.arrays()) if array.shape == part.grid}
+        return GridLayout(part.grid, names, open_dataset=partial(_as_dataset, alike, names))
     nameless = [name for name, array in group.arrays() if not all(isinstance(dim, str) for dim in _dims(array))]
     options: Any = {"mask_and_scale": False, "decode_timedelta": False, "create_default_indexes": False, "chunks": None}
     open_dataset = partial(
@@ -96,6 +104,11 @@ def _layout(group: zarr.Group | None, part: StoredColumns) -> GridLayout:
     if part.axis is None:
         return GridLayout(part.grid, names, open_dataset=open_dataset)
     return GridLayout(part.grid, names, part.array.basename, str(dims[part.axis]), open_dataset)
+
+
+def _as_dataset(arrays: dict[str, Any], dims: tuple[str, ...]) -> xr.Dataset:
+    lazy = {name: da.from_array(array, array.chunks, name=False) for name, array in arrays.items()}
+    return xr.Dataset({name: (dims, lazy[name], dict(array.attrs)) for name, array in arrays.items()})
 
 
 def _masked(

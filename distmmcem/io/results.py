@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 
 from distmmcem.io.layouts import GridLayout, TabularLayout
 from distmmcem.io.table import Table
@@ -70,6 +71,14 @@ class Output:
                         pd.array(values, "Int64") if result.whole and values.dtype.kind == "f" else values
                     )
             yield pd.DataFrame(columns)[order]
+
+
+def require_flat(frame: pd.DataFrame) -> None:
+    """Only Parquet holds lists and bytes."""
+    for name, dtype in frame.dtypes.items():
+        kind = getattr(dtype, "pyarrow_dtype", None)
+        if kind is not None and (pa.types.is_nested(kind) or "binary" in str(kind)):
+            raise ValueError(f"Column {name!r} holds {kind}. Write Parquet, or name the columns to carry with --keep.")
 
 
 def free_name(name: str, taken: Sequence[str]) -> str:

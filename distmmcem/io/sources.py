@@ -85,7 +85,7 @@ def read_source(source: Any, options: ReadOptions) -> Table:
     if isinstance(source, Table):
         return _narrow(source, options)
     if isinstance(source, str | os.PathLike):
-        table = replace(read_file(os.fspath(source), replace(options, from_file=True)), from_file=True)
+        table = replace(read_file(os.fspath(source), replace(options, numbered=True)), from_file=True)
     else:
         options.refuse("data that is already open", "storage_options")
         options.refuse_text_options("data that is already open")

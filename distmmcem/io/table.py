@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import dask.array as da
@@ -98,7 +98,8 @@ class ReadOptions:
     storage_options: Mapping[str, Any] | None = None
     text: TextOptions = field(default_factory=TextOptions)
     lenient: bool = False  # leave out the columns that are not numbers, in place of an error
-    from_file: bool = False  # some of a file's unnamed columns are known by their positions from then on
+    spared: Sequence[str] = ()  # and these too
+    numbered: bool = False  # as in a file or a DataFrame, columns without names are known by their numbers
     fitted: Mapping[str, str] = field(default_factory=dict)  # a model's `Table.names_used`, for data that has them
     for_model: bool = False  # `columns` are a fitted model's; a source without names is taken as it comes
 
@@ -115,18 +116,18 @@ class ReadOptions:
 
     def choose(self, labels: Sequence[Hashable]) -> tuple[list[int], tuple[str, ...] | None]:
         """The positions of the wanted columns, and their names. Labels 0, 1, 2... are no names."""
-        names = [label.decode() if isinstance(label, bytes) else str(label) for label in labels]
-        named = any(isinstance(label, str | bytes) or label != place for place, label in enumerate(labels))
-        by_position = self.from_file and all(str(column) in names for column in self.columns or ())
-        if self.columns is None or (self.for_model and not named and not by_position):
-            positions = list(range(len(names)))
-        else:
-            positions = self._find(names, named)
-        chosen = tuple(names[position] for position in positions)
-        counts = Counter(names)
+        names, named = _as_names(labels)
+        numbered = self.numbered and all(str(column).isdigit() for column in self.columns or ())
+        if self.columns is None or (self.for_model and not named and not numbered):
+            return self.name(labels, list(range(len(names))))
+        return self.name(labels, self._find(names, named))
+
+    def name(self, labels: Sequence[Hashable], positions: list[int]) -> tuple[list[int], tuple[str, ...] | None]:
+        names, named = _as_names(labels)
+        chosen, counts = tuple(names[position] for position in positions), Counter(names)
         if repeated := sorted({name for name in chosen if counts[name] > 1}):
             raise ValueError(f"More than one column is called {listed(repeated)}. Give them distinct names.")
-        return positions, chosen if named or (self.from_file and list(chosen) != names) else None
+        return positions, chosen if named or (self.numbered and list(chosen) != names) else None
 
     def _find(self, names: list[str], named: bool) -> list[int]:
         assert self.columns is not None
@@ -146,12 +147,14 @@ def choose_numeric(
 ) -> tuple[list[int], tuple[str, ...] | None, dict[str, str]]:
     """As `ReadOptions.choose`, for columns of mixed `kinds` (None for numbers), with those that were left out."""
     left_out = {}
+    positions: list[int] = []
     if options.lenient and options.columns is None:
         kinds = [kind or ("true or false" if j < len(flags) and flags[j] else None) for j, kind in enumerate(kinds)]
-        left_out = {str(label): kind for label, kind in zip(labels, kinds, strict=True) if kind}
-        if not all(kinds):
-            options = replace(options, columns=[label for label, kind in zip(labels, kinds, strict=True) if not kind])
-    positions, names = options.choose(labels)
+        free = [j for j, label in enumerate(labels) if str(label) not in options.spared]
+        left_out = {str(labels[j]): kind for j in free if (kind := kinds[j])}
+        positions, names = options.name(labels, [j for j in free if not kinds[j]])
+    if not positions:
+        positions, names = options.choose(labels)
     require_numeric({str(labels[j]): kinds[j] for j in positions})
     return positions, names, left_out
 
@@ -198,6 +201,11 @@ class _SomeColumns:
 
     def __getitem__(self, key: tuple[slice, slice]) -> Any:
         return self.rows[key[0], :][:, self.positions[key[1]]]
+
+
+def _as_names(labels: Sequence[Hashable]) -> tuple[list[str], bool]:
+    names = [label.decode() if isinstance(label, bytes) else str(label) for label in labels]
+    return names, any(isinstance(label, str | bytes) or label != place for place, label in enumerate(labels))
 
 
 def _as_position(wanted: Hashable, n_columns: int) -> int | None:

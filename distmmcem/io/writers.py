@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from distmmcem.io.results import Output
+from distmmcem.io.results import Output, require_flat
 from distmmcem.io.staging import PathLike, staged
 from distmmcem.io.zarr_writer import write_zarr
 
@@ -29,7 +29,8 @@ def write_output(path: PathLike, output: Output) -> None:
 
 def _write_parquet(path: Path, output: Output) -> None:
     frames = output.frames()
-    first = pa.Table.from_pandas(_plain(next(frames)), preserve_index=False)
+    # Without pandas' notes on types, some of which it cannot read back.
+    first = pa.Table.from_pandas(_plain(next(frames)), preserve_index=False).replace_schema_metadata()
     with pq.ParquetWriter(path, first.schema) as writer:
         writer.write_table(first)
         for frame in frames:
@@ -48,6 +49,7 @@ def _write_csv(path: Path, output: Output) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         for number, frame in enumerate(output.frames()):
             if number == 0:
+                require_flat(frame)
                 csv.writer(file).writerow(map(_inert, frame.columns))
             frame = _plain(frame)
             for name, column in frame.items():

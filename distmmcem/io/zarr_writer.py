@@ -14,7 +14,7 @@ import zarr
 from distmmcem.io.grids import slab_shape, slabs_of_rows
 from distmmcem.io.layouts import GridLayout
 from distmmcem.io.outputs import MARK
-from distmmcem.io.results import Output, free_name
+from distmmcem.io.results import Output, free_name, require_flat
 
 _CHUNK_CELLS = 2**20
 
@@ -53,6 +53,7 @@ def _write_batches(group: zarr.Group, layout: GridLayout, output: Output, names:
     arrays: dict[str, Any] = {}
     start = 0
     for carried, batch in output.with_carried():
+        require_flat(carried)
         for name, column in carried.items():
             batch[names[str(name)]], attributes = _storable(column)
             details[names[str(name)]] = (None, attributes)
@@ -91,7 +92,9 @@ def _storable(column: "pd.Series[Any]") -> tuple[Any, dict[str, Any]]:
         return column.to_numpy(), {}
     if column.dtype.kind == "f":
         return column.to_numpy(np.float64, na_value=np.nan), {}
-    if column.dtype.kind == "i":  # xarray reads it as floats once it has a missing_value
+    if column.dtype.kind == "i" or (
+        column.dtype.kind == "u" and "64" not in str(column.dtype)
+    ):  # xarray reads it as floats once it has a missing_value
         lowest = int(np.iinfo(np.int64).min)
         return column.astype("Int64").to_numpy(np.int64, na_value=lowest), {
             "missing_value": lowest

@@ -11,6 +11,7 @@ from distmmcem.model.dense import dot
 
 _ROUGH, _FINE = 1e-4, 1e-12  # the largest turn left, as a correlation removed
 _FEW_SWEEPS, _MOST_SWEEPS = 2, 5_000
+_MOST_WORK = 1e8  # sweeps times G d^3. For very wide data, later M-steps finish what one leaves
 _MOST_OWN_STARTS = 12
 
 
@@ -36,7 +37,9 @@ def common_axes(
     """
     factors, weights = np.linalg.cholesky(samples), np.array(weights)
 
-    def descend(start: Floats, tolerance: float, most_sweeps: int = _MOST_SWEEPS) -> tuple[float, Floats, Floats]:
+    sweeps = int(min(_MOST_SWEEPS, _MOST_WORK / (samples.size * samples.shape[1]) + _FEW_SWEEPS))
+
+    def descend(start: Floats, tolerance: float, most_sweeps: int = sweeps) -> tuple[float, Floats, Floats]:
         rows, variances, pulls = np.array(start.T, order="C"), np.empty(samples.shape[:2]), np.empty(len(weights))
         cost = _descend(weights, rows @ factors, rows, variances, pulls, equal_volume, tolerance, most_sweeps)
         return cost, rows.T, variances
@@ -46,7 +49,7 @@ def common_axes(
     largest = np.argsort(-weights, kind="stable")[:_MOST_OWN_STARTS]
     best = descend(_shared_axes(previous), _FINE)
     for start in [*starts, *principal_axes(samples[largest])[1]]:
-        cost, axes, _ = descend(start, _ROUGH)
+        cost, axes, _ = descend(start, _ROUGH, sweeps // 10)
         if cost < best[0] - 1e-11:
             best = descend(axes, _FINE)
     return best[1:]

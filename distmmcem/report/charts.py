@@ -129,12 +129,18 @@ def draw_pairs(
         axes.tick_params(labelbottom=row == len(grid) - 1, labelleft=column == 0 and row > 0, labelsize="small")
 
     keys = [
-        grid[0, 0].plot([], [], "o", color=colour(g), label=f"component {g}")[0]
+        grid[0, 0].plot([], [], "o", color=colour(g), label=str(g))[0]
         for g in range(min(len(parameters.weights), len(_PALETTE)))
     ]
     keys += grid[0, 0].plot([], [], "D", color="gray", markerfacecolor="none", label="imputed")
     grid[0, 0].figure.legend(
-        handles=keys, loc="outside upper center", ncols=min(len(keys), 2 * len(grid), 6), frameon=False
+        handles=keys,
+        loc="outside upper center",
+        ncols=min(len(keys), 2 * len(grid) + 1),
+        title="component",
+        frameon=False,
+        handletextpad=0,
+        columnspacing=1,
     )
 
 

@@ -23,13 +23,13 @@ class Progress:
         if not (isinstance(show, bool) or (isinstance(show, str) and show == "auto")):
             raise ValueError(f"Unknown progress {show!r}. Choose one of 'auto', True, False.")
         self._always = show is True
-        self._shown = self._always or (show == "auto" and _has_audience())
+        self.shown = self._always or (show == "auto" and _has_audience())
         self._entries: list[Token[Progress | None]] = []
         self._stage = ""
         self._bar: Any = None
 
     def __enter__(self) -> "Progress":
-        if self._shown and not self._entries:
+        if self.shown and not self._entries:
             delay = 0 if self._always else _QUIET_SECONDS
             self._bar = tqdm(bar_format="[{elapsed}] {desc}", file=sys.stderr, delay=delay, miniters=0, leave=False)
             self._done = threading.Event()

@@ -45,7 +45,8 @@ class Summary(dict[str, Any]):
         lines = [
             f"Gaussian mixture {self['covariance_type']} with {self['n_components']} component(s), fitted to "
             f"{self['n_rows']:,} rows x {self['n_columns']} column(s)",
-            f"{outcome} after {self['n_iter']} iteration(s) of {self['method']}, seed {self['seed']}",
+            f"{outcome} after {self['n_iter']} iteration(s) of {self['method']}, seed {self['seed']}, "
+            f"memory {self['memory']}",
             *(["DEGENERATE: a component collapsed or is empty; the criteria mean nothing"] * self["degenerate"]),
             f"log-likelihood {self['log_likelihood']:,.3f}, {self['n_parameters']} parameters",
             f"BIC {self['bic']:,.3f}, ICL {self['icl']:,.3f}, AIC {self['aic']:,.3f} (lower is better)",

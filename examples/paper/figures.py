@@ -34,6 +34,7 @@ def write_report(results: pd.DataFrame, folder: Path) -> str:
             rows["ARI below the true parameters', worst setting"] = ari.rsub(ari["truth"], axis=0).max()
             rows["median KL, mean over settings"] = kl.mean()
             rows["median KL / complete data's, mean over settings"] = kl.div(kl["complete"], axis=0).mean()
+            rows["the same, median over settings"] = kl.div(kl["complete"], axis=0).median()
         if study != "known":
             rows["share with G = 3"] = (mine["G"] == 3).groupby(mine["method"]).mean()
             rows["mean G"] = mine.groupby("method")["G"].mean()

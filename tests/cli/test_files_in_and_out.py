@@ -6,11 +6,14 @@ import signal
 import subprocess
 import sys
 import termios
+from datetime import date
 
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 import xarray as xr
+import zarr
 
 import distmmcem as dm
 from distmmcem import exports
@@ -135,6 +138,37 @@ def test_grids_keep_their_coordinates(source):
     assert filled.attrs == {"units": "K"}
     run_cli("convert", source, "-o", "copy.zarr", "--feature-dim=depth")
     xr.testing.assert_equal(xr.open_zarr("copy.zarr")["temperature"].transpose(*OCEAN.dims), stored)
+    assert dm.open_table("copy.zarr").shape == (840, 3)
+
+
+def test_ids_survive_conversion():
+    FRAME.assign(big=2**60 + np.arange(1500), icd=["250.10", "250.1", "1E5"] * 500).to_csv("ids.csv", index=False)
+    run_cli("convert", "ids.csv", "out.zarr", "--keep", "code,big,icd")
+    np.testing.assert_array_equal(cells_of("out.zarr"), X)
+    first = xr.open_zarr("out.zarr").isel(row=0).load()
+    assert [first[name].item() for name in ("code", "big", "icd")] == ["00000", str(2**60), "250.10"]
+
+
+def test_parquet_columns_come_back_as_they_were():
+    odd = {"list": [[1.0] * 2000] * 1500, "bytes": b"\xff", "day": date(2024, 5, 6), "n": pd.array([2**60, None] * 750)}
+    FRAME.assign(**odd).set_axis(pd.RangeIndex(1001, 2501, name="patient")).to_parquet("odd.parquet")
+    run_cli("impute", "model.json", "odd.parquet", "-o", "out.parquet")
+    before, after = (pq.read_table(name) for name in ("odd.parquet", "out.parquet"))
+    assert after.select(list(odd)).equals(before.select(list(odd)))
+    assert after["patient"].to_pylist() == list(range(1001, 2501))
+    assert "Write Parquet" in run_cli("impute", "model.json", "odd.parquet", "-o", "out.csv", status=1).stderr
+    for kind in ("csv", "zarr"):
+        run_cli("predict", "model.json", "odd.parquet", "-o", f"out.{kind}", "--keep", "day")
+        assert pd.Timestamp(READERS[kind](f"out.{kind}")["day"].values[0]) == pd.Timestamp("2024-05-06")
+
+
+def test_an_id_in_a_group_without_dimension_names():
+    group = zarr.open_group("plain.zarr")
+    for name, values in {"x": X[:, 0], "id": np.arange(1500)}.items():
+        group.create_array(name, data=values)
+    run_cli("fit", "plain.zarr", "-g1", "--columns=x", "-o", "new.json")
+    run_cli("predict", "new.json", "plain.zarr", "-o", "out.csv", "--keep=id")
+    assert pd.read_csv("out.csv")["id"].tolist() == list(range(1500))
 
 
 def test_on_a_cluster(cluster, model):

@@ -102,6 +102,9 @@ def test_a_windows_code_page(save):
         (pd.DataFrame(X).to_csv(), {}, ("0", "1", "2"), X),
         (to_csv(na_rep="-999"), {"missing_values": -999}, tuple(NAMES), X),
         (to_csv(na_rep="n.d."), {"missing_values": "N.D."}, tuple(NAMES), X),
+        (",0,1\n0,5,6\n1,7,8\n", {}, ("0", "1"), [[5, 6], [7, 8]]),
+        ("# a b\n1.5 2\n3 4\n", {}, ("a", "b"), [[1.5, 2], [3, 4]]),
+        ("a,b\n1,2,\n2,3,7\n3,4,\n", {"columns": ["a"]}, ("a",), [[1], [2], [3]]),
         ("x\n1.5\n\n2\n", {}, ("x",), [[1.5], [2]]),
         ('x\n1.5\n""\n2\n', {}, ("x",), [[1.5], [np.nan], [2]]),
         ("x\n1,5\n2,25\n", {"delimiter": ";"}, ("x",), [[1.5], [2.25]]),
@@ -135,6 +138,9 @@ ROWS = "".join(f"{i}.5,{i % 7}.25,{i % 3}.75\n" for i in range(3000))
         ('a,b\n"1,234",2\n3,4\n', "decimal mark or a thousands separator"),
         ("x\n1,5\n2,25\n", "two columns or one.*delimiter="),
         ("2001,2002,2003\n" + ROWS[:400].rpartition("\n")[0], "header or a row of data. Set header="),
+        ("country,2021,2020,2019\n" + ROWS.replace("\n", "\nx,")[:-2].join(["x,", ""]), "header or a row of data"),
+        ("2019,2020\n" + "900,2500\n3100,1200\n" * 9 + "1.5,2\n", "header or a row of data"),
+        ("0,1,2\n" + "5,0,3\n1,1,7\n" * 9, "header or a row of data"),
         ("1.5,oops,0.5\n" + ROWS, "header or a row of data"),
         ("a,b,c\n" + ROWS + "1,2\n", "line 3,002.*2 cell.*has 3"),
         ("a,b,c\n" + ROWS + "1,2,3,4\n", "line 3,002.*4 cell"),
@@ -150,6 +156,11 @@ ROWS = "".join(f"{i}.5,{i % 7}.25,{i % 3}.75\n" for i in range(3000))
 def test_what_is_wrong_or_ambiguous_is_named(text, message, save):
     with pytest.raises(ValueError, match=message):
         dm.open_table(save(text))
+
+
+def test_stray_quotes_that_swallow_rows(save):
+    with pytest.warns(dm.DataWarning, match="line 3: a quoted cell runs on over lines"):
+        dm.open_table(save('n\tx\na\t1\n"\t2\nb\t3\n"\t4\nc\t5\n'), columns=["x"])
 
 
 def test_a_summary_row(save):
@@ -183,7 +194,7 @@ def test_excel(tmp_path):
         pd.DataFrame(["Read me"]).to_excel(book, sheet_name="notes", header=False, index=False)
         rounded.to_excel(book, sheet_name="data", startrow=2, startcol=1, index=False)
         book.sheets["data"]["B1"] = "A title"
-    np.testing.assert_allclose(cells_of(path), rounded.dropna(how="all"), rtol=1e-15)
+    np.testing.assert_allclose(cells_of(path), rounded, rtol=1e-15)
 
     book = openpyxl.load_workbook(path)
     book.copy_worksheet(book["data"]).title = "more"

@@ -69,9 +69,11 @@ def find_dialect(file: TextFile, options: TextOptions, missing: frozenset[str]) 
     body = best.rows[start:]
     if not body:
         raise ValueError(f"{file.name} has no rows of data. Check the path, or set header=.")
+    if header is not None and header[0] == "#" and len(header) == best.width + 1:  # NumPy's, split at spaces
+        header = header[1:]
     names = None if header is None else [_clean_name(name) for name in header]
     if names is not None and len(names) == best.width - 1:  # R's write.table, or a delimiter at the end of each row
-        ends_empty = all(cells[-1] == "" for _, cells in body)
+        ends_empty = sum(cells[-1] == "" for _, cells in body) > len(body) / 2
         names = [*names, ""] if ends_empty else ["", *names]
     width = best.width if names is None else max(best.width, len(names))
     has_index = names is not None and len(names) > 1 and names[0] in ("", "Unnamed: 0")
@@ -154,42 +156,40 @@ class _Reading:
 
     def _is_header(self, place: int, kinds: Counter[str]) -> bool | None:
         """None if that cannot be told."""
-        cells = self.rows[place][1]
+        cells, below = self.rows[place][1], [row for _, row in self.rows[place + 1 :] if len(row) == self.width]
         if not self.numeric or kinds["word"] > kinds["number"] or len(cells) != self.width:
             return any(self._kind(cell) == "word" for cell in cells)
-        if self._counts_columns(cells):
-            return True
-        # Names may be numbers, such as years or wavelengths. Those ascend, and are unlike the values below them.
+        counted = cells[1:] if cells[0] == "" else cells
+        if counted == list(map(str, range(len(counted)))):  # as pandas calls columns, unless the data is like that
+            whole = all(re.fullmatch(r"-?\d*", cell) for row in below for cell in row)
+            return True if cells[0] == "" or len(cells) > 3 or not whole else None
         places = [j for j in self.numeric if self._kind(cells[j]) == "number"]
-        first = [_rough_value(cells[j]) for j in places]
-        if len(first) < 2 or any(a >= b for a, b in pairwise(first)):
-            return None if kinds["word"] else False
-        below = [
-            [_rough_value(row[j]) for _, row in self.rows[place + 1 :] if j < len(row) and marks_of(row[j])] or [value]
-            for j, value in zip(places, first, strict=True)
-        ]
-        apart = [
-            len(rest) > 4 and abs(value - (min(rest) + max(rest)) / 2) > max(rest) - min(rest)
-            for value, rest in zip(first, below, strict=True)
-        ]
-        whole = all(re.fullmatch(r"\d+", cells[j]) for j in places)
-        fractions_below = len(first) > 2 and sum(value % 1 != 0 for value in chain(*below)) > 0.95 * sum(
-            map(len, below)
-        )
-        if sum(apart) > len(apart) / 2 or (whole and fractions_below):
+        columns = [[_rough_value(row[j]) for row in below if marks_of(row[j])] for j in places]
+        if _could_be_names([cells[j] for j in places], columns):
             return True if kinds["word"] else None
         return None if kinds["word"] else False
 
-    def _counts_columns(self, cells: list[str]) -> bool:
-        """pandas calls columns 0, 1, 2 and so on."""
-        names = cells[1:] if cells[0] == "" else cells
-        below = [row[-1] for _, row in self.rows[1:]]
-        return names == list(map(str, range(len(names)))) and (
-            len(names) > 3 or not all(re.fullmatch(r"-?\d*", cell) for cell in below)
-        )
-
     def _kind(self, cell: str) -> str:
         return "missing" if cell.lower() in self._missing else "number" if marks_of(cell) else "word"
+
+
+def _could_be_names(cells: list[str], columns: list[list[float]]) -> bool:
+    """Names may be numbers, such as years or wavelengths. Those form a series, or are unlike the values below."""
+    first = list(map(_rough_value, cells))
+    far = [
+        len(rest) > 4 and abs(value - (min(rest) + max(rest)) / 2) > 1.5 * (max(rest) - min(rest))
+        for value, rest in zip(first, columns, strict=True)
+    ]
+    if sum(far) > len(far) / 2:
+        return True
+    steps = {later - earlier for earlier, later in pairwise(first)}
+    if not (steps and all(map(str.isdigit, cells)) and (min(steps) > 0 or max(steps) < 0)):
+        return False
+    values = list(chain(*columns))
+    fractions = sum(value % 1 != 0 for value in values) > 0.8 * len(values)
+    return all(1800 <= value <= 2200 for value in first) or (
+        len(first) > 2 and (fractions or (len(steps) == 1 and min(first) > 9))
+    )
 
 
 def _find_decimal(delimiter: str, proofs: list[Counter[str]], body: list[Row]) -> str:

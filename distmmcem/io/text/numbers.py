@@ -49,25 +49,31 @@ class Cells:
     values: Floats  # NaN where missing, or a word
     words: Flags
     two_faced: Flags  # read as grouped digits, with nothing in the cell to prove it
-    like_codes: bool  # some number would not survive as one: 007, +44, or 16 digits
+    like_ids: bool  # a whole number has leading zeros, or more digits than a float holds
+    plain: bool  # no cell would look different after being read and written as a number
 
 
 def read_cells(texts: Iterable[str], decimal: str, missing: frozenset[str]) -> Cells:
     cells = pc.utf8_trim_whitespace(pa.array(texts, pa.string()))
     nothing = pa.scalar(None, pa.string())
     cells = pc.if_else(pc.is_in(pc.utf8_lower(cells), pa.array(sorted(missing))), nothing, cells)
-    like_codes = bool(pc.any(pc.match_substring_regex(cells, r"^(0[0-9]|\+|-?[0-9]{16,}$)")).as_py())
+    like_ids = _anywhere(cells, r"^(0[0-9]+|-?[0-9]{16,})$")
+    looks = like_ids, not (like_ids or _anywhere(cells, r"^(0[0-9]|\+)|E|[.,][0-9]+0$"))
     none = np.zeros(len(cells), bool)
     if decimal == ".":
         try:
-            return Cells(_as_floats(cells), none, none, like_codes)
+            return Cells(_as_floats(cells), none, none, *looks)
         except pa.ArrowInvalid:
             pass
     numbers = pc.match_substring_regex(cells, _pattern(decimal))
     two_faced = pc.match_substring_regex(cells, rf"^[-+{_MINUS}]?[1-9][0-9]{{0,2}}[{OTHER_MARK[decimal]}][0-9]{{3}}$")
     plain = pc.replace_substring_regex(pc.if_else(numbers, cells, nothing), f"[+{OTHER_MARK[decimal]}{_SPACES}]", "")
     plain = pc.replace_substring(pc.replace_substring(plain, _MINUS, "-"), decimal, ".")
-    return Cells(_as_floats(plain), _as_flags(pc.invert(numbers)), _as_flags(two_faced), like_codes)
+    return Cells(_as_floats(plain), _as_flags(pc.invert(numbers)), _as_flags(two_faced), *looks)
+
+
+def _anywhere(cells: pa.Array, pattern: str) -> bool:
+    return bool(pc.any(pc.match_substring_regex(cells, pattern)).as_py())
 
 
 def _as_floats(cells: pa.Array) -> Floats:

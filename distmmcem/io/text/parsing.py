@@ -4,13 +4,13 @@ import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, pairwise
 
 import numpy as np
 
 from distmmcem.arrays import Floats
 from distmmcem.errors import DataWarning
-from distmmcem.io.text.dialect import Dialect, split_rows
+from distmmcem.io.text.dialect import Dialect, Row, split_rows
 from distmmcem.io.text.numbers import OTHER_MARK, Cells, marks_of, read_cells
 from distmmcem.io.text.stream import TextFile
 
@@ -37,9 +37,27 @@ def read_batches(file: TextFile, dialect: Dialect) -> Iterator[Batch]:
             if any(len(cells) != width for _, cells in batch):
                 batch = [(line, fitted) for line, cells in batch if (fitted := _fit(file.name, dialect, line, cells))]
             if batch:
+                _warn_of_swallowed_rows(file.name, dialect, batch)
                 numbers, cells = zip(*batch, strict=True)
                 yield Batch(first_row, numbers, list(zip(*cells, strict=True)))
                 first_row += len(batch)
+
+
+def _warn_of_swallowed_rows(name: str, dialect: Dialect, batch: list[Row]) -> None:
+    """A cell may span lines, but one that holds what look like whole rows comes from a stray quote."""
+    spanning = [row for row, following in pairwise(batch) if following[0] > row[0] + 1]
+    for line, cells in [*spanning, batch[-1]]:
+        for cell in cells:
+            breaks = len(cell.strip().splitlines()) - 1
+            if breaks > 0 and cell.count(dialect.delimiter) >= breaks * (dialect.width - 1):
+                pieces = re.split(f"[\r\n{re.escape(dialect.delimiter)}]", cell)
+                if sum(bool(marks_of(piece.strip())) for piece in pieces) >= breaks:
+                    warnings.warn(
+                        f"{name}, line {line:,}: a quoted cell runs on over lines that look like rows, "
+                        "and those are not read as data. If the quote is a stray one, remove it.",
+                        DataWarning,
+                        stacklevel=2,
+                    )
 
 
 def _fit(name: str, dialect: Dialect, line: int, cells: list[str]) -> list[str] | None:
@@ -65,7 +83,8 @@ class Column:
     n_numbers: int = 0
     n_words: int = 0
     whole: bool = True
-    like_codes: bool = False
+    like_ids: bool = False
+    plain: bool = True
     first_word: str = ""
     complaint: str | None = None  # about its first cell that is not clearly a number
 
@@ -81,7 +100,8 @@ class Column:
         self.n_numbers += len(numbers)
         self.n_words += int(cells.words.sum())
         self.whole = self.whole and bool(((np.abs(numbers) < 2**53) & (numbers == np.rint(numbers))).all())
-        self.like_codes |= cells.like_codes
+        self.like_ids |= cells.like_ids
+        self.plain &= cells.plain
         doubtful = cells.words if self.grouping_is_sure else cells.words | cells.two_faced
         if self.complaint is None and doubtful.any():
             index = int(doubtful.argmax())
@@ -91,7 +111,7 @@ class Column:
             elif marks_of(text):
                 problem = f"has the decimal mark {OTHER_MARK[decimal]!r}, not {decimal!r}. Correct it, or set decimal="
             else:
-                problem = "is not a number. Correct it, add it to missing_values=, or choose others with columns="
+                problem = "is not a number. Correct it, or add it to missing_values="
                 problem += ". If that line is a second header line, remove it" * (batch.first_row + index == 0)
             self.complaint = f"column {self.name!r}, {batch.place(index)}: {text[:40]!r} {problem}."
 
@@ -119,7 +139,7 @@ def parse(
             )
 
 
-def require_clean(file: TextFile, columns: list[Column]) -> None:
+def require_clean(file: TextFile, columns: list[Column], hint: str = "") -> None:
     for column in columns:
         if column.complaint is not None:
-            raise ValueError(f"{file.name}, {column.complaint}")
+            raise ValueError(f"{file.name}, {column.complaint}{hint}")
