@@ -48,7 +48,7 @@ class Arena:
         self._tiles = pack(cells, weights)
         self._local = threading.local()
         # For a sample, Kish's effective size. The weights of a whole table are frequencies.
-        self.size = max(weights.sum(), len(weights)) if whole else weights.sum() ** 2 / (weights @ weights)
+        self.size = float(max(weights.sum(), len(weights)) if whole else weights.sum() ** 2 / (weights @ weights))
 
     def enter(self, start: Parameters, settings: Settings) -> Run:
         """A candidate for the model of `settings`. On a sample, gains far below the noise are not worth having."""

@@ -62,7 +62,7 @@ class GridLayout(Layout):
         ]
         return list(dict.fromkeys([*(dim for dim in self.dims if self.gridded or dim in coords), *coords]))
 
-    def along_rows(self, name: str, slab: tuple[slice, ...] | None = None) -> xr.Variable:
+    def along_rows(self, name: str, slab: tuple[slice, ...] | None = None) -> Any:
         """A variable, or its part in `slab`, unpacked and with no trace of how it was stored."""
         if name in self.dataset.variables:
             variable = self.dataset.variables[name]
