@@ -148,7 +148,7 @@ ROWS = "".join(f"{i}.5,{i % 7}.25,{i % 3}.75\n" for i in range(3000))
         ("a,a\n1,2\n", "More than one column is called 'a'"),
         ("", "is empty"),
         ("a,b\n", "no rows of data"),
-        (gzip.compress(CLEAN.encode())[:-30], "cut short or damaged"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-30], "cut short or damaged"),
         (bytes(range(256)) * 20, "is not text"),
     ],
     ids=lambda value: str(value)[:30],
