@@ -1,6 +1,7 @@
 import pytest
 from hypothesis import HealthCheck, settings
 
+from distmmcem.blas import one_blas_thread
 from distmmcem.engine import sizing
 from tests.helpers import connect, local_cluster
 
@@ -8,6 +9,12 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_thread_for_the_oracle():
+    with one_blas_thread():
+        yield
 
 
 @pytest.fixture

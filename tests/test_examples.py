@@ -84,6 +84,8 @@ def test_the_readmes_python():
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_the_readmes_commands_once_installed_elsewhere(source, tmp_path):
     """The package alone is installed; its dependencies are the test environment's."""
+    if source == "git" and not shutil.which("git"):
+        pytest.skip("needs git")
     pip, checkout = [sys.executable, "-m", "pip", "--quiet"], tmp_path / "checkout"
     shutil.copytree(ROOT / "distmmcem", checkout / "distmmcem", ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md", "LICENSE", ".gitignore"):

@@ -11,17 +11,22 @@ if TYPE_CHECKING:
     from distmmcem.estimator import GaussianMixture
 
 
+common = options.together(
+    click.option("-o", "--output", metavar="FILE", help="Write the model to this JSON file."),
+    options.overwrite,
+    click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON."),
+    data.columns,
+    data.reading,
+    options.fitting,
+    cluster.options,
+)
+
+
 @click.command()
 @click.argument("source", metavar="DATA")
 @click.option("-g", "--components", "n_components", type=int, required=True, help="The number of components.")
 @click.option("--covariance", "covariance_type", metavar="MODEL", help="EII to VVV, as in mclust. [default: VVV]")
-@click.option("-o", "--output", metavar="FILE", help="Write the model to this JSON file.")
-@options.overwrite
-@click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON.")
-@data.columns
-@data.reading
-@options.fitting
-@cluster.options
+@common
 def fit(source: str, output: str | None, overwrite: bool, as_json: bool, **rest: Any) -> None:
     """Fit a mixture to DATA and print its summary.
 

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from distmmcem.cli import cluster, data, options
-from distmmcem.cli.fit import claim_model_files, deliver
+from distmmcem.cli.fit import claim_model_files, common, deliver
 
 
 def _sizes(context: click.Context, parameter: click.Parameter, text: str | None) -> list[int] | None:
@@ -29,15 +29,11 @@ def _sizes(context: click.Context, parameter: click.Parameter, text: str | None)
     type=click.Choice(["auto", "full"]),
     help="Fit only the contenders to all rows, or every model. [default: auto]",
 )
-@click.option("-o", "--output", metavar="FILE", help="Write the best model to this JSON file.")
-@options.overwrite
-@click.option("--json", "as_json", is_flag=True, help='Print the best model\'s summary as JSON, with a "table" of all.')
-@data.columns
-@data.reading
-@options.fitting
-@cluster.options
+@common
 def select(source: str, output: str | None, overwrite: bool, as_json: bool, **rest: Any) -> None:
     """Choose the number of components and the covariance model for DATA.
+
+    The model and the summary are the winner's. With --json, the summary also has the "table" of all models.
 
     \b
     Examples:

@@ -1,8 +1,10 @@
 """A good maximum for every model of a grid, on the search's sample. Neighbours lend each other starts."""
 
 from collections.abc import Callable
+from functools import partial
 from itertools import islice
 
+from distmmcem.arrays import Integers
 from distmmcem.fitting import moves
 from distmmcem.fitting.arena import SOUND, Pace
 from distmmcem.fitting.loop import Run
@@ -33,43 +35,36 @@ def search_grid(
 
         found.update(zip(cells, arena.each(contest, cells), strict=True))
 
-    def from_below(cell: Cell) -> list[Parameters]:
+    def from_below(labels: Integers, cell: Cell) -> list[Parameters]:
         name, size = cell
         starts = [search.start_from(labels, grid[cell])]
         if (smaller := found.get((name, size - 1))) is not None and not one_start:
             starts += islice(search.grown(smaller.result.parameters, search.generator(grid[cell], 2)), 1)
         return starts
 
-    def from_beside_and_above(cell: Cell) -> list[Parameters]:
+    def from_beside_and_above(leaders: list[Run], cell: Cell) -> list[Parameters]:
         name, size = cell
         if size == 1:
             return []
         rivals = [run for run in leaders if run.settings.covariance_type != name]
         nested = [run for run in rivals if grid[cell].model.contains(run.settings.model)]
         donors = [*rivals[:1], *sorted(nested, key=lambda run: -run.score.log_likelihood)[:1]]
-        starts = [run.result.parameters for run in donors[: 1 if donors[0:1] == donors[1:2] else 2]]
+        starts = list(dict.fromkeys(run.result.parameters for run in donors))
         larger = found.get((name, size + 1))
         return starts + ([] if larger is None else moves.merges(larger.result.parameters, 1))
 
     for size in sizes:
         report(f"Screening models with {size} component(s)")
-        labels = search.agglomerated(size)
-        improve([cell for cell in grid if cell[1] == size], from_below)
+        improve([cell for cell in grid if cell[1] == size], partial(from_below, search.agglomerated(size)))
     if one_start:
         return found
     for size in reversed(sizes):
         report(f"Improving models with {size} component(s)")
         cells = [cell for cell in grid if cell[1] == size]
         leaders = sorted((found[cell] for cell in cells if arena.flaw(found[cell]) == SOUND), key=criterion)
-        improve(cells, from_beside_and_above)
+        improve(cells, partial(from_beside_and_above, leaders))
 
     report("Improving the leading models")
     favourites = sorted(grid, key=lambda cell: (arena.flaw(found[cell]), criterion(found[cell])))[:_FAVOURITES]
-    found.update(
-        zip(
-            favourites,
-            arena.each(lambda cell: search.best(grid[cell], found[cell], _MOST_CANDIDATES)[0], favourites),
-            strict=True,
-        )
-    )
-    return found
+    better = arena.each(lambda cell: search.best(grid[cell], found[cell], _MOST_CANDIDATES)[0], favourites)
+    return found | dict(zip(favourites, better, strict=True))
