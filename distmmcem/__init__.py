@@ -4,10 +4,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from distmmcem.classifier import GaussianMixtureClassifier
     from distmmcem.errors import DataWarning, DegenerateFitWarning, SelectionWarning
-    from distmmcem.estimator import GaussianMixture, load
+    from distmmcem.estimator import GaussianMixture
     from distmmcem.imputer import GaussianMixtureImputer
     from distmmcem.io.sources import open_table
+    from distmmcem.loading import load
     from distmmcem.plots import plot_bic, plot_convergence, plot_missingness, plot_pairs, plot_uncertainty
     from distmmcem.selection import select_model
 
@@ -16,6 +18,7 @@ __all__ = [
     "DataWarning",
     "DegenerateFitWarning",
     "GaussianMixture",
+    "GaussianMixtureClassifier",
     "GaussianMixtureImputer",
     "SelectionWarning",
     "load",
@@ -33,8 +36,9 @@ _HOMES = {
     "DataWarning": "errors",
     "DegenerateFitWarning": "errors",
     "GaussianMixture": "estimator",
+    "GaussianMixtureClassifier": "classifier",
     "GaussianMixtureImputer": "imputer",
-    "load": "estimator",
+    "load": "loading",
     **{name: "plots" for name in __all__ if name.startswith("plot_")},
     "open_table": "io.sources",
     "select_model": "selection",

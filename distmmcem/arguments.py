@@ -4,8 +4,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from distmmcem.fitting.fit import Fit
+from distmmcem.fitting.groundwork import Rows
+from distmmcem.fitting.result import Fit
 from distmmcem.io.in_arrays import as_array
 from distmmcem.io.sources import open_table, read_source
 from distmmcem.io.table import ReadOptions, Table
@@ -37,19 +39,35 @@ def table_for(fit: Fit, source: Any, owner: str, options: ReadOptions | None = N
     return table
 
 
-def row_weights(sample_weight: Any, table: Table) -> Any:
-    """An (n,) array, lazy if it came so, or None. Its values are checked block by block."""
-    if sample_weight is None:
-        return None
-    weights = as_array(sample_weight)
-    if weights.shape != table.shape[:1]:
+def rows_of(table: Table, sample_weight: Any, labels: Any = None) -> Rows:
+    """The values of the weights and labels are checked later, block by block."""
+    advice = "Number the components from 0, with -1 for unknown, or use GaussianMixtureClassifier."
+    return Rows(
+        table,
+        _numbers("sample_weight", sample_weight, table, "Give a number for each row."),
+        _numbers("labels", labels, table, advice),
+    )
+
+
+def one_for_each_row(name: str, given: Any, table: Table) -> Any:
+    """An (n,) array, lazy if it came so."""
+    values = as_array(given)
+    if values.shape != table.shape[:1]:
         raise ValueError(
-            f"sample_weight has shape {weights.shape}, but the data has {table.shape[0]:,} rows. "
-            "Give one weight for each row."
+            f"{name} has shape {values.shape}, but the data has {table.shape[0]:,} rows. Give one value for each row."
         )
-    if weights.dtype.kind not in "biuf":
-        try:
-            weights = weights.astype(np.float64)
-        except (TypeError, ValueError):
-            raise ValueError("sample_weight holds something other than numbers. Give a number for each row.") from None
-    return weights
+    return values
+
+
+def _numbers(name: str, given: Any, table: Table, advice: str) -> Any:
+    if given is None:
+        return None
+    values = one_for_each_row(name, given, table)
+    if values.dtype.kind in "biuf":
+        return values
+    try:
+        if isinstance(values, np.ndarray) and values.dtype == object:
+            values = np.where(pd.isna(values), np.nan, values)
+        return values.astype(np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} holds something other than numbers. {advice}") from None

@@ -1,6 +1,7 @@
 """`GaussianMixture`: validate, delegate, label the result."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -10,17 +11,21 @@ from sklearn.base import BaseEstimator, DensityMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 
-from distmmcem.arguments import row_weights, table_for, table_to_fit
+from distmmcem.arguments import rows_of, table_for, table_to_fit
 from distmmcem.arrays import Floats, Integers
 from distmmcem.errors import DegenerateFitWarning
-from distmmcem.fitting.fit import Conditions, Fit, fit_table
-from distmmcem.fitting.settings import Settings, fresh_seed, one_of, resolve_seed, whole_number
+from distmmcem.fitting.bootstrap import bootstrap_fit
+from distmmcem.fitting.fit import fit_rows
+from distmmcem.fitting.groundwork import Conditions
+from distmmcem.fitting.options import flag, fresh_seed, one_of, resolve_seed, whole_number
+from distmmcem.fitting.result import Fit
+from distmmcem.fitting.settings import METHODS, Settings
 from distmmcem.io.staging import PathLike
 from distmmcem.model.covariance import ALIASES
-from distmmcem.model.criteria import Score, count_parameters
+from distmmcem.model.criteria import Score
+from distmmcem.model.replicates import Bootstrap
 from distmmcem.model.sampling import sample_rows
-from distmmcem.model.values import Parameters
-from distmmcem.model_file import read_model, write_model
+from distmmcem.model_file import MODEL, fit_to_json
 from distmmcem.prediction import Prediction
 from distmmcem.report.progress import choose_progress
 from distmmcem.report.summary import Summary
@@ -61,6 +66,16 @@ class GaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc]
         The number of candidate starts. "auto" is 30, or fewer for wide data; 1 is agglomeration alone.
     weights_init, means_init, covariances_init
         Shapes (G,), (G, d) and (G, d, d). With all three, EM starts exactly there and keeps their order.
+    missingness
+        "ignorable" takes values to be missing at random. With "mnarzj" each component has its own chance of a
+        hole in each column, and with "mnarz" one for all columns. The likelihood then includes the holes.
+    prior
+        "default" or True is the conjugate prior of Fraley and Raftery, scaled from the data, which keeps components
+        from collapsing. A dictionary sets some of its "shrinkage", "mean", "dof" and "scale".
+    noise
+        Adds a uniform component for outliers. Its label is -1, and its posterior is the last.
+    equal_weights
+        Gives all Gaussian components one weight.
     memory
         For large data: "resident" keeps it in the workers' memory, "stream" reads it on every pass, and "auto"
         keeps it if it fits.
@@ -75,12 +90,20 @@ class GaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc]
     ----------
     weights_, means_, covariances_
         Shapes (G,), (G, d) and (G, d, d), whatever the model.
+    missing_rates_
+        (G, d): the chance that a cell is missing. None for an ignorable fit.
+    noise_weight_
+        What `weights_` leaves of 1.
+    prior_
+        The whole prior as a dictionary, or None.
+    bootstrap_
+        The latest result of `bootstrap`, or None.
     log_likelihood_, bic_
         Of the observed data under exactly these parameters. A lower BIC is better.
     n_parameters_
         The number of free parameters.
     n_iter_, history_
-        The number of M-steps on the whole table, and the log-likelihood after each.
+        The number of M-steps on the whole table, and the log-likelihood, plus any log prior, after each.
     converged_
         Whether the stopping rule was met within `max_iter`.
     degenerate_
@@ -107,6 +130,10 @@ class GaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc]
         weights_init: ArrayLike | None = None,
         means_init: ArrayLike | None = None,
         covariances_init: ArrayLike | None = None,
+        missingness: str = "ignorable",
+        prior: bool | str | Mapping[str, Any] | None = None,
+        noise: bool = False,
+        equal_weights: bool = False,
         memory: str = "auto",
         checkpoint: PathLike | None = None,
         progress: bool | str = "auto",
@@ -125,38 +152,69 @@ class GaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc]
         self.weights_init = weights_init
         self.means_init = means_init
         self.covariances_init = covariances_init
+        self.missingness = missingness
+        self.prior = prior
+        self.noise = noise
+        self.equal_weights = equal_weights
         self.memory = memory
         self.checkpoint = checkpoint
         self.progress = progress
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Fit the mixture. `sample_weight` counts how often each row occurs; `y` is ignored."""
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, labels: Any = None) -> Self:
+        """Fit the mixture. `sample_weight` counts how often each row occurs; `y` is ignored.
+
+        `labels` gives each row's component, from 0, or -1 where that is not known. It may be lazy.
+        """
         conditions = self._conditions()
         with conditions.progress:
             table = table_to_fit(X)
         settings = Settings.of(vars(self), table.shape[1])
-        weights = row_weights(sample_weight, table)
-        fit = fit_table(table, weights, settings, resolve_seed(self.random_state), conditions)
+        fit = fit_rows(rows_of(table, sample_weight, labels), settings, resolve_seed(self.random_state), conditions)
         self._adopt(fit)._warn_if_doubtful()
         return self
 
-    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
-        """Fit the mixture and return each row's most probable component."""
+    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None, labels: Any = None) -> Any:
+        """Fit the mixture and return each row's most probable component, or its label if it has one."""
         with choose_progress(self.progress):
             table = table_to_fit(X)
-        return self.fit(table, sample_weight=sample_weight).predict(table)
+        rows = rows_of(table, sample_weight, labels)
+        return self.fit(table, None, rows.weights, rows.labels)._apply_to(table).labels(rows.labels)
+
+    def bootstrap(
+        self,
+        X: Any,
+        n_replicates: int = 200,
+        *,
+        sample_weight: Any = None,
+        labels: Any = None,
+        method: str = "exact",
+        checkpoint: PathLike | None = None,
+        random_state: RandomState = None,
+    ) -> Bootstrap:
+        """Standard errors and intervals by the weighted-likelihood bootstrap. The model keeps them, as `bootstrap_`.
+
+        `X`, `sample_weight` and `labels` must be those of the fit. The replicates share their passes. `method` is
+        their E-step; the Monte Carlo ones stop earlier and add noise. The default seed is the estimator's.
+        """
+        fit, conditions = self._current(), replace(self._conditions(), checkpoint=checkpoint)
+        count, method = whole_number("n_replicates", n_replicates, 2), one_of("method", method, METHODS)
+        rows = rows_of(self._apply_to(X).table, sample_weight, labels)
+        seed = resolve_seed(self.random_state if random_state is None else random_state)
+        result = bootstrap_fit(fit, rows, count, method, seed, conditions)
+        self._adopt(replace(fit, bootstrap=result))
+        return result
 
     def predict(self, X: Any) -> Any:
-        """Each row's most probable component, (n,)."""
+        """Each row's most probable component, (n,); -1 for noise."""
         return self._apply_to(X).labels()
 
     def predict_proba(self, X: Any) -> Any:
-        """The posterior probabilities, (n, G). For a row with nothing observed they are the weights."""
+        """The posterior probabilities, (n, G), with one more column for any noise."""
         return self._apply_to(X).posteriors()
 
     def score_samples(self, X: Any) -> Any:
-        """The log density of each row's observed cells, (n,). It is 0 for a row with none."""
+        """The log density of each row's observed cells, (n,), and of its holes if those are modelled."""
         return self._apply_to(X).log_density()
 
     def impute(self, X: Any, return_std: bool = False) -> Any:
@@ -167,17 +225,21 @@ class GaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc]
         prediction = self._apply_to(X)
         return prediction.imputed_with_deviations() if return_std else prediction.imputed()
 
-    def sample_imputations(self, X: Any, n_imputations: int, random_state: RandomState = None) -> Any:
+    def sample_imputations(
+        self, X: Any, n_imputations: int, random_state: RandomState = None, *, use_bootstrap: bool = True
+    ) -> Any:
         """Copies of `X` with the missing cells drawn from the mixture, given each row's observed cells.
 
         Arrays and xarray objects gain a first dimension of length `n_imputations`; a DataFrame gives a list.
-        The draws hold the parameters fixed. The default seed is the estimator's.
+        After `bootstrap`, each copy is drawn under another replicate, and so carries the parameters' uncertainty.
+        Before that, or without `use_bootstrap`, the draws hold them fixed. The default seed is the estimator's.
         """
         count = whole_number("n_imputations", n_imputations, 1)
-        return self._apply_to(X).sampled(count, self._seed(random_state))
+        bootstrap = self._current().bootstrap if flag("use_bootstrap", use_bootstrap) else None
+        return self._apply_to(X).sampled(count, self._seed(random_state), bootstrap._fits if bootstrap else ())
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The mean log density of the rows that have something observed."""
+        """The mean log density of the rows that count: under ignorable missingness, those with something observed."""
         score = self._score(X, sample_weight)
         return score.log_likelihood / score.n_rows
 
@@ -204,11 +266,14 @@ class GaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc]
 
     def save(self, path: PathLike) -> None:
         """Write the model to a JSON file, atomically. `load` reads it back bit for bit."""
+        MODEL.write(path, self._as_json())
+
+    def _as_json(self) -> dict[str, Any]:
         fit = self._current()
         options: dict[str, Any] = {"random_state": None if self.random_state is None else fit.seed}
         if ALIASES.get(self.covariance_type) == fit.settings.covariance_type:
             options["covariance_type"] = self.covariance_type
-        write_model(path, fit, options)
+        return fit_to_json(fit, options)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -228,8 +293,12 @@ class GaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc]
         self.weights_ = fit.parameters.weights
         self.means_ = fit.parameters.means
         self.covariances_ = fit.parameters.covariances
+        self.missing_rates_ = fit.parameters.missing_rates
+        self.noise_weight_ = 0.0 if fit.parameters.noise is None else fit.parameters.noise.weight
+        self.prior_ = None if fit.prior is None else dict(vars(fit.prior))
+        self.bootstrap_ = fit.bootstrap
         self.n_features_in_ = self.means_.shape[1]
-        self.n_parameters_ = count_parameters(fit.settings.model, *self.means_.shape)
+        self.n_parameters_ = fit.n_parameters
         self.log_likelihood_ = fit.score.log_likelihood
         self.bic_ = fit.score.bic(self.n_parameters_)
         self.history_ = np.array(fit.history)
@@ -247,8 +316,8 @@ class GaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc]
         if self.degenerate_:
             warnings.warn(
                 "The fit is degenerate: a component is empty, or has collapsed onto tied, collinear or too few rows "
-                "and is held at a floor, so the likelihood and BIC mean nothing. Use fewer components or a more "
-                "constrained covariance_type, or remove collinear columns and lone outliers.",
+                "and is held at a floor, so the likelihood and BIC mean nothing. Use prior='default', fewer "
+                "components or a more constrained covariance_type, or remove collinear columns and lone outliers.",
                 DegenerateFitWarning,
                 stacklevel=3,
             )
@@ -262,20 +331,17 @@ class GaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc]
     def _current(self) -> Fit:
         """The fit, with the parameters as the attributes now have them."""
         check_is_fitted(self)
-        arrays = (np.asarray(each, np.float64) for each in (self.weights_, self.means_, self.covariances_))
-        return replace(self._fit, parameters=Parameters(*arrays))
+        fitted = self._fit.parameters
+        names = ["weights", "means", "covariances", *["missing_rates"] * (fitted.missing_rates is not None)]
+        now: dict[str, Any] = {name: np.asarray(getattr(self, f"{name}_"), np.float64) for name in names}
+        noise = fitted.noise and replace(fitted.noise, weight=float(self.noise_weight_))
+        return replace(self._fit, parameters=replace(fitted, noise=noise, **now))
 
     def _apply_to(self, X: Any) -> Prediction:
         fit = self._current()
         with choose_progress(self.progress) as progress:
-            return Prediction.of(fit, table_for(fit, X, type(self).__name__), progress)
+            return Prediction.of(fit.parameters, table_for(fit, X, type(self).__name__), progress)
 
     def _score(self, X: Any, sample_weight: Any) -> Score:
         prediction = self._apply_to(X)
-        return prediction.score(row_weights(sample_weight, prediction.table))
-
-
-def load(path: PathLike) -> GaussianMixture:
-    """Read a model that `GaussianMixture.save` or the command line wrote. The file holds no code."""
-    fit, options = read_model(path)
-    return GaussianMixture(**options)._adopt(fit)
+        return prediction.score(rows_of(prediction.table, sample_weight))

@@ -16,21 +16,27 @@ from distmmcem.report.progress import current_progress
 
 
 def predictions(prediction: Prediction, keep: Sequence[str] | None) -> Output:
-    table, components = prediction.table, np.arange(len(prediction.mixture.means))
+    table, groups = prediction.table, prediction.group_labels
+    groups = groups.astype(np.int32 if groups.dtype.kind in "iu" and np.abs(groups).max() < 2**31 else object)
+    numbered = groups.dtype != object
+    groups = groups if numbered else groups.astype(str).astype(object)
 
     def named(block: Floats) -> Batch:
         posteriors, log_density = block[:, 1:], block[:, 0]
-        labels = posteriors.argmax(axis=1).astype(np.int32)
+        labels = groups[posteriors.argmax(axis=1)]
         return {
-            "label": np.where(np.isnan(log_density), np.nan, labels) if table.layout.gridded else labels,
+            "label": np.where(np.isnan(log_density), np.nan if numbered else "", labels)
+            if table.layout.gridded
+            else labels,
             "posterior": posteriors,
             "uncertainty": 1 - posteriors.max(axis=1),
             "log_density": log_density,
         }
 
+    names = [*groups[:-1], "noise"] if len(prediction.mixture.box) else groups
     results = [
-        Result("label", whole=True),
-        Result("posterior", "component", [f"posterior_{g}" for g in components], components),
+        Result("label", whole=numbered),
+        Result("posterior", "component", [f"posterior_{name}" for name in names], groups),
         Result("uncertainty"),
         Result("log_density"),
     ]

@@ -4,12 +4,11 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted
 
 from distmmcem.arguments import table_for, table_to_fit
 from distmmcem.errors import needs_extra
 from distmmcem.estimator import GaussianMixture
-from distmmcem.fitting.settings import whole_number
+from distmmcem.fitting.options import whole_number
 from distmmcem.io.table import ReadOptions
 from distmmcem.model.values import Parameters
 from distmmcem.report import charts
@@ -31,9 +30,10 @@ def plot_bic(found: Selection | GaussianMixture, *, ax: Any = None) -> Any:
 
 def plot_convergence(model: GaussianMixture, *, ax: Any = None) -> Any:
     """The log-likelihood after each iteration on the whole table."""
-    check_is_fitted(model)
-    axes = _axes(ax)
-    charts.draw_convergence(axes, model.history_, model.log_likelihood_)
+    fit, axes = model._current(), _axes(ax)
+    charts.draw_convergence(
+        axes, model.history_, fit.score.objective, "log-likelihood" + " + log prior" * bool(fit.prior)
+    )
     return axes
 
 
@@ -67,8 +67,7 @@ def plot_pairs(
     rows = _profile(model, X).sample(whole_number("n_rows", n_rows, 1))
     side = max(4.0, 1.9 * len(chosen))
     grid = (figure or _figure((side, side + 0.4))).subplots(len(chosen), len(chosen), squeeze=False)
-    weights, means, covariances = vars(fit.parameters).values()
-    shown = Parameters(weights, means[:, chosen], covariances[:, chosen][:, :, chosen])
+    shown = Parameters(model.weights_, model.means_[:, chosen], model.covariances_[:, chosen][:, :, chosen])
     labels = [str(names[j]) if fit.columns else f"column {j}" for j in chosen]
     charts.draw_pairs(
         grid, labels, model.impute(rows)[:, chosen], np.isnan(rows)[:, chosen], model.predict(rows), shown
@@ -77,7 +76,7 @@ def plot_pairs(
 
 
 def _most_telling(parameters: Parameters) -> list[int]:
-    between = parameters.weights @ (parameters.means - parameters.weights @ parameters.means) ** 2
+    between = parameters.weights @ (parameters.means - np.average(parameters.means, 0, parameters.weights)) ** 2
     order = np.argsort(-between / parameters.average_covariance.diagonal(), kind="stable")
     return sorted(order[:_MOST_PAIRED].tolist())
 

@@ -1,17 +1,18 @@
 """What a fitted mixture says about the rows of a table, in the form in which the table came."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import dask.array as da
 import numpy as np
 
 from distmmcem.arrays import Cells, Floats, Integers
-from distmmcem.engine.blocks import Block, open_blocks
+from distmmcem.engine.blocks import Block
 from distmmcem.engine.passes import Passes
 from distmmcem.engine.rowwise import RowJob, map_rows, require_finite, stream_rows
-from distmmcem.fitting.fit import Fit
+from distmmcem.fitting.groundwork import Rows
 from distmmcem.io.table import Table
 from distmmcem.kernels.estep import EStep, Sampler
 from distmmcem.kernels.imputations import sample_missing
@@ -19,25 +20,40 @@ from distmmcem.kernels.outputs import describe_rows
 from distmmcem.kernels.streams import Purpose, stream_key
 from distmmcem.kernels.workspace import Mixture
 from distmmcem.model.criteria import Score
+from distmmcem.model.values import Parameters
 from distmmcem.report.progress import Progress
 
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
+    """Each posterior is that of a group of neighbouring components, which is one component unless it is a class."""
+
     mixture: Mixture
     table: Table
     progress: Progress
+    group_starts: Integers
+    group_labels: Any  # an array
 
     @classmethod
-    def of(cls, fit: Fit, table: Table, progress: Progress) -> "Prediction":
-        return cls(Mixture.of(fit.parameters, fit.settings.model.diagonal), table, progress)
+    def of(cls, parameters: Parameters, table: Table, progress: Progress) -> "Prediction":
+        groups = np.arange(len(parameters.all_weights))
+        labels = np.where(groups < len(parameters.weights), groups, -1)
+        return cls(Mixture.of(parameters, diagonal_model=True), table, progress, groups, labels)
 
-    def labels(self) -> Any:
-        dtype = np.float64 if self.table.layout.gridded else np.int64
-        return self.table.layout.per_row(self._map(_labels, (), dtype), "label")
+    def labels(self, known: Any = None) -> Any:
+        """Where a `known` label is not -1, that."""
+        names = self.group_labels
+        if self.table.layout.gridded:  # to have NaN
+            names = names.astype(np.float64 if names.dtype.kind in "biuf" else object)
+        found = self._map(partial(_labels, self.group_starts, names), (), names.dtype)
+        if known is not None:
+            known = (da if isinstance(known, da.Array) else np).ma.filled(known.astype(np.float64), -1)
+            found = np.where((known >= 0) & ~np.isnan(found), known, found).astype(names.dtype)
+        return self.table.layout.per_row(found, "label")
 
     def posteriors(self) -> Any:
-        return self.table.layout.per_row(self._map(_posteriors, (len(self.mixture.means),), np.float64), "posterior")
+        values = self._map(partial(_posteriors, self.group_starts), self.group_starts.shape, np.float64)
+        return self.table.layout.per_row(values, "posterior")
 
     def log_density(self) -> Any:
         return self.table.layout.per_row(self._map(_log_density, (), np.float64), "log_density")
@@ -51,15 +67,18 @@ class Prediction:
         per_cell = self.table.layout.per_cell
         return per_cell(both[:, 0], imputed=True), per_cell(both[:, 1], imputed=False)
 
-    def sampled(self, count: int, seed: int) -> Any:
+    def sampled(self, count: int, seed: int, replicates: Sequence[Parameters]) -> Any:
+        """The `replicates`, if there are any, take turns in place of the mixture."""
         keys = [stream_key(seed, Purpose.IMPUTATIONS, index) for index in range(count)]
-        values = self._map(partial(_sampled, keys), (count, self.table.shape[1]), self.table.cells.dtype)
+        mixtures = [Mixture.of(each, diagonal_model=True) for each in replicates[:count]]
+        shape = (count, self.table.shape[1])
+        values = self._map(partial(_sampled, keys, mixtures), shape, self.table.cells.dtype, 1 + len(mixtures))
         return self.table.layout.stacked(
             [self.table.layout.per_cell(values[:, index], imputed=True) for index in range(count)]
         )
 
-    def score(self, weights: Any) -> Score:
-        with self.progress as progress, open_blocks(self.table.cells, weights) as blocks:
+    def score(self, rows: Rows) -> Score:
+        with self.progress as progress, rows.blocks(self.mixture.models_holes) as blocks:
             progress.stage("Scoring")
             passes = Passes(blocks.map(partial(_finite, tuple(self.table.labels))))
             score = Score.of(passes([EStep(self.mixture, Sampler())])[0])
@@ -69,28 +88,26 @@ class Prediction:
 
     def stream_all(self) -> Iterator[Floats]:
         """Batches of rows (log density, posteriors...)."""
-        return stream_rows(
-            self.table.cells, self.table.labels, self._job(_all, (1 + len(self.mixture.means),), np.float64)
-        )
+        job = self._job(partial(_all, self.group_starts), (1 + len(self.group_starts),), np.float64)
+        return stream_rows(self.table.cells, self.table.labels, job)
 
     def stream_imputed(self) -> Iterator[Cells]:
         return stream_rows(
             self.table.cells, self.table.labels, self._job(_filled, (self.table.shape[1],), self.table.cells.dtype)
         )
 
-    def _map(self, function: Any, shape: tuple[int, ...], dtype: Any) -> Any:
+    def _map(self, function: Any, shape: tuple[int, ...], dtype: Any, n_mixtures: int = 1) -> Any:
         with self.progress as progress:
             progress.stage("Predicting")
-            return map_rows(
-                self.table.cells, self.table.labels, self._job(function, shape, dtype), self.table.from_file
-            )
+            job = self._job(function, shape, dtype, n_mixtures)
+            return map_rows(self.table.cells, self.table.labels, job, self.table.from_file)
 
-    def _job(self, function: Any, shape: tuple[int, ...], dtype: Any) -> RowJob:
+    def _job(self, function: Any, shape: tuple[int, ...], dtype: Any, n_mixtures: int = 1) -> RowJob:
         function = partial(function, self.mixture)
         if self.table.layout.gridded:
             function = partial(_blank_where_empty, function)
         extra_columns = len(self.mixture.means) + int(np.prod(shape))
-        return RowJob(function, shape, dtype, extra_columns, 2 * self.mixture.covariances.nbytes)
+        return RowJob(function, shape, dtype, extra_columns, 2 * n_mixtures * self.mixture.covariances.nbytes)
 
 
 def _finite(labels: tuple[object, ...], block: Block) -> Block:
@@ -99,23 +116,26 @@ def _finite(labels: tuple[object, ...], block: Block) -> Block:
 
 
 def _blank_where_empty(function: Any, cells: Cells, first_row: int) -> Cells:
-    result = function(cells, first_row)
-    blanked: Cells = result if result.dtype.kind == "f" else result.astype(np.float64)
-    blanked[np.isnan(cells).all(axis=1)] = np.nan
-    return blanked
+    result: Cells = function(cells, first_row)
+    result[np.isnan(cells).all(axis=1)] = np.nan
+    return result
 
 
-def _all(mixture: Mixture, cells: Cells, first_row: int) -> Floats:
+def _by_group(starts: Integers, posteriors: Floats) -> Floats:
+    return posteriors if len(starts) == posteriors.shape[1] else np.add.reduceat(posteriors, starts, axis=1)
+
+
+def _all(starts: Integers, mixture: Mixture, cells: Cells, first_row: int) -> Floats:
     outputs = describe_rows(cells, mixture, posteriors=True)
-    return np.column_stack([outputs.log_density, outputs.posteriors])
+    return np.column_stack([outputs.log_density, _by_group(starts, outputs.posteriors)])
 
 
-def _posteriors(mixture: Mixture, cells: Cells, first_row: int) -> Floats:
-    return describe_rows(cells, mixture, posteriors=True).posteriors
+def _posteriors(starts: Integers, mixture: Mixture, cells: Cells, first_row: int) -> Floats:
+    return _by_group(starts, describe_rows(cells, mixture, posteriors=True).posteriors)
 
 
-def _labels(mixture: Mixture, cells: Cells, first_row: int) -> Integers:
-    return np.asarray(_posteriors(mixture, cells, first_row).argmax(axis=1))
+def _labels(starts: Integers, names: Any, mixture: Mixture, cells: Cells, first_row: int) -> Any:
+    return names[_posteriors(starts, mixture, cells, first_row).argmax(axis=1)]
 
 
 def _log_density(mixture: Mixture, cells: Cells, first_row: int) -> Floats:
@@ -126,8 +146,8 @@ def _filled(mixture: Mixture, cells: Cells, first_row: int) -> Cells:
     return describe_rows(cells, mixture, fill=True).filled.astype(cells.dtype, copy=False)
 
 
-def _sampled(keys: list[np.uint64], mixture: Mixture, cells: Cells, first_row: int) -> Cells:
-    return sample_missing(cells, first_row, mixture, keys).astype(cells.dtype, copy=False)
+def _sampled(keys: list[np.uint64], replicates: list[Mixture], mixture: Mixture, cells: Cells, first_row: int) -> Cells:
+    return sample_missing(cells, first_row, replicates or [mixture], keys).astype(cells.dtype, copy=False)
 
 
 def _filled_and_deviations(mixture: Mixture, cells: Cells, first_row: int) -> Cells:

@@ -55,21 +55,26 @@ def start_at(parameters):
     }
 
 
-def fit(X, n_components=3, *, sample_weight=None, random_state=0, **options):
+def fit(X, n_components=3, *, sample_weight=None, labels=None, random_state=0, **options):
     """A seeded fit that may stop at max_iter. Any other warning is an error, as everywhere in the tests."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         model = dm.GaussianMixture(n_components, random_state=random_state, **options)
-        return model.fit(X, sample_weight=sample_weight)
+        return model.fit(X, sample_weight=sample_weight, labels=labels)
 
 
 def parameters_of(model):
+    if isinstance(model, dm.GaussianMixture):
+        return model._current().parameters
     return model if isinstance(model, Parameters) else Parameters(model.weights_, model.means_, model.covariances_)
 
 
 def assert_same_parameters(actual, expected, tolerance=1e-8):
-    for name, value in vars(parameters_of(expected)).items():
-        np.testing.assert_allclose(getattr(parameters_of(actual), name), value, tolerance, tolerance, err_msg=name)
+    for name in ("all_weights", "means", "covariances", "all_rates"):
+        found, wanted = (getattr(parameters_of(each), name) for each in (actual, expected))
+        assert (found is None) == (wanted is None)
+        if wanted is not None:
+            np.testing.assert_allclose(found, wanted, tolerance, tolerance, err_msg=name)
 
 
 def assert_same_fit(actual, expected, tolerance=1e-8):

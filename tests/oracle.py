@@ -1,8 +1,8 @@
 """The method written out literally, one row at a time, with the augmented data built as in the paper."""
 
 import numpy as np
-from scipy.special import logsumexp
-from scipy.stats import multivariate_normal
+from scipy.special import logsumexp, softmax
+from scipy.stats import bernoulli, multivariate_normal
 
 from distmmcem.model.values import Parameters
 
@@ -101,3 +101,48 @@ def imputation(X, parameters):
     mean = np.einsum("ig,igj->ij", resp, completed)
     variance = np.einsum("ig,igj->ij", resp, np.einsum("igjj->igj", spreads) + (completed - mean[:, None]) ** 2)
     return mean, np.sqrt(variance) * np.isnan(X)
+
+
+def extended_log_joint(X, parameters, labels=None):
+    """(n, K): with any noise, the chance of the holes if there are rates, and only a row's own component if known."""
+    joint, holes, noise = log_joint(X, parameters), np.isnan(X), parameters.noise
+    if noise is not None:
+        volumes = np.array([np.prod((noise.box[1] - noise.box[0])[~row]) for row in holes])
+        joint = np.column_stack([joint, np.log(noise.weight / volumes)])
+    if parameters.missing_rates is not None:
+        joint = joint + np.stack([bernoulli.logpmf(holes, rates).sum(axis=1) for rates in parameters.all_rates], axis=1)
+    if labels is not None:
+        joint = np.where((labels[:, None] == -1) | (labels[:, None] == np.arange(joint.shape[1])), joint, -np.inf)
+    return joint
+
+
+def extended_update(X, parameters, weights, labels=None, missingness="ignorable", prior=None, equal_weights=False):
+    """One exact VVV update. With a `prior`, the posterior mode as Fraley and Raftery give it."""
+    weights = weights * (~np.isnan(X).all(axis=1) | (missingness != "ignorable"))
+    shares = softmax(extended_log_joint(X, parameters, labels), axis=1) * weights[:, None]
+    sizes, (n_components, n_columns) = shares.sum(axis=0), parameters.means.shape
+    completed, spreads = conditionals(X, parameters)
+    means, covariances = [], []
+    for g in range(n_components):
+        mean = shares[:, g] @ completed[:, g] / sizes[g]
+        centred = completed[:, g] - mean
+        scatter = (shares[:, g] * centred.T) @ centred + np.tensordot(shares[:, g], spreads[:, g], 1)
+        if prior is None:
+            means.append(mean)
+            covariances.append(scatter / sizes[g])
+            continue
+        kappa, gap = prior["shrinkage"], mean - prior["mean"]
+        means.append((sizes[g] * mean + kappa * prior["mean"]) / (sizes[g] + kappa))
+        scatter += prior["scale"] + kappa * sizes[g] / (kappa + sizes[g]) * np.outer(gap, gap)
+        covariances.append(scatter / (prior["dof"] + sizes[g] + n_columns + 2))
+
+    proportions = sizes / sizes.sum()
+    if equal_weights:
+        proportions[:n_components] = proportions[:n_components].mean()
+    rates = {
+        "ignorable": None,
+        "mnarzj": shares.T @ np.isnan(X) / sizes[:, None],
+        "mnarz": np.outer(shares.T @ np.isnan(X).mean(axis=1) / sizes, np.ones(n_columns)),
+    }[missingness]
+    gaussians = Parameters(proportions, np.array(means), np.array(covariances))
+    return gaussians.with_proportions(proportions, rates, parameters.noise and parameters.noise.box)

@@ -13,8 +13,7 @@ from tqdm import tqdm
 from distmmcem import __version__
 from distmmcem.cli.apply import convert, impute, predict
 from distmmcem.cli.describe import inspect, report
-from distmmcem.cli.fit import fit
-from distmmcem.cli.select import select
+from distmmcem.cli.fit import classify, fit, select
 from distmmcem.cli.simulate import simulate
 from distmmcem.cli.wording import for_terminal
 from distmmcem.report.progress import current_progress
@@ -72,7 +71,7 @@ class _ToStandardError(logging.Handler):
 
 @click.group(
     cls=_Commands,
-    commands=[inspect, fit, select, predict, impute, report, convert, simulate],
+    commands=[inspect, fit, select, classify, predict, impute, report, convert, simulate],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__)

@@ -1,6 +1,7 @@
 """The commands that write a result for each row: `predict`, `impute` and `convert`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -80,12 +81,24 @@ def convert(source: str, target: str | None, **rest: Any) -> None:
 
 
 def _apply(model: str, where: data.Data) -> Any:
-    from distmmcem.model_file import read_model
+    import numpy as np
+
+    from distmmcem.model_file import CLASSIFIER, MODEL, fit_from_json
     from distmmcem.prediction import Prediction
     from distmmcem.report.progress import current_progress
 
-    fit, _ = read_model(model)
-    return Prediction.of(fit, where.for_model(fit), current_progress())
+    if CLASSIFIER.matches(model):
+        from distmmcem.loading import load
+
+        classifier = load(model)
+        return classifier._prediction(where.for_model(classifier.mixtures_[0]._fit), current_progress())
+    with MODEL.read(model) as document:
+        fit, _ = fit_from_json(document)
+    prediction = Prediction.of(fit.parameters, where.for_model(fit), current_progress())
+    if not fit.classes:
+        return prediction
+    others = [f"component {g}" if g >= 0 else "noise" for g in prediction.group_labels[len(fit.classes) :]]
+    return replace(prediction, group_labels=np.array([*fit.classes, *others]))
 
 
 def _export(

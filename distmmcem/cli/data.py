@@ -12,7 +12,7 @@ import click
 from distmmcem.cli.options import split_list, together
 
 if TYPE_CHECKING:
-    from distmmcem.fitting.fit import Fit
+    from distmmcem.fitting.result import Fit
     from distmmcem.io.table import ReadOptions, Table
 
 logger = logging.getLogger("distmmcem")

@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -58,9 +59,9 @@ def report(model: str, source: str, output: str, overwrite: bool, **rest: Any) -
       distmmcem report model.json data.csv -o report.html
     """
     from distmmcem.errors import needs_extra
-    from distmmcem.estimator import load
     from distmmcem.io.outputs import claim_output
     from distmmcem.io.staging import write_text
+    from distmmcem.loading import load
     from distmmcem.report.page import render_page
     from distmmcem.report.profile import Profile
     from distmmcem.selection import as_frame
@@ -70,6 +71,13 @@ def report(model: str, source: str, output: str, overwrite: bool, **rest: Any) -
     machines = cluster.ClusterChoice.take(rest)
     claim_output(output, overwrite, source, model, folder=False)
     fitted = load(model)
+    if hasattr(fitted, "classes_"):
+        if len(fitted.mixtures_) > 1:
+            raise ValueError(
+                f"{model} has a mixture for each class, and the report shows one. Fit a class with `select`."
+            )
+        joint, classes = fitted.mixtures_[0], tuple(map(str, fitted.classes_))
+        fitted = joint._adopt(replace(joint._fit, classes=classes))
     fit = fitted._current()
     with options.showing_progress(rest) as progress:
         table = data.Data.take(source, rest).for_model(fit)

@@ -1,6 +1,8 @@
-"""`distmmcem fit`."""
+"""The commands that fit: `fit`, `select` and `classify`."""
 
 import json
+from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -9,25 +11,23 @@ from distmmcem.cli import cluster, data, options
 
 if TYPE_CHECKING:
     from distmmcem.estimator import GaussianMixture
+    from distmmcem.io.table import Table
 
-
-common = options.together(
+_output = options.together(
     click.option("-o", "--output", metavar="FILE", help="Write the model to this JSON file."),
     options.overwrite,
     click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON."),
-    data.columns,
-    data.reading,
-    options.fitting,
-    cluster.options,
 )
+_common = options.together(options.fitting, _output, data.columns, data.reading, cluster.options)
 
 
 @click.command()
 @click.argument("source", metavar="DATA")
 @click.option("-g", "--components", "n_components", type=int, required=True, help="The number of components.")
 @click.option("--covariance", "covariance_type", metavar="MODEL", help="EII to VVV, as in mclust. [default: VVV]")
-@common
-def fit(source: str, output: str | None, overwrite: bool, as_json: bool, **rest: Any) -> None:
+@options.clustering
+@_common
+def fit(**given: Any) -> None:
     """Fit a mixture to DATA and print its summary.
 
     \b
@@ -35,35 +35,142 @@ def fit(source: str, output: str | None, overwrite: bool, as_json: bool, **rest:
       distmmcem fit data.zarr -g 3 --seed 0 --output model.json
       distmmcem fit data.zarr -g 3 --covariance EEE --method exact --columns x0,x1 --json
       distmmcem fit data.zarr -g 5 --workers 4 --checkpoint state.json
+      distmmcem fit data.csv -g 3 --noise --prior --bootstrap 200
     """
     from distmmcem.estimator import GaussianMixture
+
+    job = _Job(given)
+    model = GaussianMixture(**job.options)
+    _check(model.get_params())
+    job.cluster(lambda table, labels: model.fit(table, labels=labels), _summary)
+
+
+@click.command()
+@click.argument("source", metavar="DATA")
+@options.sizes("[default: 1-9]")
+@click.option("--covariance", "covariance_types", metavar="A,B", help="The models to try. [default: all]")
+@click.option("--criterion", type=click.Choice(["bic", "icl", "aic"]), help="Lower is better. [default: bic]")
+@click.option(
+    "--search",
+    type=click.Choice(["auto", "full"]),
+    help="Fit only the contenders to all rows, or every model. [default: auto]",
+)
+@options.clustering
+@_common
+def select(**given: Any) -> None:
+    """Choose the number of components and the covariance model for DATA.
+
+    The model and the summary are the winner's. With --json, the summary also has the "table" of all models.
+    --missingness may list several kinds to compare.
+
+    \b
+    Examples:
+      distmmcem select data.zarr --seed 0 --output model.json
+      distmmcem select data.zarr -g 2-12 --covariance EEE,VVV --criterion icl --workers 4
+      distmmcem select data.csv -g 3 --missingness ignorable,mnarz,mnarzj
+    """
+    from distmmcem.selection import select_model
+
+    job = _Job(given | {name: options.split_list(given[name]) for name in ("covariance_types", "missingness")})
+    job.cluster(lambda table, labels: select_model(table, labels=labels, **job.options).best, _ranking)
+
+
+@click.command()
+@click.argument("source", metavar="DATA")
+@click.option("--labels", metavar="COLUMN", required=True, help="The classes. A blank is a row without one.")
+@click.option("--unlabeled", metavar="VALUE", help="Another value that marks a row without a class, such as -1.")
+@options.sizes("Components in each class, chosen by BIC. [default: 1]")
+@click.option("--covariance", "covariance_type", metavar="A,B", help="The models to try. [default: all]")
+@options.method("exact")
+@_common
+def classify(unlabeled: str | None, **given: Any) -> None:
+    """Learn the classes in one column of DATA from the others. `predict` then classifies new rows.
+
+    \b
+    Examples:
+      distmmcem classify train.csv --labels species -o classifier.json
+      distmmcem classify train.parquet --labels species -g 1-5 -o classifier.json
+    """
+    from distmmcem.classifier import GaussianMixtureClassifier
+    from distmmcem.cli.labels import take_classes
+    from distmmcem.fitting.groundwork import Rows
+
+    job = _Job(given | {"covariance_type": options.split_list(given["covariance_type"])})
+    model = GaussianMixtureClassifier(**job.options)
+    with job.progress:
+        table = job.data.numeric([job.labels])
+        with job.machines.connected():
+            table, classes, labels = take_classes(table, job.labels, unlabeled)
+            model._fit_rows(Rows(job.data.fittable(table), None, labels), classes)
+    job.deliver(model, _summary)
+
+
+class _Job:
+    """What the commands share. `options` are what is left for the library."""
+
+    def __init__(self, given: dict[str, Any]) -> None:
+        from distmmcem.io.outputs import claim_output
+
+        self.machines = cluster.ClusterChoice.take(given)
+        source, overwrite, self._output, self._as_json = map(given.pop, ("source", "overwrite", "output", "as_json"))
+        self._checkpoint, self.labels, self._n_replicates = (
+            given["checkpoint"],
+            given.pop("labels"),
+            given.pop("bootstrap", None),
+        )
+        if self._output is not None:
+            claim_output(self._output, overwrite, source, self._checkpoint, folder=False)
+        if self._checkpoint is not None:
+            claim_output(self._checkpoint, True, source, folder=False)
+        self.progress = options.showing_progress(given)
+        self.data = data.Data.take(source, given)
+        self.options = options.given(given)
+
+    def cluster(self, fit: Callable[["Table", Any], "GaussianMixture"], describe: Callable[[Any, bool], str]) -> None:
+        from distmmcem.cli.labels import take_labels
+
+        model = None
+        try:
+            with self.progress:
+                table = self.data.numeric([] if self.labels is None else [self.labels])
+                with self.machines.connected():
+                    table, classes, labels = (
+                        (table, (), None) if self.labels is None else take_labels(table, self.labels, "-1")
+                    )
+                    table = self.data.fittable(table)
+                    model = fit(table, labels)
+                    model._adopt(replace(model._fit, classes=classes))
+                    if self._n_replicates:
+                        checkpoint = self._checkpoint and f"{self._checkpoint}.bootstrap"
+                        model.bootstrap(table, self._n_replicates, labels=labels, checkpoint=checkpoint)
+        finally:  # a bootstrap that fails does not cost the fit
+            if model is not None:
+                self.deliver(model, describe)
+
+    def deliver(self, model: Any, describe: Callable[[Any, bool], str]) -> None:
+        """The summary is printed even if the file cannot be written, so that the work is not lost."""
+        try:
+            if self._output is not None:
+                model.save(self._output)
+        finally:
+            click.echo(describe(model, self._as_json))
+
+
+def _check(given: dict[str, Any]) -> None:
+    """A wrong option should not wait for the data, or for a cluster."""
     from distmmcem.fitting.settings import Settings
 
-    where = cluster.ClusterChoice.take(rest)
-    claim_model_files(source, output, rest["checkpoint"], overwrite)
-    with options.showing_progress(rest):
-        wanted = data.Data.take(source, rest)
-        model = GaussianMixture(**options.given(rest))
-        Settings.of(vars(model), n_columns=1)  # a wrong option should not wait for the data, or for a cluster
-        table = wanted.numeric()
-        with where.connected():
-            model.fit(wanted.fittable(table))
-    deliver(model, output, json.dumps(model.summary()) if as_json else str(model.summary()))
+    Settings.of(given, n_columns=1)
 
 
-def claim_model_files(source: str, output: str | None, checkpoint: str | None, overwrite: bool) -> None:
-    from distmmcem.io.outputs import claim_output
-
-    if output is not None:
-        claim_output(output, overwrite, source, checkpoint, folder=False)
-    if checkpoint is not None:
-        claim_output(checkpoint, True, source, folder=False)
+def _summary(model: Any, as_json: bool) -> str:
+    return json.dumps(model.summary()) if as_json else str(model.summary())
 
 
-def deliver(model: "GaussianMixture", output: str | None, text: str) -> None:
-    """The summary is printed even if the file cannot be written, so that the work is not lost."""
-    try:
-        if output is not None:
-            model.save(output)
-    finally:
-        click.echo(text)
+def _ranking(model: "GaussianMixture", as_json: bool) -> str:
+    from distmmcem.selection import Selection, as_frame
+
+    selection = model._fit.selection or {}
+    if as_json:
+        return json.dumps(model.summary() | selection)
+    return f"{Selection(model, as_frame(selection['table']), selection['criterion'])}\n\n{model.summary()}"

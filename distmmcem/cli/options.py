@@ -1,6 +1,7 @@
 """Groups of options that several commands share, and what they stand for."""
 
 import csv
+import re
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -26,19 +27,47 @@ def split_list(text: str | None) -> list[str] | None:
     return None if text is None else [item.strip() for item in next(csv.reader([text], skipinitialspace=True), [])]
 
 
+def method(default: str) -> Callable[[Command], Command]:
+    choices = click.Choice(["mmcem2", "mmcem1", "exact"])
+    return click.option("--method", type=choices, help=f"The E-step. [default: {default}]")
+
+
+def sizes(text: str) -> Callable[[Command], Command]:
+    return click.option("-g", "--components", "n_components", metavar="RANGE", callback=_as_sizes, help=text)
+
+
+def _as_sizes(context: click.Context, parameter: click.Parameter, text: str | None) -> list[int] | None:
+    if text is None:
+        return None
+    spans = [re.fullmatch(r"(\d{1,4})(?:(?:-|:|\.\.)(\d{1,4}))?", part) for part in split_list(text) or [""]]
+    if not all(span and int(span[1]) <= int(span[2] or span[1]) for span in spans):
+        raise click.BadParameter(f"{text!r} is not like 1-9 or 2,4,8.")
+    return [size for span in spans if span for size in range(int(span[1]), int(span[2] or span[1]) + 1)]
+
+
 overwrite = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
 progress = click.option(
     "--progress/--no-progress", default=None, help="Show progress on standard error. [default: in a terminal]"
 )
+clustering = together(
+    click.option(
+        "--labels", metavar="COLUMN", help="Known components: names, or numbers from 0. Blank or -1 is unknown."
+    ),
+    click.option("--noise", is_flag=True, help="Add a uniform component for outliers, with label -1."),
+    click.option("--bootstrap", type=click.IntRange(2), metavar="N", help="Find standard errors from N replicates."),
+    click.option("--init", type=click.Choice(["auto", "complete_cases"]), help="The start. [default: auto]"),
+    method("mmcem2"),
+)
 fitting = together(
-    click.option("--method", type=click.Choice(["mmcem2", "mmcem1", "exact"]), help="The E-step. [default: mmcem2]"),
     click.option("--draws", "n_draws", type=int, help="Monte Carlo draws for each row. [default: 10]"),
     click.option("--warmup", "n_warmup", type=int, help="Monte Carlo iterations before any stop. [default: 10]"),
     click.option("--patience", type=int, help="Iterations without improvement before the stop. [default: 1]"),
     click.option("--tol", type=float, help="The gain in log-likelihood per row that counts. [default: 1e-6]"),
     click.option("--max-iter", type=int, help="The most iterations. [default: 1000]"),
-    click.option("--init", type=click.Choice(["auto", "complete_cases"]), help="The start. [default: auto]"),
     click.option("--starts", "n_init", type=int, help="The number of candidate starts. [default: automatic]"),
+    click.option("--missingness", metavar="KIND", help="ignorable, mnarz or mnarzj. [default: ignorable]"),
+    click.option("--prior", flag_value="default", help="Keep components from collapsing with a conjugate prior."),
+    click.option("--equal-weights", is_flag=True, help="Give all components, or classes, one weight."),
     click.option("--seed", "random_state", type=int, help="One seed gives one fit. [default: random]"),
     click.option(
         "--memory",

@@ -18,7 +18,20 @@ _FLAGS = {
     "missing_values": "--missing-values",
     "storage_options": "--storage-option",
 }
-_PLAIN = ("columns", "variable", "mask", "memory", "checkpoint", "init", "delimiter", "decimal", "encoding", "header")
+_SWITCHES = {"header=True": "--header", "header=False": "--no-header", "prior='default'": "--prior"}
+_PLAIN = (
+    "columns",
+    "variable",
+    "mask",
+    "memory",
+    "checkpoint",
+    "init",
+    "delimiter",
+    "decimal",
+    "encoding",
+    "header",
+    "method",
+)
 # Quoted text is the user's, and stays as it is.
 _NAMES = "|".join([*_FLAGS, *(f"{name}(?==)" for name in _PLAIN)])
 _ARGUMENT = re.compile(rf"""(?<!\w)'[^']*'|"[^"]*"|(?<![\w/.])({_NAMES})(?![\w/])(=?)""")
@@ -31,5 +44,6 @@ def for_terminal(message: str) -> str:
         has_value = match[2] and message[match.end() : match.end() + 1] not in ("", " ", ".", ",", ";")
         return _FLAGS.get(match[1], f"--{match[1]}") + (" " if has_value else "")
 
-    message = message.replace("header=True", "--header").replace("header=False", "--no-header")
+    for argument, flag in _SWITCHES.items():
+        message = message.replace(argument, flag)
     return "\n".join(map(printable, _ARGUMENT.sub(as_flag, message).splitlines()))

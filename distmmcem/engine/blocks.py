@@ -14,8 +14,9 @@ import numpy as np
 from distributed import Client
 
 import distmmcem
-from distmmcem.arrays import Cells, Floats
+from distmmcem.arrays import Cells, Floats, Integers
 from distmmcem.engine import cluster
+from distmmcem.engine.row_checks import checked_labels, checked_weights
 from distmmcem.engine.sizing import is_small, plan_blocks
 
 _FAN_IN = 8
@@ -27,6 +28,7 @@ class Block(NamedTuple):
     cells: Cells
     weights: Floats
     first_row: int
+    labels: Integers | None = None  # -1 where the component is not known
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +40,7 @@ class Blocks:
     """
 
     values: Any
-    shape: tuple[int, int]  # of the table
+    shape: tuple[int, int]  # of the table, with a column for any labels
     longest: int  # rows in the largest block
     client: Client | None = None
 
@@ -75,23 +77,25 @@ class Blocks:
 
 
 @contextmanager
-def open_blocks(cells: Any, weights: Any = None) -> Iterator[Blocks]:
-    """The `Block`s of (n, d) `cells` and optional (n,) `weights`. Nothing stays on the cluster afterwards."""
-    if is_small(cells) and not isinstance(weights, da.Array):
-        yield Blocks(_make_block(np.array(0), cells, weights), cells.shape, len(cells))
+def open_blocks(cells: Any, weights: Any = None, labels: Any = None) -> Iterator[Blocks]:
+    """The `Block`s of (n, d) `cells`, with optional (n,) `weights` and `labels`. Nothing stays on the cluster."""
+    shape = (cells.shape[0], cells.shape[1] + (labels is not None))
+    if is_small(cells) and not isinstance(weights, da.Array) and not isinstance(labels, da.Array):
+        yield Blocks(_make_block(np.array(0), cells, weights, labels), shape, len(cells))
         return
     client = cluster.current_client()
     if client is not None:
         cluster.require_ready(client)
     lengths = plan_blocks(cells, cluster.count_threads(client))
-    arrays, sent = [], []
+    arrays: list[Any] = []
+    sent = []
     try:
-        for array in [cells] if weights is None else [cells, weights[:, None]]:
-            arrays.append(in_blocks(array, lengths))
+        for array in [cells, *(None if each is None else each[:, None] for each in (weights, labels))]:
+            arrays.append(None if array is None else in_blocks(array, lengths))
             if client is not None and isinstance(array, np.ndarray):  # else it is sent again with every pass
                 arrays[-1] = arrays[-1].persist()
                 sent.append(arrays[-1])
-        yield Blocks(_map_opaque(_make_block, first_rows(lengths), *arrays), cells.shape, max(lengths), client)
+        yield Blocks(_map_opaque(_make_block, first_rows(lengths), *arrays), shape, max(lengths), client)
     finally:
         cluster.release(client, sent)
 
@@ -156,10 +160,14 @@ def _map_opaque(function: Callable[..., Any], *arguments: Any) -> da.Array:
     return result
 
 
-def _make_block(first_row: Any, cells: Cells, weights: Any = None) -> Block:
-    if weights is None:
-        return Block(cells, np.ones(len(cells)), int(first_row.item()))
-    return Block(cells, np.ma.filled(weights.astype(np.float64), np.nan).ravel(), int(first_row.item()))
+def _make_block(position: Any, cells: Cells, weights: Any, labels: Any) -> Block:
+    first_row = int(position.item())
+    return Block(
+        cells,
+        np.ones(len(cells)) if weights is None else checked_weights(weights, first_row),
+        first_row,
+        None if labels is None else checked_labels(labels, first_row),
+    )
 
 
 def _merge(*values: Any) -> Any:

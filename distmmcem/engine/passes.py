@@ -13,7 +13,7 @@ from distmmcem.engine.blocks import Block, Blocks
 from distmmcem.engine.cluster import count_threads
 from distmmcem.engine.memory import room_per_thread
 from distmmcem.engine.sizing import packed_bytes
-from distmmcem.engine.survey import Survey, require_valid_weights
+from distmmcem.engine.survey import Survey
 from distmmcem.errors import ROUTINE
 from distmmcem.kernels.estep import EStep, Workbench
 from distmmcem.kernels.packing import Tiles, pack
@@ -107,7 +107,6 @@ def open_passes(blocks: Blocks, memory: str, survey: Survey) -> Iterator[Passes]
 
 
 def _pack_block(origin: Floats | None, block: Block) -> _Packed:
-    require_valid_weights(block)
     tiles = pack(*block)
     totals = column_totals(tiles)
     if origin is not None and origin.any():

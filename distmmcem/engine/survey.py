@@ -5,8 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from distmmcem.arrays import Flags, Floats, Integers, Words
+from distmmcem.arrays import Flags, Floats, Words
 from distmmcem.engine.blocks import Block, Blocks
+from distmmcem.engine.row_checks import MOST_COMPONENTS
+from distmmcem.engine.sample import Sample
 from distmmcem.kernels.scan import observed_together, scan_block
 from distmmcem.kernels.streams import Purpose, stream_key
 
@@ -15,49 +17,26 @@ _SAMPLE_ROWS = (5_000, 100_000)
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
-    """The rows with the smallest tickets, in the table's order.
-
-    A ticket is a uniform number that belongs to the row's position, divided by its weight. The sample is
-    therefore even over the table, and the same to the last bit for any chunking. This is priority sampling
-    (Duffield, Lund and Thorup, 2007).
-    """
-
-    cells: Floats
-    weights: Floats
-    tickets: Floats
-    capacity: int
-    cutoff: float = np.inf  # the smallest ticket left out
-
-    def trimmed(self, capacity: int) -> "Sample":
-        keep, cutoff = _smallest(self.tickets, capacity)
-        return Sample(self.cells[keep], self.weights[keep], self.tickets[keep], capacity, min(cutoff, self.cutoff))
-
-    def __add__(self, later: "Sample") -> "Sample":
-        pairs = [(self.cells, later.cells), (self.weights, later.weights), (self.tickets, later.tickets)]
-        cells, weights, tickets = map(np.concatenate, pairs)
-        return Sample(cells, weights, tickets, self.capacity, min(self.cutoff, later.cutoff)).trimmed(self.capacity)
-
-    @property
-    def scaled_weights(self) -> Floats:
-        """Weights with which sums over the sample estimate sums over the table."""
-        return np.maximum(self.weights, 1 / self.cutoff)
-
-
-@dataclass(frozen=True, eq=False)
 class Survey:
-    """Of the rows that have a positive weight and something observed."""
+    """Of the rows that have a positive weight and, unless empty ones are kept, something observed."""
 
     n_rows: int
+    total_weight: float
     lightest: float  # the smallest weight
+    labelled: Floats  # (MOST_COMPONENTS,): the weight of the rows that are known to belong to each
     lowest: Floats  # (d,)
     highest: Floats  # (d,)
     totals: Floats  # (2, d): see `column_totals`
     together: Flags  # (d, d): whether two columns are ever observed in one row
     distinct: Words  # hashes of different rows, up to `most_distinct` of them
     most_distinct: int
-    signature: int  # of all values and weights, and their order
+    signature: int  # of all values, weights and labels, and their order
     sample: Sample
+
+    @property
+    def n_classes(self) -> int:
+        """One more than the highest label."""
+        return 1 + int(np.flatnonzero(self.labelled).max(initial=-1))
 
     @property
     def origin(self) -> Floats:
@@ -72,7 +51,9 @@ class Survey:
     def __add__(self, later: "Survey") -> "Survey":
         return Survey(
             self.n_rows + later.n_rows,
+            self.total_weight + later.total_weight,
             min(self.lightest, later.lightest),
+            self.labelled + later.labelled,
             np.minimum(self.lowest, later.lowest),
             np.maximum(self.highest, later.highest),
             self.totals + later.totals,
@@ -84,57 +65,52 @@ class Survey:
         )
 
 
-def take_survey(blocks: Blocks, seed: int, most_distinct: int, complete_sample: bool = False) -> Survey:
-    """With `complete_sample`, only rows without missing cells are sampled."""
-    n_columns = blocks.shape[1]
+def take_survey(
+    blocks: Blocks,
+    n_columns: int,
+    seed: int,
+    most_distinct: int,
+    complete_sample: bool = False,
+    keep_empty: bool = False,
+) -> Survey:
+    """With `complete_sample`, only rows without missing cells are sampled. With `keep_empty`, all rows count."""
     capacity = int(np.clip(_SAMPLE_CELLS // n_columns, *_SAMPLE_ROWS))
     key = stream_key(seed, Purpose.SUBSAMPLE)
-    job = partial(_survey_block, key, capacity, most_distinct, n_columns if complete_sample else 1)
+    job = partial(_survey_block, key, capacity, most_distinct, complete_sample, keep_empty)
     survey: Survey = blocks.map(job).merge(capacity * n_columns * 8)
     return survey
 
 
-def require_valid_weights(block: Block) -> None:
-    bad = np.flatnonzero(~(block.weights >= 0) | np.isinf(block.weights))
-    if len(bad):
-        raise ValueError(
-            f"sample_weight is {block.weights[bad[0]]} in row {block.first_row + bad[0]:,}. Weights are "
-            "frequencies: they must be finite and not negative. Use 0 to leave a row out."
-        )
-
-
-def _survey_block(key: np.uint64, capacity: int, most_distinct: int, least_observed: int, block: Block) -> Survey:
-    require_valid_weights(block)
-    cells, weights, first_row = block
+def _survey_block(
+    key: np.uint64, capacity: int, most_distinct: int, complete_sample: bool, keep_empty: bool, block: Block
+) -> Survey:
+    cells, weights, first_row, labels = block
     n_columns = cells.shape[1]
     scan = scan_block(cells, weights, first_row, key)
-    used = scan.n_observed > 0
-    any_complete = scan.n_observed.max(initial=0) == n_columns
+    used = weights > 0 if keep_empty else scan.n_observed > 0
+    complete = scan.n_observed == n_columns
 
-    contents = scan.contents[used]
+    contents = scan.contents[scan.n_observed > 0]
     distinct = np.unique(contents[: 8 * most_distinct])
     if len(distinct) < most_distinct:
         distinct = np.unique(contents)
 
-    eligible = np.flatnonzero(scan.n_observed >= least_observed)
-    tickets = scan.lottery[eligible] / np.maximum(weights[eligible], 1e-300)
-    keep, cutoff = _smallest(tickets, capacity)
-    rows = eligible[keep]
+    tickets = np.where(complete if complete_sample else used, scan.lottery / np.maximum(weights, 1e-300), np.inf)
+    signatures = scan.signatures if labels is None else scan.signatures * (2 * labels + 3).astype(np.uint64)
+    labelled = np.zeros(MOST_COMPONENTS)
+    if labels is not None:
+        labelled += np.bincount(labels + 1, weights * used, MOST_COMPONENTS + 1)[1:]
     return Survey(
         int(used.sum()),
+        float(weights.sum(where=used)),
         float(weights.min(where=used, initial=np.inf)),
+        labelled,
         scan.lowest,
         scan.highest,
         scan.totals,
-        np.ones((n_columns, n_columns), bool) if any_complete else observed_together(cells, weights),
+        np.ones((n_columns, n_columns), bool) if complete.any() else observed_together(cells, weights),
         distinct[:most_distinct],
         most_distinct,
-        int(scan.signatures.sum(where=used)),
-        Sample(cells[rows].astype(np.float64), weights[rows], tickets[keep], capacity, cutoff),
+        int(signatures.sum(where=used)),
+        Sample.of(cells, weights, tickets, labels, capacity),
     )
-
-
-def _smallest(tickets: Floats, count: int) -> tuple[Integers, float]:
-    """The places of the `count` smallest tickets, ascending, and the next ticket."""
-    cutoff = float(np.partition(tickets, count)[count]) if len(tickets) > count else np.inf
-    return np.flatnonzero(tickets < cutoff), cutoff

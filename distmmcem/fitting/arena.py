@@ -12,11 +12,11 @@ import numpy as np
 
 from distmmcem.arrays import Floats
 from distmmcem.engine.cluster import count_threads
-from distmmcem.fitting.loop import Run, iterate
+from distmmcem.engine.sample import Sample
+from distmmcem.fitting.loop import Run, iterate, score_of
 from distmmcem.fitting.settings import Settings
-from distmmcem.kernels.estep import EStep, Sampler, Workbench
+from distmmcem.kernels.estep import EStep, Workbench
 from distmmcem.kernels.packing import pack
-from distmmcem.kernels.workspace import Mixture
 from distmmcem.model.criteria import Score
 from distmmcem.model.dense import all_exceed
 from distmmcem.model.mstep import Floor
@@ -42,10 +42,10 @@ PATIENT = Pace(8, math.inf)
 
 
 class Arena:
-    def __init__(self, cells: Floats, weights: Floats, floor: Floor, whole: bool) -> None:
+    def __init__(self, rows: Sample, weights: Floats, floor: Floor, whole: bool) -> None:
         """`whole` says that these are all the rows of the table."""
-        self.cells, self.weights, self.floor, self.whole = cells, weights, floor, whole
-        self._tiles = pack(cells, weights)
+        self.cells, self.labels, self.weights, self.floor, self.whole = rows.cells, rows.labels, weights, floor, whole
+        self._tiles = pack(self.cells, weights, labels=self.labels if self.labels.max(initial=-1) >= 0 else None)
         self._local = threading.local()
         # For a sample, Kish's effective size. The weights of a whole table are frequencies.
         self.size = float(max(weights.sum(), len(weights)) if whole else weights.sum() ** 2 / (weights @ weights))
@@ -82,14 +82,13 @@ class Arena:
 
     def score(self, run: Run) -> Score:
         """Of a run's result on these rows, wherever it was fitted."""
-        mixture = Mixture.of(run.result.parameters, run.settings.model.diagonal)
-        return Score.of(self._evaluate([EStep(mixture, Sampler())])[0])
+        return score_of(run.result.parameters, run.settings, self._evaluate)
 
     def ranked(self, runs: Sequence[Run]) -> list[Run]:
         """Sound ones first, then by likelihood. Within round-off, and a little more, the order is kept."""
 
         def promise(run: Run) -> float:
-            return (run.score.log_likelihood + _LOOKAHEAD * (0 if run.finished else run.gain or 0)) / run.score.n_rows
+            return (run.score.objective + _LOOKAHEAD * (0 if run.finished else run.gain or 0)) / run.score.n_rows
 
         if len(runs) == 1:
             return list(runs)

@@ -6,7 +6,8 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from distmmcem.fitting.loop import Momentum, Run
-from distmmcem.fitting.settings import Settings, fresh_seed
+from distmmcem.fitting.options import fresh_seed
+from distmmcem.fitting.settings import PLAIN, Settings
 from distmmcem.io.documents import Format
 from distmmcem.io.staging import PathLike, writable_path
 from distmmcem.io.table import Table
@@ -29,6 +30,7 @@ class Checkpoint:
             with FORMAT.read(self._path) as document:
                 self._saved = {name: document[name] for name in ("identity", "runs")}
                 seed = int(document["identity"]["random_state"]) if seed is None else seed
+        self._runs: list[dict[str, Any]] = [] if self._saved is None else self._saved["runs"]
         self.seed = fresh_seed() if seed is None else seed
         self._identity = {
             **task,
@@ -44,24 +46,27 @@ class Checkpoint:
         self._require_same()
 
     def runs(self, settings: Settings) -> list[Run]:
-        """The saved runs, if any. Each has `settings`, but its own size and covariance model."""
-        if self._saved is None:
-            return []
-        runs = [_run_from_json(run, settings) for run in self._saved["runs"]]
-        logger.info("Resuming from %s after iteration %d.", self._path, len(runs[-1].history))
+        """The saved runs with this missingness. Each has `settings`, but its own size and covariance model."""
+        runs = [_run_from_json(run, settings) for run in self._runs if _missingness(run) == settings.missingness]
+        if runs:
+            logger.info("Resuming from %s after iteration %d.", self._path, len(runs[-1].history))
         return runs
 
     def save(self, runs: list[Run]) -> None:
+        """They replace the runs with the same missingness."""
         if self._path is not None:
-            FORMAT.write(self._path, {"identity": self._identity, "runs": [_run_to_json(run) for run in runs]})
+            others = [run for run in self._runs if _missingness(run) != runs[0].settings.missingness]
+            self._runs = [*others, *map(_run_to_json, runs)]
+            FORMAT.write(self._path, {"identity": self._identity, "runs": self._runs})
 
     def _require_same(self) -> None:
         if self._saved is None:
             return
-        saved = self._saved["identity"]
+        usual = {**PLAIN, "n_replicates": None}
+        saved = usual | self._saved["identity"]
         differences = [
             _difference(name, saved.get(name), value)
-            for name, value in self._identity.items()
+            for name, value in (usual | self._identity).items()
             if saved.get(name) != value
         ]
         if differences:
@@ -73,16 +78,22 @@ class Checkpoint:
 
 def _difference(name: str, saved: Any, now: Any) -> str:
     if name == "data":
-        return "the data's values, their order or the sample weights differ"
+        return "the data's values, their order, the sample weights or the labels differ"
     if name.endswith("_init") and name != "n_init":
         return f"{name} differs"
     return f"{name} was {saved!r} and is now {now!r}"
+
+
+def _missingness(saved: dict[str, Any]) -> str:
+    return str(saved.get("missingness", PLAIN["missingness"]))
 
 
 def _run_to_json(run: Run) -> dict[str, Any]:
     before, instead, *strides = run.momentum
     return {
         "covariance_type": run.settings.covariance_type,
+        "missingness": run.settings.missingness,
+        "replicate": run.replicate,
         "current": _update_to_json(run.current),
         "on_trial": run.on_trial,
         "best": run.best and {**_update_to_json(run.best), **asdict(run.score)},
@@ -107,11 +118,13 @@ def _run_from_json(saved: dict[str, Any], settings: Settings) -> Run:
         momentum=Momentum(
             before and Parameters.from_lists(before), instead and _update_from_json(instead), *saved["strides"]
         ),
+        replicate=saved.get("replicate"),
     )
     if best is None:
         return run
     return run._replace(
-        best=_update_from_json(best), score=Score(best["n_rows"], best["log_likelihood"], best["doubt"])
+        best=_update_from_json(best),
+        score=Score.from_json(best),
     )
 
 

@@ -15,11 +15,13 @@ from distmmcem.model.mstep import FLOOR, Floor
 _EXTREME = 1e100  # squares, and sums of many, must stay inside float64
 
 
-def require_fittable(survey: Survey, labels: Sequence[object], n_components: int) -> None:
+def require_fittable(survey: Survey, labels: Sequence[object], sizes: Sequence[int]) -> None:
+    """With at least one of these numbers of components."""
+
     def named(flags: Flags) -> list[object]:
         return list(compress(labels, flags))
 
-    if survey.n_rows == 0:
+    if not survey.totals[0].any():
         raise ValueError(
             "No row has both an observed value and a weight above zero. Check the mask (True means missing), "
             "missing_values and sample_weight."
@@ -33,6 +35,12 @@ def require_fittable(survey: Survey, labels: Sequence[object], n_components: int
         raise ValueError(f"Column {listed(columns)} is never observed: all its values are missing. Leave it out.")
     if columns := named(np.isinf(survey.lowest) | np.isinf(survey.highest)):
         raise infinity_error(columns)
+    if survey.n_classes > max(sizes):
+        raise ValueError(
+            f"The labels go up to {survey.n_classes - 1}, which needs n_components={survey.n_classes} or more, not "
+            f"{max(sizes)}. Number the components from 0, and use -1 where the component is not known."
+        )
+    n_components = min(size for size in sizes if size >= survey.n_classes)
     needed = max(n_components, 2)
     if len(survey.distinct) < needed:
         raise ValueError(
@@ -42,8 +50,8 @@ def require_fittable(survey: Survey, labels: Sequence[object], n_components: int
         )
     if columns := named(survey.lowest == survey.highest):
         raise ValueError(f"Column {listed(columns)} is constant, so it has no variance to fit. Leave it out.")
-    sizes = np.maximum(np.abs(survey.lowest), np.abs(survey.highest))
-    if columns := named((sizes > _EXTREME) | (sizes < 1 / _EXTREME)):
+    largest = np.maximum(np.abs(survey.lowest), np.abs(survey.highest))
+    if columns := named((largest > _EXTREME) | (largest < 1 / _EXTREME)):
         raise ValueError(
             f"Column {listed(columns)} has values beyond 1e100 or all within 1e-100 of zero, whose squares do not "
             "fit in a float. Rescale it, or pass missing_values= if such a value is a code."

@@ -3,9 +3,10 @@
 from dataclasses import dataclass, replace
 
 from distmmcem.fitting.arena import DEGENERATE, SPIKE
-from distmmcem.fitting.fit import Fit, Groundwork
 from distmmcem.fitting.grid import Cell, search_grid
+from distmmcem.fitting.groundwork import Groundwork
 from distmmcem.fitting.loop import Run, iterate
+from distmmcem.fitting.result import Fit
 from distmmcem.fitting.search import Search
 from distmmcem.fitting.settings import Settings
 from distmmcem.fitting.standings import Standing, contenders, on_one_scale, ranking
@@ -30,11 +31,13 @@ class Contest:
 
     def __init__(self, ground: Groundwork, grid: dict[Cell, Settings], criterion: str, everything: bool) -> None:
         """`grid` ascends in size. With `everything`, all models are fitted to all rows and none is stopped early."""
-        smallest = next(iter(grid.values()))
+        grid = {cell: ground.settled(settings) for cell, settings in grid.items()}
+        smallest = next(settings for settings in grid.values() if settings.n_components >= settings.n_classes)
         require_enough_complete_rows(smallest, ground.survey)
         most = most_components(smallest, ground.survey)
         rows = "complete rows" if smallest.init == "complete_cases" else "rows"
         self._failed = {cell: f"failed: too few distinct {rows}" for cell in grid if cell[1] > most}
+        self._failed |= {cell: "failed: fewer components than labels" for cell in grid if cell[1] < smallest.n_classes}
         self._grid = {cell: settings for cell, settings in grid.items() if cell not in self._failed}
         self._ground, self._criterion = ground, criterion
         self._search = Search([*self._grid.values()][-1], ground.survey, ground.floor, ground.seed)
@@ -90,7 +93,7 @@ class Contest:
     def _finish(self, cells: list[Cell]) -> None:
         ground, finals = self._ground, self._finals
         for cell in cells:
-            start = in_canonical_order(self._standings[cell].run.result.parameters, ground.floor)
+            start = in_canonical_order(self._standings[cell].run, ground.floor)
             finals[cell] = self._saved.get(cell) or Run.starting_at(start, self._grid[cell])
         while active := [cell for cell, run in finals.items() if not run.finished and self._hopeful(run)]:
             ground.progress.stage(f"Fitting {len(active)} model(s) to all rows")

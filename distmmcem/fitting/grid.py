@@ -26,7 +26,7 @@ def search_grid(
     """`criterion` is lower for better runs."""
     arena = search.arena
     sizes = sorted({size for _, size in grid})
-    one_start = next(iter(grid.values())).n_init == 1
+    one_start = next(iter(grid.values())).n_init == 1 or search.is_settled(sizes[-1])
     found: dict[Cell, Run] = {}
 
     def improve(cells: list[Cell], starts: Callable[[Cell], list[Parameters]]) -> None:
@@ -35,9 +35,9 @@ def search_grid(
 
         found.update(zip(cells, arena.each(contest, cells), strict=True))
 
-    def from_below(labels: Integers, cell: Cell) -> list[Parameters]:
+    def from_below(partitions: list[Integers], cell: Cell) -> list[Parameters]:
         name, size = cell
-        starts = [search.start_from(labels, grid[cell])]
+        starts = [search.start_from(labels, grid[cell]) for labels in partitions]
         if (smaller := found.get((name, size - 1))) is not None and not one_start:
             starts += islice(search.grown(smaller.result.parameters, search.generator(grid[cell], 2)), 1)
         return starts
@@ -55,7 +55,9 @@ def search_grid(
 
     for size in sizes:
         report(f"Screening models with {size} component(s)")
-        improve([cell for cell in grid if cell[1] == size], partial(from_below, search.agglomerated(size)))
+        cells = [cell for cell in grid if cell[1] == size]
+        partitions = search.first_partitions(size, search.generator(grid[cells[0]], 3))
+        improve(cells, partial(from_below, list(partitions)))
     if one_start:
         return found
     for size in reversed(sizes):

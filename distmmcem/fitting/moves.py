@@ -1,5 +1,7 @@
 """New starts next to a fit: with one component more, or one fewer. `scale` takes the columns' units out."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from distmmcem.arrays import Floats
@@ -7,6 +9,7 @@ from distmmcem.model.dense import invert_all
 from distmmcem.model.values import Parameters
 
 _MOST_PAIRS = 45
+_LEAST_NOISE = 0.01  # EM would be slow to revive noise that the old fit had no use for
 
 
 def split(parameters: Parameters, g: int, scale: Floats, axis: int = 0) -> Parameters:
@@ -56,6 +59,14 @@ def merges(parameters: Parameters, count: int) -> list[Parameters]:
 
 
 def _replaced(parameters: Parameters, gone: list[int], new: Parameters) -> Parameters:
+    """The `new` components have the average missing rates of those that are `gone`, or else of all."""
     kept = parameters.reordered(np.array([g for g in range(len(parameters.weights)) if g not in gone], np.int64))
-    weights, means, covariances = map(np.concatenate, zip(vars(kept).values(), vars(new).values(), strict=True))
-    return Parameters(weights / weights.sum(), means, covariances)
+    weights, rates, noise = np.append(kept.weights, new.weights), parameters.missing_rates, parameters.noise
+    if rates is not None:
+        parents = gone or slice(None)
+        inherited = np.average(rates[parents], axis=0, weights=parameters.weights[parents])
+        rates = np.vstack([np.delete(rates, gone, axis=0), np.tile(inherited, (len(new.weights), 1))])
+    noise = noise and replace(noise, weight=min(max(noise.weight, _LEAST_NOISE), 0.5))
+    weights = weights / weights.sum() * (1 if noise is None else 1 - noise.weight)
+    covariances = np.concatenate([kept.covariances, new.covariances])
+    return Parameters(weights, np.concatenate([kept.means, new.means]), covariances, rates, noise)

@@ -40,23 +40,39 @@ class Cloud:
         return self.nearest(self.points[self._pick(self.weights, n_groups, generator)])
 
     def k_means(self, n_groups: int, generator: np.random.Generator) -> Integers:
-        """Greedy k-means++ (Arthur and Vassilvitskii, 2007) and a few of Lloyd's rounds."""
-        centres = self.points[self._pick(self.weights, 1, generator)]
-        gaps = self.distances(centres)[:, 0]
+        centres = self._more_centres(self.points[self._pick(self.weights, 1, generator)], n_groups, generator)
+        return self._lloyd(centres, np.full(len(self.points), -1))
+
+    def around_labels(self, known: Integers, n_groups: int, generator: np.random.Generator) -> Integers:
+        """k-means in which the rows with a label stay in its group."""
+        named = np.isin(np.arange(n_groups), known)
+        centres = self._centres(known, np.zeros((n_groups, self.points.shape[1])))
+        centres[~named] = self._more_centres(centres[named], n_groups, generator)[named.sum() :]
+        return self._lloyd(centres, known)
+
+    def _more_centres(self, centres: Floats, n_groups: int, generator: np.random.Generator) -> Floats:
+        """Greedy k-means++ (Arthur and Vassilvitskii, 2007)."""
+        gaps = self.distances(centres).min(axis=1)
         while len(centres) < n_groups:
             trials = self.points[self._pick(self.weights * gaps, 2 + int(np.log(n_groups)), generator)]
             narrowed = np.minimum(gaps[:, None], self.distances(trials))
             best = np.argmin(self.weights @ narrowed)
             centres, gaps = np.vstack([centres, trials[best]]), narrowed[:, best]
-        labels = self.nearest(centres)
+        return centres
+
+    def _lloyd(self, centres: Floats, known: Integers) -> Integers:
+        labels = np.where(known < 0, self.nearest(centres), known)
         for _ in range(_LLOYD_ROUNDS):
-            shares = _shares(self.weights, labels, n_groups)
-            counts = shares @ self.observed
-            centres = np.where(counts > 0, _ratio(shares @ self.points, counts), centres)
-            labels, previous = self.nearest(centres), labels
+            centres = self._centres(labels, centres)
+            labels, previous = np.where(known < 0, self.nearest(centres), known), labels
             if np.array_equal(labels, previous):
                 break
         return labels
+
+    def _centres(self, labels: Integers, otherwise: Floats) -> Floats:
+        shares = _shares(self.weights, labels, len(otherwise))
+        counts = shares @ self.observed
+        return np.where(counts > 0, _ratio(shares @ self.points, counts), otherwise)
 
     def _pick(self, odds: Floats, count: int, generator: np.random.Generator) -> Integers:
         cumulative = np.cumsum(odds if odds.any() else self.weights)

@@ -6,6 +6,7 @@ from functools import cached_property
 from itertools import islice
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from distmmcem.arrays import Floats, Integers
 from distmmcem.engine.survey import Survey
@@ -38,7 +39,7 @@ class Search:
         self._settings, self._survey, self._seed = settings, survey, seed
         sample = survey.sample
         n_rows = max(_SCREENING_ROWS, 10 * settings.n_components * sample.cells.shape[1])
-        everything = Arena(sample.cells, sample.scaled_weights, floor, whole=len(sample.cells) == survey.n_rows)
+        everything = Arena(sample, sample.weigh(sample), floor, whole=len(sample.cells) == survey.n_rows)
         self.wider = everything if len(sample.cells) > n_rows + _ODD_ROWS else None
         if self.wider is None:
             self._use(everything)
@@ -46,16 +47,17 @@ class Search:
         # An even sample would miss a rare cluster. So the rows that a pilot fit explains worst are all taken,
         # and the rest are sampled evenly and weighted up.
         even = sample.trimmed(n_rows)
-        self._use(Arena(even.cells, even.scaled_weights, floor, whole=False))
+        self._use(Arena(even, even.weigh(even), floor, whole=False))
         odd = self._oddest(sample.cells, self._pilot, _ODD_ROWS)
-        weights = np.where(sample.tickets < even.cutoff, np.maximum(sample.weights, 1 / even.cutoff), 0.0)
+        weights = even.weigh(sample)
         weights[odd] = everything.weights[odd]
-        self._use(Arena(sample.cells[weights > 0], weights[weights > 0], floor, whole=False))
+        self._use(Arena(sample.only(np.flatnonzero(weights)), weights[weights > 0], floor, whole=False))
 
     def best(self, settings: Settings, known: Run | None = None, most: int = _MOST_CANDIDATES) -> list[Run]:
         """Candidates for one model, the best first."""
         generator = self.generator(settings)
         n_candidates = self._affordable(settings, most) if isinstance(settings.n_init, str) else settings.n_init
+        n_candidates = 1 if self.is_settled(settings.n_components) else n_candidates
         partitions = islice(self._partitions(settings.n_components, generator), n_candidates)
         distinct = {_canonical(labels).tobytes(): labels for labels in partitions}
         starts = [self.start_from(labels, settings) for labels in distinct.values()]
@@ -64,12 +66,18 @@ class Search:
             leader = runs[0]
             starts = list(islice(self._rearranged(leader.result.parameters, generator), n_candidates // 2))
             runs = self.arena.ranked([*self.race([leader], starts, settings), *runs[1:]])
-            if runs[0].score.log_likelihood - leader.score.log_likelihood < 1e-4 * leader.score.n_rows:
+            if runs[0].score.objective - leader.score.objective < 1e-4 * leader.score.n_rows:
                 break
         return runs
 
     def race(self, runs: list[Run], starts: list[Parameters], settings: Settings, pace: Pace = PATIENT) -> list[Run]:
+        if settings.n_classes and settings.means_init is None:
+            starts = list(map(self._matched_to_labels, starts))
         return self.arena.race([*runs, *(self.arena.enter(start, settings) for start in starts)], pace)
+
+    def is_settled(self, n_components: int) -> bool:
+        """Whether the labels leave nothing to search for."""
+        return n_components == self._survey.n_classes and bool(self.arena.labels.min() >= 0)
 
     def generator(self, settings: Settings, round_: int = 0) -> np.random.Generator:
         """Each model has its own numbers, so the order in which threads reach them makes no difference."""
@@ -80,10 +88,19 @@ class Search:
     def start_from(self, labels: Integers, settings: Settings) -> Parameters:
         """With the parts that the user has given in place."""
         start = Partition(self.cloud, labels, settings.n_components).parameters(settings.model, self.arena.floor)
-        given = {name: getattr(settings, f"{name}_init") for name in vars(start)}
+        given = {name: getattr(settings, f"{name}_init") for name in ("weights", "means", "covariances")}
         return replace(start, **{name: value for name, value in given.items() if value is not None})
 
-    def agglomerated(self, n_groups: int) -> Integers:
+    def first_partitions(self, n_groups: int, generator: np.random.Generator) -> Iterator[Integers]:
+        """Around the labelled rows if there are any, else by agglomeration; and for noise, one without outliers."""
+        if self.arena.labels.max() >= 0:
+            yield self.cloud.around_labels(self.arena.labels, n_groups, generator)
+        else:
+            yield self._agglomerated(n_groups)
+        if self._settings.noise:
+            yield self._without_outliers(n_groups, generator)
+
+    def _agglomerated(self, n_groups: int) -> Integers:
         if n_groups == 1:
             return np.zeros(len(self.arena.cells), np.int64)
         rows, joins = self._hierarchy
@@ -95,7 +112,7 @@ class Search:
         """Endless ways to add a component."""
         n_components, odd = len(parameters.weights), None
         while True:
-            g = int(generator.choice(n_components, p=parameters.weights))
+            g = int(generator.choice(n_components, p=parameters.weights / parameters.weights.sum()))
             kind = generator.random()
             if kind < 0.35:
                 yield moves.split(parameters, g, self.cloud.scale, axis=int(generator.geometric(0.6)) - 1)
@@ -114,11 +131,26 @@ class Search:
             yield from map(next, ways)
 
     def _partitions(self, n_groups: int, generator: np.random.Generator) -> Iterator[Integers]:
-        yield self.agglomerated(n_groups)
+        yield from self.first_partitions(n_groups, generator)
         while n_groups > 1:
+            if self._settings.noise:
+                yield self._without_outliers(n_groups, generator)
             yield self.cloud.k_means(n_groups, generator)
             yield self.cloud.around_random_rows(n_groups, generator)
             yield self.cloud.around_random_rows(n_groups, generator)
+
+    def _without_outliers(self, n_groups: int, generator: np.random.Generator) -> Integers:
+        rows, cloud = self._inliers
+        labels = np.full(len(self.arena.cells), -1)
+        labels[rows] = cloud.k_means(n_groups, generator)
+        return labels
+
+    def _matched_to_labels(self, start: Parameters) -> Parameters:
+        """In the order that best explains the labelled rows."""
+        known, size = self.arena.labels >= 0, len(start.weights)
+        posteriors = _describe(self.arena.cells[known], start, posteriors=True).posteriors
+        agreement = (self.arena.labels[known] == np.arange(size)[:, None]) @ posteriors
+        return start.reordered(linear_sum_assignment(agreement.round(6), maximize=True)[1])
 
     def _affordable(self, settings: Settings, most: int) -> int:
         n_rows, n_columns = self.arena.cells.shape
@@ -134,10 +166,22 @@ class Search:
         """A quick fit that does not depend on what is sought, nor on the columns' units."""
         n_rows, n_columns = self.arena.cells.shape
         size = int(np.clip(n_rows // (10 * n_columns), 1, _PILOT_COMPONENTS))
-        settings = replace(self._settings, n_components=size, covariance_type="EEE" if n_columns <= 100 else "EEI")
+        settings = self._settings.plain(size, "EEE" if n_columns <= 100 else "EEI")
         labels = self.cloud.k_means(size, self.generator(settings, round_=1))
         start = Partition(self.cloud, labels, size).parameters(settings.model, self.arena.floor)
         return self.arena.advance(self.arena.enter(start, settings), 10).result.parameters
+
+    @cached_property
+    def _inliers(self) -> tuple[Integers, Cloud]:
+        """The rows that one Gaussian keeps from the noise, and at least half of all."""
+        arena, backdrop = self.arena, self._settings.backdrop
+        assert backdrop is not None
+        settings = replace(self._settings.plain(1, "VVI"), noise=True, backdrop=replace(backdrop, n_classes=0))
+        start = Partition(self.cloud, self._agglomerated(1), 1).parameters(settings.model, arena.floor)
+        fitted = arena.advance(arena.enter(start, settings), 20).result.parameters
+        noisiness = describe_rows(arena.cells, Mixture.of(fitted, True), posteriors=True).posteriors[:, -1].round(6)
+        rows = np.flatnonzero(noisiness <= max(0.5, np.median(noisiness)))
+        return rows, Cloud(arena.cells[rows], arena.weights[rows], self._survey.lowest, self._survey.highest)
 
     @cached_property
     def _filled(self) -> Floats:
@@ -158,12 +202,14 @@ class Search:
         observed = ~np.isnan(cells)
         log_density = _describe(cells, parameters).log_density + observed @ np.log(self.cloud.scale)
         n_observed = observed.sum(axis=1)
-        excess = log_density - n_observed * np.median(log_density / n_observed)
+        excess = log_density - n_observed * np.median((log_density / np.maximum(n_observed, 1))[n_observed > 0])
         return np.sort(np.argsort(excess.round(5), kind="stable")[:count])
 
 
-def _describe(cells: Floats, parameters: Parameters, fill: bool = False) -> RowOutputs:
-    return describe_rows(cells, Mixture.of(parameters, diagonal_model=True), fill=fill)
+def _describe(cells: Floats, parameters: Parameters, **wanted: bool) -> RowOutputs:
+    """By the Gaussians alone."""
+    gaussians = Parameters(parameters.weights, parameters.means, parameters.covariances)
+    return describe_rows(cells, Mixture.of(gaussians, diagonal_model=True), **wanted)
 
 
 def _canonical(labels: Integers) -> Integers:

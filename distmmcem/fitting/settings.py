@@ -1,22 +1,44 @@
 """The options of a fit, validated."""
 
-import math
-import numbers
-import secrets
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from distmmcem.arrays import Floats
+from distmmcem.engine.row_checks import MOST_COMPONENTS
+from distmmcem.fitting.options import (
+    checked_array,
+    checked_covariances,
+    checked_prior,
+    checked_weights,
+    flag,
+    not_negative,
+    one_of,
+    whole_number,
+)
 from distmmcem.model.covariance import MODELS, CovarianceModel, find_model
-from distmmcem.model.dense import all_exceed
+from distmmcem.model.family import Family
+from distmmcem.model.missingness import KINDS, count_rates
+from distmmcem.model.prior import Penalty, Prior
 
 METHODS = ("mmcem1", "mmcem2", "exact")
 MOST_COLUMNS = 1_000
-MOST_COMPONENTS = 1_000
 MOST_COVARIANCE_CELLS = 50_000_000
+PLAIN: dict[str, Any] = {"missingness": "ignorable", "prior": None, "noise": False, "equal_weights": False}
+"""The options that go beyond the paper, when they are off. Files then leave them out."""
+
+
+@dataclass(frozen=True, eq=False)
+class Backdrop:
+    """What some options take from the data, which a fit sees from `origin`."""
+
+    origin: Floats
+    box: Floats  # (2, d)
+    n_classes: int  # the components that labels name
+    moments: dict[bool, tuple[Floats, Floats]]  # for a prior: the mean and covariance, by whether a model is diagonal
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +58,17 @@ class Settings:
     weights_init: Floats | None
     means_init: Floats | None
     covariances_init: Floats | None
+    missingness: str
+    prior: bool | str | dict[str, Any] | None
+    noise: bool
+    equal_weights: bool
+    backdrop: Backdrop | None = None  # once the data has been seen
 
     @classmethod
     def of(cls, options: Mapping[str, Any], n_columns: int) -> "Settings":
         n_components = whole_number("n_components", options["n_components"], 1)
         require_within_limits(n_components, n_columns)
+        options = {**PLAIN, **options}
         n_init = options["n_init"]
         return cls(
             n_components,
@@ -49,13 +77,17 @@ class Settings:
             whole_number("n_draws", options["n_draws"], 1, 10**12),
             whole_number("n_warmup", options["n_warmup"], 0),
             whole_number("patience", options["patience"], 1),
-            _tolerance(options["tol"]),
+            not_negative("tol", options["tol"]),
             whole_number("max_iter", options["max_iter"], 1),
             one_of("init", options["init"], ("auto", "complete_cases")),
             one_of("n_init", n_init, ("auto",)) if isinstance(n_init, str) else whole_number("n_init", n_init, 1),
             checked_weights("weights_init", options["weights_init"], n_components),
             checked_array("means_init", options["means_init"], (n_components, n_columns)),
             checked_covariances("covariances_init", options["covariances_init"], n_components, n_columns),
+            one_of("missingness", options["missingness"], KINDS),
+            checked_prior(options["prior"], n_columns),
+            flag("noise", options["noise"]),
+            flag("equal_weights", options["equal_weights"]),
         )
 
     @property
@@ -66,9 +98,48 @@ class Settings:
     def start_is_given(self) -> bool:
         return all(part is not None for part in (self.weights_init, self.means_init, self.covariances_init))
 
+    @property
+    def n_classes(self) -> int:
+        return 0 if self.backdrop is None else self.backdrop.n_classes
+
+    @property
+    def full_prior(self) -> Prior | None:
+        """The parts that were given, and the default for the others."""
+        if self.prior is None:
+            return None
+        assert self.backdrop is not None
+        prior = Prior.default(*self.backdrop.moments[self.model.diagonal], self.model, self.n_components)
+        given = dict(self.prior) if isinstance(self.prior, dict) else {}
+        if "mean" in given:
+            given["mean"] = given["mean"] - self.backdrop.origin
+        if "scale" in given:
+            given["scale"] = np.array(given["scale"]) * (1 if np.ndim(given["scale"]) else np.eye(len(prior.mean)))
+        return replace(prior, **given)
+
+    @cached_property
+    def family(self) -> Family:
+        box = self.backdrop.box if self.backdrop and self.noise else None
+        prior = self.full_prior
+        penalty = None if prior is None else Penalty.of(prior, self.model, self.n_components)
+        return Family(self.model, self.missingness, self.equal_weights, box, penalty)
+
+    def n_parameters(self, n_columns: int) -> int:
+        """Noise counts twice, for its weight and its volume, as in mclust."""
+        size = self.n_components
+        n_weights = 0 if self.equal_weights else size - 1
+        n_rates = count_rates(self.missingness, size + self.noise, n_columns)
+        return n_weights + size * n_columns + self.model.n_parameters(size, n_columns) + 2 * self.noise + n_rates
+
+    def plain(self, n_components: int, covariance_type: str) -> "Settings":
+        """For a fit on the side, which ignores labels and has no option on."""
+        return replace(self, n_components=n_components, covariance_type=covariance_type, backdrop=None, **PLAIN)
+
     def as_json(self) -> dict[str, Any]:
+        options = {each.name: getattr(self, each.name) for each in fields(self) if each.name != "backdrop"}
         return {
-            name: value.tolist() if isinstance(value, np.ndarray) else value for name, value in asdict(self).items()
+            name: value.tolist() if isinstance(value, np.ndarray) else value
+            for name, value in options.items()
+            if name not in PLAIN or value != PLAIN[name]
         }
 
 
@@ -85,75 +156,3 @@ def require_within_limits(n_components: int, n_columns: int) -> None:
             f"{n_components:,} components of {n_columns:,} columns need {n_components * n_columns**2:,} covariance "
             f"entries; the limit is {MOST_COVARIANCE_CELLS:,}. Use fewer components or fewer columns."
         )
-
-
-def one_of(name: str, value: object, choices: Sequence[str]) -> str:
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"Unknown {name} {value!r}. Choose one of {', '.join(map(repr, choices))}.")
-    return value
-
-
-def whole_number(name: str, value: object, least: int, most: float = math.inf) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
-        bounds = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
-        raise ValueError(f"{name} must be a whole number {bounds}, not {value!r}.")
-    return int(value)
-
-
-def resolve_seed(random_state: object) -> int | None:
-    """The seed that `random_state` stands for. A generator gives one number; None leaves the choice open."""
-    if random_state is None:
-        return None
-    if isinstance(random_state, np.random.Generator):
-        return int(random_state.integers(2**32))
-    if isinstance(random_state, np.random.RandomState):
-        return int(random_state.randint(2**32, dtype=np.int64))
-    if isinstance(random_state, bool) or not isinstance(random_state, numbers.Integral) or int(random_state) < 0:
-        raise ValueError(
-            f"random_state must be None, a whole number of at least 0 or a NumPy generator, not {random_state!r}."
-        )
-    return int(random_state)
-
-
-def fresh_seed() -> int:
-    return secrets.randbits(32)
-
-
-def checked_array(name: str, value: Any, shape: tuple[int, ...]) -> Floats | None:
-    if value is None:
-        return None
-    try:
-        array: Floats = np.ma.array(value, np.float64, copy=True, order="C").filled(np.nan)
-    except (TypeError, ValueError):
-        raise ValueError(f"{name} must be an array of numbers with shape {shape}.") from None
-    if array.shape != shape:
-        raise ValueError(f"{name} has shape {array.shape}, but these components and columns need shape {shape}.")
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} holds NaN or an infinite value. Give finite numbers.")
-    return np.asarray(array)
-
-
-def checked_weights(name: str, value: Any, n_components: int) -> Floats | None:
-    weights = checked_array(name, value, (n_components,))
-    if weights is not None and not (weights.min() > 0 and abs(weights.sum() - 1) < 1e-6):
-        raise ValueError(f"{name} must be positive and sum to 1, but it is {weights}. Divide by the sum.")
-    return weights
-
-
-def checked_covariances(name: str, value: Any, n_components: int, n_columns: int) -> Floats | None:
-    covariances = checked_array(name, value, (n_components, n_columns, n_columns))
-    if covariances is None:
-        return None
-    for g, covariance in enumerate(covariances):
-        scales = np.sqrt(np.abs(np.diag(covariance)))
-        if (np.abs(covariance - covariance.T) > 1e-6 * np.outer(scales, scales)).any():
-            raise ValueError(f"{name}[{g}] is not symmetric. Give a covariance matrix for each component.")
-        if not all_exceed(covariance[None], 1e-14 * scales[None] ** 2):
-            raise ValueError(f"{name}[{g}] is not positive definite. Check it, or add a little to its diagonal.")
-    return 0.5 * (covariances + covariances.mT)
-
-
-def _tolerance(value: object) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
-        raise ValueError(f"tol must be a finite number of at least 0, not {value!r}.")
-    return float(value)

@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from distmmcem.engine.survey import Survey
 from distmmcem.fitting.arena import DEGENERATE, SOUND, Arena
 from distmmcem.fitting.grid import Cell
 from distmmcem.fitting.loop import Run
-from distmmcem.model.criteria import Score, count_parameters
+from distmmcem.model.criteria import Score
+from distmmcem.model.missingness import with_blind_holes
 
 _DOUBT = 2.5  # standard errors by which a model must trail on a sample to be left behind
 _FEWEST, _MOST = 2, 8  # contenders at one time
@@ -22,6 +24,7 @@ class Standing:
     score: Score
     flaw: int
     arenas: tuple[Arena, ...] = ()  # where the score comes from, the one it was fitted in first; none for the table
+    n_blind_rates: int = 0  # see `with_holes`
 
     @classmethod
     def final(cls, run: Run) -> "Standing":
@@ -39,9 +42,15 @@ class Standing:
         """On few rows a large mixture beats that theory. But what it gains there it loses on other rows."""
         return cls(run, _mean([run.score, wider.score(run)], run.score.n_rows), arena.flaw(run), (arena, wider))
 
+    def with_holes(self, survey: Survey) -> "Standing":
+        """An ignorable fit, made comparable with those whose likelihood includes the holes."""
+        weights = self.run.result.parameters.all_weights
+        score, n_rates = with_blind_holes(self.score, weights, survey.total_weight, survey.totals[0])
+        return replace(self, score=score, n_blind_rates=n_rates)
+
     @property
     def n_parameters(self) -> int:
-        return count_parameters(self.run.settings.model, *self.run.current.parameters.means.shape)
+        return self.run.settings.n_parameters(self.run.current.parameters.means.shape[1]) + self.n_blind_rates
 
     @property
     def n_rows(self) -> float:

@@ -35,7 +35,7 @@ def find_starts(settings: Settings, survey: Survey, floor: Floor, seed: int) -> 
         finalists = arena.race([arena.enter(run.result.parameters, settings) for run in finalists], Pace(4, 50))
     for place, run in enumerate(_different(finalists)):
         if place == 0 or arena.flaw(run) == SOUND:
-            yield in_canonical_order(run.result.parameters, floor)
+            yield in_canonical_order(run, floor)
 
 
 def most_components(settings: Settings, survey: Survey) -> int:
@@ -53,17 +53,22 @@ def require_enough_complete_rows(settings: Settings, survey: Survey) -> None:
         )
 
 
-def in_canonical_order(parameters: Parameters, floor: Floor) -> Parameters:
-    """By the mean of the first column; where that ties to round-off, by the second, and so on."""
+def in_canonical_order(run: Run, floor: Floor) -> Parameters:
+    """By the mean of the first column; where that ties to round-off, by the second, and so on.
+
+    The components that labels name stay where they are.
+    """
+    parameters = run.result.parameters
+    places = np.minimum(np.arange(len(parameters.weights)), run.settings.n_classes)
     steps = np.rint((parameters.means - parameters.means.min(axis=0)) / np.sqrt(floor.variances))
-    return parameters.reordered(np.lexsort([parameters.weights, *steps.T[::-1]]))
+    return parameters.reordered(np.lexsort([parameters.weights, *steps.T[::-1], places]))
 
 
 def _different(runs: list[Run]) -> list[Run]:
     """Leaves out runs whose likelihood says that they are at the same maximum as an earlier one."""
     kept: list[Run] = []
     for run in runs:
-        gaps = [abs(run.score.log_likelihood - other.score.log_likelihood) for other in kept]
+        gaps = [abs(run.score.objective - other.score.objective) for other in kept]
         if min(gaps, default=np.inf) > 1e-3 * run.score.n_rows:
             kept.append(run)
     return kept

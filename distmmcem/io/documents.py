@@ -14,7 +14,7 @@ from distmmcem.io.staging import PathLike, write_text
 
 @dataclass(frozen=True)
 class Format:
-    noun: str  # "model" or "checkpoint"
+    noun: str  # "model", "classifier" or "checkpoint"
     version: int
     remedy: str  # for a damaged file
 
@@ -53,6 +53,13 @@ class Format:
             yield document
         except (KeyError, TypeError, ValueError) as error:
             raise self._damaged(path, f"{type(error).__name__}: {error}") from error
+
+    def matches(self, path: PathLike) -> bool:
+        """Whether the file says that it has this format."""
+        try:
+            return bool(json.loads(Path(path).expanduser().read_bytes())["format"] == f"distmmcem-{self.noun}")
+        except (OSError, ValueError, RecursionError, KeyError, TypeError):
+            return False
 
     def _damaged(self, path: PathLike, cause: str) -> ValueError:
         return ValueError(f"{path} is damaged or is not a distmmcem {self.noun} file ({cause}). {self.remedy}")

@@ -5,6 +5,7 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+import zarr
 
 from distmmcem.io.decoding import Decoding, require_mask, require_numbers
 from distmmcem.io.table import ReadOptions, Table
@@ -63,6 +64,8 @@ def as_array(source: Any) -> Any:
     """A NumPy array that keeps any mask, or a Dask array whose chunk sizes are known."""
     if isinstance(getattr(source, "data", None), da.Array):  # xarray
         source = source.data
+    if isinstance(source, zarr.Array):
+        source = da.from_array(source, source.shards or source.chunks, name=False, inline_array=True)
     if hasattr(source, "to_dask_array"):
         source = source.to_dask_array()
     if isinstance(source, da.Array):

@@ -37,6 +37,17 @@ def condition_tile(values: Floats, kind: int, n_missing: int, mixture: Mixture, 
             distance = condition_shared(values, n_observed, g, mixture.means, work.pattern, out, work.scratch)
         distance = where(distance < _FARTHEST, distance, _FARTHEST)
         lanes(work.resp)[g] = (mixture.log_weights[g] - 0.5 * n_observed * _LOG_2_PI) - 0.5 * distance
+    if len(mixture.box):
+        lanes(work.resp)[n_components] = mixture.log_weights[n_components]
+    _add_cell_terms(values, mixture.cell_terms, work.resp[len(work.resp) - len(mixture.cell_terms) :])
+
+
+@step
+def impose_labels(known: Lanes, log_joint: Floats) -> None:
+    """A row whose component is known belongs to no other."""
+    resp = lanes(log_joint)
+    for g in range(len(log_joint)):
+        resp[g] = where((known < 0.0) | (known == g), resp[g], -math.inf)
 
 
 @step
@@ -66,6 +77,15 @@ def find_root(values: Floats, n_observed: int, g: int, mixture: Mixture, work: W
     if len(work.rows.roots) < len(mixture.means):
         _condition_mixed(values, n_observed, g, mixture, work)
     return g % len(work.rows.roots)
+
+
+@step
+def _add_cell_terms(values: Floats, terms: Floats, log_joint: Floats) -> None:
+    for g in range(len(terms)):
+        total = repeated(0.0)
+        for j in range(len(values)):
+            total += where(is_nan(lanes(values)[j]), terms[g, 0, j], terms[g, 1, j])
+        lanes(log_joint)[g] += total
 
 
 @step

@@ -10,18 +10,19 @@ the missing-by-missing block:
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from distmmcem.arrays import Floats
 from distmmcem.compiled import kernel, step
-from distmmcem.kernels.conditioning import condition_tile, find_root, normalise
+from distmmcem.kernels.conditioning import condition_tile, find_root, impose_labels, normalise
 from distmmcem.kernels.draws import Draws, colour_noise, draw_labels, draw_noise
 from distmmcem.kernels.lanes import WIDTH, Lanes, add_to, is_nan, lanes, where
 from distmmcem.kernels.mixed import order_columns
 from distmmcem.kernels.packing import MIXED, SAME_PATTERN, Tiles
+from distmmcem.kernels.resampling import reweighted
 from distmmcem.kernels.streams import branch, row_stream
 from distmmcem.kernels.sums import Sums, drain
 from distmmcem.kernels.triangular import packed_index, row_product
@@ -43,9 +44,11 @@ class EStep:
 
     mixture: Mixture
     sampler: Sampler
+    heeds_labels: bool = False
+    bootstrap_key: np.uint64 | None = None  # gives the rows random weights
 
     def __call__(self, tiles: Tiles) -> Statistics:
-        return Workbench(tiles).run(EStep(self.mixture.frozen(), self.sampler))
+        return Workbench(tiles).run(replace(self, mixture=self.mixture.frozen()))
 
 
 class Workbench:
@@ -57,17 +60,21 @@ class Workbench:
 
     def run(self, step: EStep) -> Statistics:
         mixture, n_draws = step.mixture, step.sampler.n_draws
-        n_components, n_columns = mixture.means.shape
-        if self._purpose != (purpose := (n_components, mixture.diagonal, n_draws, step.sampler.draws_labels)):
+        (n_components, n_columns), n_all = mixture.means.shape, len(mixture.log_weights)
+        purpose = (n_components, n_all, mixture.diagonal, mixture.models_holes, n_draws, step.sampler.draws_labels)
+        if self._purpose != purpose:
             most_missing = int(self._tiles.n_missing.max(initial=0)) if n_draws else 0
             self._purpose = purpose
             self._scratch = (
                 Workspace.of(self._tiles, mixture),
-                Draws.of(n_components, most_missing, n_draws, mixture.diagonal),
-                Sums.of(n_components, n_columns, mixture.diagonal),
+                Draws.of(n_all, most_missing, n_draws, mixture.diagonal),
+                Sums.of(mixture),
             )
-        moments = np.empty(n_components), np.empty(mixture.means.shape), np.zeros(mixture.covariances.shape)
-        return Statistics(*_accumulate(self._tiles, mixture, step.sampler, *self._scratch, *moments), *moments)
+        tiles = self._tiles if step.bootstrap_key is None else reweighted(self._tiles, step.bootstrap_key)
+        moments = np.empty(n_all), np.empty(mixture.means.shape), np.zeros(mixture.covariances.shape)
+        missing = np.empty((n_all * mixture.models_holes, n_columns))
+        totals = _accumulate(tiles, mixture, step.sampler, step.heeds_labels, *self._scratch, *moments, missing)
+        return Statistics(*totals, *moments, missing if mixture.models_holes else None)
 
 
 @kernel
@@ -75,19 +82,23 @@ def _accumulate(
     tiles: Tiles,
     mixture: Mixture,
     sampler: Sampler,
+    heeds_labels: bool,
     work: Workspace,
     draws: Draws,
     sums: Sums,
     weights: Floats,
     first: Floats,
     second: Floats,
+    missing_cells: Floats,
 ) -> tuple[float, float, float]:
     n_components, n_columns = mixture.means.shape
     for tile in range(len(tiles.kinds)):
         values, kind, n_missing = tiles.values[tile], tiles.kinds[tile], tiles.n_missing[tile]
-        if n_missing == n_columns:  # says nothing about the parameters
+        if n_missing == n_columns and not mixture.models_holes:  # says nothing about the parameters
             continue
         condition_tile(values, kind, n_missing, mixture, work)
+        if heeds_labels and len(tiles.labels):
+            impose_labels(lanes(tiles.labels)[tile], work.resp)
         log_density, doubt = normalise(work.resp)
         weight = lanes(tiles.weights)[tile]
         add_to(sums.totals, 0, weight)
@@ -97,6 +108,7 @@ def _accumulate(
         key = row_stream(sampler.key, lanes(tiles.positions)[tile])
         if sampler.draws_labels:
             draw_labels(branch(key, 0), sampler.n_draws, work.resp, draws.counts)
+        _add_shares(values, weight, work.resp, sums)
         sampled = sampler.n_draws > 0 and n_missing > 0
         if sampled and mixture.diagonal and kind != SAME_PATTERN:
             order_columns(values, n_columns - n_missing, work.rows.order)
@@ -117,13 +129,23 @@ def _accumulate(
             else:
                 _add_shared_spread(n_missing, g, share, sampled, work, draws.noise, sums)
             _add_products(g, share, work.deviations, sums)
-    return drain(sums, mixture.diagonal, weights, first, second)
+    return drain(sums, mixture.diagonal, weights, first, second, missing_cells)
+
+
+@step
+def _add_shares(values: Floats, weight: Lanes, resp: Floats, sums: Sums) -> None:
+    """The sizes of the components and, if the holes are modelled, their numbers of missing cells."""
+    for g in range(len(resp)):
+        add_to(sums.weights, g, weight * lanes(resp)[g])
+    for g in range(len(sums.missing)):
+        share = weight * lanes(resp)[g]
+        for j in range(len(values)):
+            add_to(sums.missing, (g, j), where(is_nan(lanes(values)[j]), share, 0.0))
 
 
 @step
 def _add_products(g: int, share: Lanes, completed: Floats, sums: Sums) -> None:
     deviations = lanes(completed[g])
-    add_to(sums.weights, g, share)
     for j in range(completed.shape[1]):
         weighted = share * deviations[j]
         add_to(sums.first, (g, j), weighted)
@@ -191,7 +213,6 @@ def _add_squares(
     values: Floats, g: int, share: Lanes, exact: bool, mixture: Mixture, completed: Floats, sums: Sums
 ) -> None:
     """The moments of a diagonal model. In the exact step a missing cell's spread is its variance."""
-    add_to(sums.weights, g, share)
     for j in range(len(values)):
         deviation = lanes(completed)[g, j]
         spread = where(is_nan(lanes(values)[j]), mixture.covariances[g, j, j] if exact else 0.0, 0.0)

@@ -1,35 +1,44 @@
-"""Draws of the missing cells from a fitted mixture: a component by its posterior, then a normal given it."""
+"""Draws of the missing cells from a fitted mixture: a component by its posterior, then the cells given it."""
 
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from distmmcem.arrays import Cells, Floats, Words
+from distmmcem.arrays import Cells, Floats, Integers, Words
 from distmmcem.compiled import kernel, step
 from distmmcem.kernels.conditioning import condition_tile, find_root, normalise
 from distmmcem.kernels.lanes import WIDTH, empty_lanes, lanes
 from distmmcem.kernels.mixed import order_columns
 from distmmcem.kernels.packing import MIXED, SAME_PATTERN, Tiles, pack
 from distmmcem.kernels.streams import branch, normal_pair, row_stream, uniform
-from distmmcem.kernels.workspace import Mixture, Workspace
+from distmmcem.kernels.workspace import Columns, Mixture, Workspace
 
 
-def sample_missing(cells: Cells, first_row: int, mixture: Mixture, keys: Sequence[np.uint64]) -> Floats:
-    """(n, len(keys), d): the rows, completed once for each key."""
+def sample_missing(cells: Cells, first_row: int, mixtures: Sequence[Mixture], keys: Sequence[np.uint64]) -> Floats:
+    """(n, len(keys), d): the rows, completed once for each key. The mixtures take turns."""
     out = np.repeat(np.asarray(cells, np.float64)[:, None], len(keys), axis=1)
-    tiles = pack(cells, first_row=first_row)
-    work, noise = Workspace.of(tiles, mixture), empty_lanes(len(keys), cells.shape[1] + 2)
-    _sample(tiles.frozen(), mixture.frozen(), np.array(keys, np.uint64), np.uint64(first_row), work, noise, out)
+    tiles, all_keys = pack(cells, first_row=first_row).frozen(), np.array(keys, np.uint64)
+    for turn, mixture in enumerate(mixtures):
+        copies = np.arange(turn, len(keys), len(mixtures))
+        work, noise = Workspace.of(tiles, mixture), empty_lanes(len(copies), cells.shape[1] + 2)
+        _sample(tiles, mixture.frozen(), all_keys[copies], copies, np.uint64(first_row), work, noise, out)
     return out
 
 
 @kernel
 def _sample(
-    tiles: Tiles, mixture: Mixture, keys: Words, first_row: np.uint64, work: Workspace, noise: Floats, out: Floats
+    tiles: Tiles,
+    mixture: Mixture,
+    keys: Words,
+    copies: Integers,
+    first_row: np.uint64,
+    work: Workspace,
+    noise: Floats,
+    out: Floats,
 ) -> None:
     """noise[i, 0] is the uniform that picks imputation i's component; the normals follow it."""
-    n_components, n_columns = mixture.means.shape
+    (n_components, n_columns), last = mixture.means.shape, len(work.resp) - 1
     for tile in range(len(tiles.kinds)):
         values, kind, n_missing = tiles.values[tile], tiles.kinds[tile], tiles.n_missing[tile]
         if n_missing == 0:
@@ -45,15 +54,27 @@ def _sample(
             for a in range(0, n_missing, 2):
                 lanes(noise)[index, 1 + a], lanes(noise)[index, 2 + a] = normal_pair(branch(key, 1 + a))
 
-        for g in range(n_components):
-            slot = find_root(values, n_observed, g, mixture, work) if kind == MIXED and not mixture.diagonal else -1
+        for g in range(last + 1):
+            has_root = kind == MIXED and not mixture.diagonal and g < n_components
+            slot = find_root(values, n_observed, g, mixture, work) if has_root else -1
             for index in range(len(keys)):
                 for lane in range(WIDTH):
                     level = noise[index, 0, lane]
                     noise[index, 0, lane] -= work.resp[g, lane]
-                    if level > 0 and (level <= work.resp[g, lane] or g == n_components - 1):
-                        row = out[tiles.positions[tile, lane] - first_row, index]
-                        _draw_row(n_observed, g, slot, lane, mixture, work, noise[index], row)
+                    if level > 0 and (level <= work.resp[g, lane] or g == last):
+                        row = out[tiles.positions[tile, lane] - first_row, copies[index]]
+                        if g < n_components:
+                            _draw_row(n_observed, g, slot, lane, mixture, work, noise[index], row)
+                        else:
+                            _draw_in_box(work.rows.order[n_observed:], lane, mixture.box, noise[index], row)
+
+
+@step
+def _draw_in_box(missing: Columns, lane: int, box: Floats, normals: Floats, row: Floats) -> None:
+    """The normal distribution function makes uniforms of the normals."""
+    for a in range(len(missing)):
+        j = missing[a, lane]
+        row[j] = box[0, j] + (box[1, j] - box[0, j]) * 0.5 * math.erfc(normals[1 + a, lane] / math.sqrt(2.0))
 
 
 @step

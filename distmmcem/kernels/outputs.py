@@ -17,8 +17,8 @@ from distmmcem.kernels.workspace import Mixture, Workspace
 class RowOutputs(NamedTuple):
     """The arrays that were not asked for have no rows."""
 
-    log_density: Floats  # (n,): of the observed cells, so 0 where there are none
-    posteriors: Floats  # (n, G)
+    log_density: Floats  # (n,): of the observed cells, and of the pattern if the holes are modelled
+    posteriors: Floats  # (n, K)
     filled: Floats  # (n, d): the conditional mean in each missing cell
     deviations: Floats  # (n, d): the conditional standard deviation, 0 in observed cells
 
@@ -27,7 +27,7 @@ def describe_rows(cells: Cells, mixture: Mixture, *, posteriors: bool = False, f
     n_rows, n_columns = cells.shape
     outputs = RowOutputs(
         np.empty(n_rows),
-        np.empty((n_rows * posteriors, len(mixture.means))),
+        np.empty((n_rows * posteriors, len(mixture.log_weights))),
         np.array(cells[: n_rows * fill], np.float64, order="C"),
         np.zeros((n_rows * fill, n_columns)),
     )
@@ -38,16 +38,18 @@ def describe_rows(cells: Cells, mixture: Mixture, *, posteriors: bool = False, f
 
 @kernel
 def _describe(tiles: Tiles, mixture: Mixture, work: Workspace, out: RowOutputs) -> None:
-    n_components, n_columns = mixture.means.shape
+    n_columns = mixture.means.shape[1]
     for tile in range(len(tiles.kinds)):
         values, kind, n_missing = tiles.values[tile], tiles.kinds[tile], tiles.n_missing[tile]
         rows = tiles.positions[tile]
         condition_tile(values, kind, n_missing, mixture, work)
         lanes(work.scratch)[0], _ = normalise(work.resp)
         for lane in range(WIDTH):
-            out.log_density[rows[lane]] = work.scratch[0, lane] if n_missing < n_columns else 0.0
+            out.log_density[rows[lane]] = (
+                work.scratch[0, lane] if n_missing < n_columns or mixture.models_holes else 0.0
+            )
             if len(out.posteriors):
-                for g in range(n_components):
+                for g in range(len(work.resp)):
                     out.posteriors[rows[lane], g] = work.resp[g, lane]
         if len(out.filled) and n_missing:
             if kind != SAME_PATTERN:
@@ -86,6 +88,11 @@ def _fill_missing(tiles: Tiles, tile: int, mixture: Mixture, work: Workspace, ou
             mean, variance = 0.0, within[a, lane]
             for g in range(n_components):
                 mean += work.resp[g, lane] * (mixture.means[g, j] + work.deviations[g, j, lane])
+            if len(mixture.box):
+                share, width = work.resp[n_components, lane], mixture.box[1, j] - mixture.box[0, j]
+                middle = mixture.box[0, j] + 0.5 * width
+                mean += share * middle
+                variance += share * (width * width / 12 + (middle - mean) * (middle - mean))
             for g in range(n_components):
                 gap = (mixture.means[g, j] - mean) + work.deviations[g, j, lane]
                 variance += work.resp[g, lane] * gap * gap

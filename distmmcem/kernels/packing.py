@@ -25,6 +25,7 @@ class Tiles(NamedTuple):
     values: Floats  # (T, d, WIDTH), NaN where missing
     weights: Floats  # (T, WIDTH)
     positions: Words  # (T, WIDTH): each row's position in the table
+    labels: Floats  # (T or 0, WIDTH): each row's component, or -1 if that is not known
     kinds: Integers  # (T,)
     n_missing: Integers  # (T,): missing cells in each of the tile's rows
 
@@ -32,7 +33,13 @@ class Tiles(NamedTuple):
         return Tiles(*map(frozen, self))
 
 
-def pack(cells: Cells, weights: Floats | None = None, first_row: int = 0, common: int | None = None) -> Tiles:
+def pack(
+    cells: Cells,
+    weights: Floats | None = None,
+    first_row: int = 0,
+    labels: Integers | None = None,
+    common: int | None = None,
+) -> Tiles:
     """Pack the rows of positive weight. `first_row` is the position of cells[0] in the table.
 
     A pattern is common when it has `common` rows; by default, enough to pay for its d^3 / 6 factorisation.
@@ -62,12 +69,15 @@ def pack(cells: Cells, weights: Floats | None = None, first_row: int = 0, common
         empty_lanes(n_tiles, n_columns),
         empty_lanes(n_tiles),
         empty_lanes(n_tiles, dtype=np.uint64),
+        empty_lanes(0 if labels is None else n_tiles),
         kinds,
         np.repeat(group_missing, group_tiles),
     )
     rows = np.full(n_tiles * WIDTH, -1)
     _seat_rows(pattern_of, group_of, first_tile * WIDTH, rows)
     _fill_tiles(cells, weights, rows, first_row, tiles)
+    if labels is not None:
+        tiles.labels[:] = labels[tiles.positions - np.uint64(first_row)]
     return tiles
 
 

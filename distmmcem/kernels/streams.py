@@ -29,6 +29,7 @@ class Purpose(IntEnum):
     STARTS = 1
     E_STEP = 2
     IMPUTATIONS = 3
+    BOOTSTRAP = 4
 
 
 def stream_key(seed: int, purpose: Purpose, index: int = 0) -> np.uint64:
@@ -72,7 +73,7 @@ def normal_pair(word: Bits) -> tuple[Lanes, Lanes]:
 
 @step
 def chi_square(key: Bits, freedom: Lanes, normal: Lanes) -> Lanes:
-    """Chi-square with whole `freedom` (0 if that is not positive), using up the standard `normal`.
+    """Chi-square with `freedom` that is whole or at least 2 (0 if it is not positive), using up the standard `normal`.
 
     Marsaglia and Tsang's rejection method for a gamma of shape freedom / 2. Each lane keeps its own first
     accepted proposal, so its result does not depend on the other lanes.

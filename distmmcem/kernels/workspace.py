@@ -10,6 +10,7 @@ from distmmcem.compiled import frozen
 from distmmcem.kernels.lanes import WIDTH, empty_lanes
 from distmmcem.kernels.packing import MIXED, Tiles
 from distmmcem.model.dense import invert_all
+from distmmcem.model.missingness import log_chances
 from distmmcem.model.values import Parameters
 
 Columns = NDArray[np.uint32]
@@ -20,36 +21,55 @@ _MAX_ROOT_BYTES = 32 * 2**20
 class Mixture(NamedTuple):
     """Parameters, with what every tile would otherwise derive from them."""
 
-    log_weights: Floats  # (G,)
+    log_weights: Floats  # (K,): the Gaussians', then that of any noise
     means: Floats  # (G, d)
     covariances: Floats  # (G, d, d)
     precisions: Floats  # (G, d, d)
     log_variances: Floats  # (G, d)
     log_determinants: Floats  # (G,)
     inflation: Floats  # (G, d): variance inflation factors
+    cell_terms: Floats  # (K or 1 or 0, 2, d): what a missing and an observed cell add to the last log densities
+    box: Floats  # (2 or 0, d): the corners of the noise
     diagonal: bool  # the covariances are diagonal, and only the diagonal of the scatter is wanted
+    models_holes: bool  # the pattern of a row is data too
 
     @classmethod
-    def of(cls, parameters: Parameters, diagonal_model: bool) -> "Mixture":
+    def of(cls, parameters: Parameters, diagonal_model: bool, models_holes: bool = False) -> "Mixture":
+        """Parameters with rates always model the holes."""
         covariances = parameters.covariances
         variances = covariances.diagonal(0, 1, 2)
         precisions, log_determinants = invert_all(covariances)
         arrays = (
-            np.log(parameters.weights),
+            np.log(parameters.all_weights),
             np.array(parameters.means, order="C"),
             np.array(covariances, order="C"),
             precisions,
             np.log(variances, order="C"),
             log_determinants,
             np.multiply(variances, precisions.diagonal(0, 1, 2), order="C"),
+            *_beyond_the_gaussians(parameters),
         )
         for array in arrays:
             array.setflags(write=False)
         # A user's start need not obey the model.
-        return cls(*arrays, diagonal_model and bool(np.count_nonzero(covariances) == variances.size))
+        diagonal = diagonal_model and bool(np.count_nonzero(covariances) == variances.size)
+        return cls(*arrays, diagonal, models_holes or parameters.missing_rates is not None)
 
     def frozen(self) -> "Mixture":
-        return Mixture._make([*map(frozen, self[:-1]), self.diagonal])
+        return Mixture._make([*map(frozen, self[:-2]), *self[-2:]])
+
+
+_PLAIN = np.empty((0, 2, 0)), np.empty((0, 0))
+
+
+def _beyond_the_gaussians(parameters: Parameters) -> tuple[Floats, Floats]:
+    """The cell terms and the box. The density of noise is a product over a row's observed cells, as is a pattern's."""
+    rates, noise = parameters.all_rates, parameters.noise
+    if noise is None:
+        return _PLAIN if rates is None else (log_chances(rates), _PLAIN[1])
+    terms = np.zeros((1, *noise.box.shape)) if rates is None else log_chances(rates)
+    terms[-1, 1] -= np.log(noise.box[1] - noise.box[0])
+    return terms, np.array(noise.box, order="C")
 
 
 class Pattern(NamedTuple):
@@ -73,7 +93,7 @@ class RowFactors(NamedTuple):
 
 class Workspace(NamedTuple):
     deviations: Floats  # (G, d, WIDTH): row minus mean, with the conditional mean in the missing cells
-    resp: Floats  # (G, WIDTH): first log(weight * density), then the posterior
+    resp: Floats  # (K, WIDTH): first log(weight * density), then the posterior
     scratch: Floats  # (2 d, WIDTH)
     variances: Floats  # (d, WIDTH): for imputation
     pattern: Pattern
@@ -89,7 +109,7 @@ class Workspace(NamedTuple):
         n_roots = n_components if n_components * most_mixed**2 * WIDTH * 8 <= _MAX_ROOT_BYTES else 1
         return cls(
             empty_lanes(n_components, n_columns),
-            empty_lanes(n_components),
+            empty_lanes(len(mixture.log_weights)),
             empty_lanes(2 * n_columns),
             empty_lanes(n_columns),
             Pattern(

@@ -1,14 +1,11 @@
 """Information criteria. Lower is better, as in scikit-learn; mclust reports the negatives."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
-from distmmcem.model.covariance import CovarianceModel
 from distmmcem.model.values import Statistics
-
-
-def count_parameters(model: CovarianceModel, n_components: int, n_columns: int) -> int:
-    return n_components - 1 + n_components * n_columns + model.n_parameters(n_components, n_columns)
 
 
 @dataclass(frozen=True)
@@ -18,10 +15,21 @@ class Score:
     n_rows: float
     log_likelihood: float
     doubt: float
+    log_prior: float = 0.0  # up to a constant. The criteria leave it out
 
     @classmethod
-    def of(cls, statistics: Statistics) -> "Score":
-        return cls(statistics.n_rows, statistics.log_likelihood, statistics.doubt)
+    def of(cls, statistics: Statistics, log_prior: float = 0.0) -> "Score":
+        return cls(statistics.n_rows, statistics.log_likelihood, statistics.doubt, log_prior)
+
+    @classmethod
+    def from_json(cls, saved: Mapping[str, Any]) -> "Score":
+        figures = saved["n_rows"], saved["log_likelihood"], saved["doubt"], saved.get("log_prior", 0)
+        return cls(*map(float, figures))
+
+    @property
+    def objective(self) -> float:
+        """What EM climbs."""
+        return self.log_likelihood + self.log_prior
 
     def aic(self, n_parameters: int) -> float:
         return -2 * self.log_likelihood + 2 * n_parameters

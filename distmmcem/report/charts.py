@@ -25,7 +25,7 @@ _PALETTE = (
 
 
 def colour(component: int) -> str:
-    return _PALETTE[component % len(_PALETTE)]
+    return "#bbbbbb" if component < 0 else _PALETTE[component % len(_PALETTE)]
 
 
 def as_label(name: object) -> str:
@@ -35,7 +35,9 @@ def as_label(name: object) -> str:
 
 
 def draw_criterion(axes: Any, table: pd.DataFrame, criterion: str) -> None:
-    """A line for each covariance model. Degenerate and spurious fits are left out."""
+    """A line for each covariance model. Degenerate and spurious fits are left out, as is other missingness."""
+    if "missingness" in table:
+        table = table[table["missingness"] == table["missingness"].iloc[0]]
     sound = table[~table["status"].str.startswith(("degenerate", "spurious", "failed"))]
     for index, (name, rows) in enumerate(sound.sort_values("n_components").groupby("covariance_type")):
         style = {"marker": "osD^vPX"[index % 7], "linestyle": "-" if index < 7 else "--", "markersize": 4}
@@ -52,7 +54,7 @@ def draw_criterion(axes: Any, table: pd.DataFrame, criterion: str) -> None:
     axes.locator_params(axis="x", integer=True)
 
 
-def draw_convergence(axes: Any, history: Floats, kept: float) -> None:
+def draw_convergence(axes: Any, history: Floats, kept: float, name: str) -> None:
     axes.plot(np.arange(1, len(history) + 1), history, marker=".", color=colour(0))
     axes.plot(
         1 + np.abs(history - kept).argmin(),
@@ -63,7 +65,7 @@ def draw_convergence(axes: Any, history: Floats, kept: float) -> None:
         color="black",
         label="kept",
     )
-    axes.set(xlabel="iteration", ylabel="log-likelihood")
+    axes.set(xlabel="iteration", ylabel=name)
     axes.locator_params(axis="x", integer=True, min_n_ticks=1)
     axes.ticklabel_format(axis="y", useOffset=False, style="plain")
     axes.legend(frameon=False)
@@ -132,6 +134,8 @@ def draw_pairs(
         grid[0, 0].plot([], [], "o", color=colour(g), label=str(g))[0]
         for g in range(min(len(parameters.weights), len(_PALETTE)))
     ]
+    if labels.min() < 0:
+        keys += grid[0, 0].plot([], [], "o", color=colour(-1), label="noise")
     keys += grid[0, 0].plot([], [], "D", color="gray", markerfacecolor="none", label="imputed")
     grid[0, 0].figure.legend(
         handles=keys,

@@ -37,12 +37,12 @@ class Picture:
 
 
 def render_page(source: str, summary: Summary, pictures: list[Picture], ranking: pd.DataFrame | None) -> str:
-    names = summary["columns"] or [f"column {j}" for j in range(summary["n_columns"])]
     body = [
         f"<h1>Gaussian mixture for {escape(source)}</h1>",
         f"<p class='note'>Model {escape(summary['covariance_type'])} with {summary['n_components']} component(s), "
         f"fitted to {summary['n_rows']:,} rows by {escape(summary['method'])} with seed {summary['seed']}.</p>",
     ]
+    body += [f"<p class='note'>{escape(remark)}.</p>" for remark in summary.remarks()]
     if summary["degenerate"]:
         body.append("<p class='warning'>The fit is degenerate: a component collapsed or is empty.</p>")
     if not summary["converged"]:
@@ -50,7 +50,7 @@ def render_page(source: str, summary: Summary, pictures: list[Picture], ranking:
     figures = {"log-likelihood": "log_likelihood", "BIC": "bic", "ICL": "icl", "AIC": "aic"}
     facts = {label: f"{summary[key]:,.2f}" for label, key in figures.items()}
     facts |= {"parameters": summary["n_parameters"], "iterations": summary["n_iter"]}
-    body += [_table(pd.DataFrame([facts]), index=False), *_parameters(summary, names)]
+    body += [_table(pd.DataFrame([facts]), index=False), *_parameters(summary)]
     for picture in pictures:
         body += [f"<h2>{picture.title}</h2><p class='note'>{picture.caption}</p>", _image(picture)]
     if ranking is not None:
@@ -68,16 +68,16 @@ def render_page(source: str, summary: Summary, pictures: list[Picture], ranking:
     )
 
 
-def _parameters(summary: Summary, names: list[str]) -> list[str]:
+def _parameters(summary: Summary) -> list[str]:
+    names = summary.names
     components = [f"component {g}" for g in range(summary["n_components"])]
     covariances = np.array(summary["covariances"])
     spreads = np.sqrt(covariances.diagonal(0, 1, 2))
-    parts = [
-        "<h2>Weights and means</h2>",
-        _table(pd.DataFrame([summary["weights"], *np.transpose(summary["means"])], ["(weight)", *names], components)),
-        "<h2>Standard deviations and correlations</h2>",
-        _table(pd.DataFrame(spreads.T, names, components)),
-    ]
+    parts = ["<h2>Weights and means</h2>", _table(summary.table(summary).set_axis(components, axis=1))]
+    if bootstrap := summary.get("bootstrap"):
+        errors = summary.table(bootstrap["standard_errors"]).set_axis(components, axis=1)
+        parts += [f"<h2>Their standard errors, from {bootstrap['n_replicates']} replicates</h2>", _table(errors)]
+    parts += ["<h2>Standard deviations and correlations</h2>", _table(pd.DataFrame(spreads.T, names, components))]
     if len(names) > _MOST_TABLED_COLUMNS:
         return [*parts, "<p class='note'>The correlations are too many to show; the model file has them.</p>"]
     for g, component in enumerate(components):

@@ -27,7 +27,7 @@ class Profile:
     def of(cls, table: Table) -> "Profile":
         with current_progress() as progress, open_blocks(table.cells) as blocks:
             progress.stage("Looking at the columns")
-            return cls(table, take_survey(blocks, seed=0, most_distinct=2))
+            return cls(table, take_survey(blocks, table.shape[1], seed=0, most_distinct=2))
 
     @property
     def names(self) -> list[str]:

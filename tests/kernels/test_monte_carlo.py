@@ -1,5 +1,7 @@
 """One update has the law of the paper's, which builds the augmented data."""
 
+from dataclasses import astuple
+
 import numpy as np
 import pytest
 from scipy.stats import ks_2samp
@@ -39,7 +41,7 @@ def test_update_has_the_mean_and_spread_of_the_literal_augmentation(method, n_dr
     augment, generator = getattr(oracle.Augmentation(X, start), method), np.random.default_rng(0)
     literal = np.array(
         [
-            flat(*vars(oracle.complete_data_update(*augment(n_draws, generator))).values(), diagonal)
+            flat(*astuple(oracle.complete_data_update(*augment(n_draws, generator)))[:3], diagonal)
             for _ in range(REPLICATES)
         ]
     )

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 
+import distmmcem as dm
+from distmmcem.fitting.settings import Settings
 from distmmcem.model.covariance import MODELS
-from distmmcem.model.criteria import count_parameters
 from distmmcem.model.values import Parameters
 from tests import oracle
 from tests.helpers import DATA, fit, start_at
@@ -67,7 +68,7 @@ def test_common_axes_are_stationary_and_beat_the_nested_models(name, seed):
 
 @pytest.mark.parametrize(("name", "d", "n_components", "expected"), REFERENCE["counts"])
 def test_parameter_counts(name, d, n_components, expected):
-    assert count_parameters(MODELS[name], n_components, d) == expected
+    assert Settings.of(vars(dm.GaussianMixture(n_components, covariance_type=name)), d).n_parameters(d) == expected
 
 
 @pytest.mark.parametrize(("index", "name"), CASES)
@@ -76,7 +77,7 @@ def test_likelihood_and_criteria(index, name):
     X, expected = np.array(case["x"]), case["fits"][name]
     given = Parameters(*(np.array(expected[part]) for part in ("weights", "means", "covariances")))
     model = fit(X, **start_at(given), covariance_type=name, method="exact", max_iter=1)
-    model.weights_, model.means_, model.covariances_ = vars(given).values()
+    model.weights_, model.means_, model.covariances_ = given.weights, given.means, given.covariances
     assert model.score(X) * len(X) == pytest.approx(expected["log_likelihood"], rel=1e-11)
     assert model.bic(X) == pytest.approx(-expected["bic"], rel=1e-11)
     assert model.icl(X) == pytest.approx(-expected["icl"], rel=1e-11)

@@ -1,0 +1,86 @@
+"""The column that `--labels` names."""
+
+import logging
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from distmmcem.engine.row_checks import MOST_COMPONENTS
+from distmmcem.errors import listed
+from distmmcem.exports import conversion
+from distmmcem.io.layouts import GridLayout, TabularLayout
+from distmmcem.io.table import Table, some_columns
+from distmmcem.io.text.numbers import missing_words
+
+
+def take_classes(table: Table, name: str, unlabeled: str | None) -> tuple[Table, Any, Any]:
+    """The table without the column, its sorted classes, and each row's place among them or -1, in two bytes a row."""
+    column, rest = _column(table, name)
+    words = missing_words(table.missing_values)
+    numbers: dict[str, int] = {}
+    parts = []
+    for batch in column:
+        codes, values = pd.factorize(batch)
+        texts = [value.decode() if isinstance(value, bytes) else str(value) for value in values]
+        seen = [numbers.setdefault(text.strip(), len(numbers)) for text in texts]
+        if len(numbers) > 2 * MOST_COMPONENTS:
+            raise ValueError(f"Column {name!r} has over {MOST_COMPONENTS:,} different values. Is it a measurement?")
+        parts.append(np.array([*seen, -1], np.int16)[codes])
+
+    codes = {*table.missing_values, *([] if unlabeled is None else [unlabeled, _as_number(unlabeled)])} - {None}
+    known = [text for text in numbers if text.lower() not in words and not {text, _as_number(text)} & codes]
+    if not known:
+        raise ValueError(f"Column {name!r} has no labels: every value in it is missing.")
+    numeric = all(_as_number(text) is not None for text in known)
+    classes, places = np.unique(
+        np.array([_as_number(text) if numeric else text for text in known]), return_inverse=True
+    )
+    renumbered = np.full(len(numbers) + 1, -1, np.int16)
+    renumbered[[numbers[text] for text in known]] = places
+    labels = renumbered[np.concatenate(parts)]
+    logging.getLogger("distmmcem").info(
+        "%s of %s rows have a label in %r: %s.",
+        f"{(labels >= 0).sum():,}",
+        f"{len(labels):,}",
+        name,
+        listed(classes.tolist()),
+    )
+    return rest, classes, labels
+
+
+def take_labels(table: Table, name: str, unlabeled: str | None) -> tuple[Table, tuple[str, ...], Any]:
+    """Numbers are the components themselves. Text is numbered in sorted order, and its names are returned."""
+    rest, classes, labels = take_classes(table, name, unlabeled)
+    if classes.dtype.kind == "U":
+        return rest, tuple(classes.tolist()), labels
+    if classes[0] < -1 or classes[-1] >= MOST_COMPONENTS:
+        raise ValueError(
+            f"Column {name!r} holds {listed(classes.tolist())}. Number the components from 0, or use text."
+        )
+    return rest, (), np.append(classes, -1).astype(np.int16)[labels]
+
+
+def _column(table: Table, name: str) -> tuple[Iterator[Any], Table]:
+    names, layout = list(map(str, table.labels)), table.layout
+    others = layout.names if isinstance(layout, TabularLayout | GridLayout) else []
+    kept = [j for j, each in enumerate(names) if each != name]
+    rest = table
+    if name in names:
+        rest = replace(table, cells=some_columns(table.cells, kept), columns=tuple(names[j] for j in kept))
+    if name in others and isinstance(layout, TabularLayout | GridLayout):
+        return (frame[name] for frame in layout.records([name])), rest
+    if name not in names:
+        raise ValueError(
+            f"There is no column {name!r} of labels. Choose from: {listed(dict.fromkeys([*others, *names]), 30)}."
+        )
+    alone = Table(some_columns(table.cells, [names.index(name)]))
+    return (batch["data"][:, 0] for batch in conversion(alone, None).batches), rest
+
+
+def _as_number(text: str) -> int | None:
+    """Only a whole number is a label; 1.5 and 007 are names."""
+    return int(whole[1]) if (whole := re.fullmatch(r"(0|-?[1-9]\d{0,17})([.,]0*)?", text)) else None
