@@ -5,9 +5,11 @@ import platform
 import statistics
 import time
 from collections.abc import Callable
+from importlib.metadata import distribution
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from distmmcem.arrays import Floats
 from distmmcem.model.sampling import sample_rows
@@ -48,3 +50,7 @@ def hardware() -> str:
     lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
     name = next((line.partition(":")[2].strip() for line in lines if "model name" in line), platform.processor())
     return f"{name}, {os.cpu_count()} cores, Python {platform.python_version()}"
+
+
+def packaged(package: str, file: str, columns: list[str]) -> pd.DataFrame:
+    return pd.read_csv(str(distribution(package).locate_file(f"{package}/data/{file}")), usecols=columns)

@@ -8,19 +8,14 @@ docs/selection.md credits the data.
 import sys
 import time
 import warnings
-from importlib.metadata import distribution
 
 import dask.array as da
 import numpy as np
 import pandas as pd
-from common import hardware, make_rows
+from common import hardware, make_rows, packaged
 from r_tools import r_table
 
 import distmmcem as dm
-
-
-def packaged(package: str, file: str, columns: list[str]) -> pd.DataFrame:
-    return pd.read_csv(str(distribution(package).locate_file(f"{package}/data/{file}")), usecols=columns)
 
 
 def random_starts(frame: pd.DataFrame, size: int, name: str) -> list[float]:

@@ -53,8 +53,9 @@ def one_for_each_row(name: str, given: Any, table: Table) -> Any:
     """An (n,) array, lazy if it came so."""
     values = as_array(given)
     if values.shape != table.shape[:1]:
+        noun = "weight" if name == "sample_weight" else "label"
         raise ValueError(
-            f"{name} has shape {values.shape}, but the data has {table.shape[0]:,} rows. Give one value for each row."
+            f"{name} has shape {values.shape}, but the data has {table.shape[0]:,} rows. Give one {noun} for each row."
         )
     return values
 

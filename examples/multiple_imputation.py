@@ -1,23 +1,55 @@
-"""Estimate a correlation from 20 imputed tables, and pool the estimates by Rubin's rules.
+"""Estimate a mean from imputed tables, pool by Rubin's rules, and count how often the 95% interval covers the truth.
 
-The draws hold the mixture's parameters fixed, so with few rows the interval is somewhat too narrow.
+    python examples/multiple_imputation.py [DATA_SETS]
+
+Most large values of x come without y, so the complete rows alone are biased. Draws that hold the mixture's
+parameters fixed remove the bias, but their intervals are too narrow. Draws under bootstrap replicates are not.
 """
+
+import sys
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import distmmcem as dm
 
-generator, n_rows = np.random.default_rng(0), 2000
-complete = pd.DataFrame(generator.multivariate_normal([0, 0], [[1, 0.3], [0.3, 1]], n_rows), columns=["x", "y"])
-complete += 2 * (generator.random((n_rows, 1)) < 0.4)
-holed = complete.assign(y=complete["y"].mask((complete["x"] > 0.5) & (generator.random(n_rows) < 0.7)))
+N_ROWS, N_IMPUTATIONS, TRUE_MEAN = 400, 20, 1.2
 
-tables = dm.GaussianMixture(2, random_state=0).fit(holed).sample_imputations(holed, 20)
 
-estimates = np.arctanh([table["x"].corr(table["y"]) for table in tables])  # Fisher's z, of variance 1 / (n - 3)
-error = np.sqrt(1 / (n_rows - 3) + (1 + 1 / len(tables)) * estimates.var(ddof=1))
-low, pooled, high = np.tanh(estimates.mean() + np.array([-1.96, 0, 1.96]) * error)
-print(f"before the holes:   {complete['x'].corr(complete['y']):.3f}")
-print(f"complete rows only: {holed['x'].corr(holed['y']):.3f}")
-print(f"pooled:             {pooled:.3f}, 95% interval {low:.3f} to {high:.3f}")
+def make_data(generator):
+    rows = generator.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]], N_ROWS) + 3 * (
+        generator.random((N_ROWS, 1)) < 0.4
+    )
+    frame = pd.DataFrame(rows, columns=["x", "y"])
+    return frame.assign(y=frame["y"].mask(generator.random(N_ROWS) < np.where(frame["x"] > 1, 0.8, 0.4)))
+
+
+def analyse(table):
+    """Any analysis of complete data that gives an estimate and its variance."""
+    return table["y"].mean(), table["y"].sem() ** 2
+
+
+def pool(tables):
+    """Rubin's rules: the estimate, and the half-width of its 95% interval."""
+    estimates, variances = np.transpose([analyse(table) for table in tables])
+    between = (1 + 1 / len(tables)) * estimates.var(ddof=1)
+    freedom = (len(tables) - 1) * (1 + variances.mean() / between) ** 2
+    return estimates.mean(), stats.t.ppf(0.975, freedom) * np.sqrt(variances.mean() + between)
+
+
+results = []
+for seed in range(int(sys.argv[1]) if len(sys.argv) > 1 else 200):
+    data = make_data(np.random.default_rng(seed))
+    estimate, variance = analyse(data.dropna())
+    results.append(("complete rows", estimate, 1.96 * np.sqrt(variance)))
+
+    gmm = dm.GaussianMixture(2, covariance_type="EEE", method="exact", n_init=2, random_state=seed).fit(data)
+    results.append(("fixed parameters", *pool(gmm.sample_imputations(data, N_IMPUTATIONS))))
+    gmm.bootstrap(data, N_IMPUTATIONS)
+    results.append(("with bootstrap", *pool(gmm.sample_imputations(data, N_IMPUTATIONS))))
+
+table = pd.DataFrame(results, columns=["method", "estimate", "half_width"])
+table["coverage"] = (table["estimate"] - TRUE_MEAN).abs() < table["half_width"]
+print(f"The true mean is {TRUE_MEAN}. Averages over {len(table) // 3} data sets:")
+print(table.groupby("method").mean().round(3))

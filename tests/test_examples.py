@@ -52,8 +52,9 @@ def test_gridded():
 
 
 def test_multiple_imputation():
-    truth, deleted, _, _, low, high = map(float, re.findall(r"\d[\d.]*", run("multiple_imputation.py")))
-    assert deleted < low < truth < high
+    deleted, fixed, full = map(float, re.findall(r" ([\d.]+)$", run("multiple_imputation.py", 100), re.M))
+    assert deleted < 0.1
+    assert fixed < 0.9 <= full
 
 
 def test_the_papers_study(tmp_path):

@@ -78,7 +78,7 @@ class Checkpoint:
 
 def _difference(name: str, saved: Any, now: Any) -> str:
     if name == "data":
-        return "the data's values, their order, the sample weights or the labels differ"
+        return "the data's values, their order or the sample weights differ, or the labels do"
     if name.endswith("_init") and name != "n_init":
         return f"{name} differs"
     return f"{name} was {saved!r} and is now {now!r}"

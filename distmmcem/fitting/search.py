@@ -77,7 +77,7 @@ class Search:
 
     def is_settled(self, n_components: int) -> bool:
         """Whether the labels leave nothing to search for."""
-        return n_components == self._survey.n_classes and bool(self.arena.labels.min() >= 0)
+        return n_components == self._settings.n_classes and bool(self.arena.labels.min() >= 0)
 
     def generator(self, settings: Settings, round_: int = 0) -> np.random.Generator:
         """Each model has its own numbers, so the order in which threads reach them makes no difference."""
@@ -93,7 +93,7 @@ class Search:
 
     def first_partitions(self, n_groups: int, generator: np.random.Generator) -> Iterator[Integers]:
         """Around the labelled rows if there are any, else by agglomeration; and for noise, one without outliers."""
-        if self.arena.labels.max() >= 0:
+        if self._settings.n_classes and self.arena.labels.max() >= 0:
             yield self.cloud.around_labels(self.arena.labels, n_groups, generator)
         else:
             yield self._agglomerated(n_groups)

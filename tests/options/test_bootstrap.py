@@ -13,6 +13,7 @@ from distmmcem.kernels.packing import pack
 from distmmcem.kernels.resampling import reweighted
 from distmmcem.kernels.streams import Purpose, stream_key
 from distmmcem.model.values import Parameters
+from tests import oracle
 from tests.helpers import METHODS, assert_same_parameters, draw, fit, make_mixture, start_at
 from tests.options import test_together as together
 from tests.options.common import MCLUST, from_mclust
@@ -38,14 +39,15 @@ def test_a_row_that_stands_for_many_gets_the_sum_of_their_weights(count):
 
 
 @pytest.mark.parametrize("option", ["mnarzj", "labels", "prior", "equal", "all"])
-def test_a_replicate_is_the_fit_under_its_weights(option):
-    options = {**together.OPTIONS[option], "method": "exact", "tol": 1e-10}
+def test_a_replicate_is_a_fixed_point_of_the_oracle_under_its_weights(option, monkeypatch):
+    monkeypatch.setattr("distmmcem.fitting.bootstrap._NEGLIGIBLE_GAIN", 1e-9)
+    options = together.OPTIONS[option]
     rows = together.X if option == "all" else np.vstack([together.X[:570], together.X[:30]])
-    model = fit(rows, **options)
+    model = fit(rows, **options, method="exact")
     replicate = model.bootstrap(rows, 3, labels=options.get("labels"), random_state=5)._fits[2]
-    start = model._fit.parameters.with_proportions(model.weights_ / model.weights_.sum(), None, None)
-    options |= {"prior": model.prior_, "sample_weight": row_weights(rows, None, 5, 2)}
-    assert_same_parameters(replicate, fit(rows, **start_at(start), **options), 0.02)
+    known = {name: options[name] for name in ("labels", "missingness", "equal_weights") if name in options}
+    updated = oracle.extended_update(rows, replicate, row_weights(rows, None, 5, 2), prior=model.prior_, **known)
+    assert_same_parameters(replicate, updated, 1e-5)
     assert np.abs(replicate.means - model.means_).max() > 0.05
 
 

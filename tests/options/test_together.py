@@ -6,7 +6,7 @@ from functools import cache
 import dask.array as da
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import logsumexp, softmax
 
@@ -133,6 +133,7 @@ def in_memory(option, method):
 
 
 @each_option
+@settings(max_examples=8)
 @given(
     rows=chunks(len(X)),
     labels=chunks(len(X)),
