@@ -89,16 +89,18 @@ def compute(client: Client | None, result: Any) -> Any:
                 except TimeoutError:
                     watch.has_workers()
             return future.result()
-        except BaseException:
-            release(client, future)
-            raise
+        finally:
+            future.release()
 
 
 def release(client: Client | None, collection: Any) -> None:
-    """Free a collection's results now: a traceback can keep its futures alive for long."""
-    if client is not None and client.status == "running":
-        with suppress(OSError, CancelledError):
-            client.cancel(futures_of(collection))
+    """Free a collection's results now: a traceback can keep its futures alive for long.
+
+    Not `client.cancel`: on a key that still has dependents it fails in the scheduler, which drops the client.
+    """
+    if client is not None:
+        for future in futures_of(collection):
+            future.release()
 
 
 class _WorkerWatch:

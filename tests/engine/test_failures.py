@@ -159,3 +159,14 @@ def test_workers_that_keep_dying(monkeypatch):
         pytest.raises(RuntimeError, match=r"keep dying.*more memory"),
     ):
         fit(lazy)
+
+
+def test_releasing_blocks_that_still_have_dependents_keeps_the_connection(client):
+    from distmmcem.engine.cluster import release
+
+    kept = da.ones((40, 2), chunks=10).persist()
+    total = client.compute((kept + 1).sum(), optimize_graph=False)
+    total.result()
+    release(client, kept)
+    assert client.submit(abs, -1, pure=False).result() == 1
+    assert total.result() == 160
