@@ -145,12 +145,20 @@ def _add_shares(values: Floats, weight: Lanes, resp: Floats, sums: Sums) -> None
 
 @step
 def _add_products(g: int, share: Lanes, completed: Floats, sums: Sums) -> None:
-    deviations = lanes(completed[g])
-    for j in range(completed.shape[1]):
-        weighted = share * deviations[j]
-        add_to(sums.first, (g, j), weighted)
+    """Two rows of the lower triangle at a time, which halves the loads. With an odd number, row 0 goes alone."""
+    deviations, n_columns = lanes(completed[g]), completed.shape[1]
+    if n_columns % 2:
+        add_to(sums.first, (g, 0), share * deviations[0])
+        add_to(sums.second, (g, 0), share * deviations[0] * deviations[0])
+    for j in range(n_columns % 2, n_columns, 2):
+        upper, lower = share * deviations[j], share * deviations[j + 1]
+        add_to(sums.first, (g, j), upper)
+        add_to(sums.first, (g, j + 1), lower)
         for k in range(j + 1):
-            add_to(sums.second, (g, packed_index(j, k)), weighted * deviations[k])
+            deviation = deviations[k]
+            add_to(sums.second, (g, packed_index(j, k)), upper * deviation)
+            add_to(sums.second, (g, packed_index(j + 1, k)), lower * deviation)
+        add_to(sums.second, (g, packed_index(j + 1, j + 1)), lower * deviations[j + 1])
 
 
 @step

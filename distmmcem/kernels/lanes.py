@@ -14,8 +14,8 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
-from llvmlite import ir
-from numba import types
+from llvmlite import binding, ir
+from numba import config, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 from numpy.typing import DTypeLike, NDArray
@@ -24,6 +24,8 @@ WIDTH = 32
 """Rows in a tile: four 512-bit registers, enough independent work to hide the latency of a multiply-add."""
 PARTS = 8
 """A running sum over rows is kept as this many partial sums, so that adding a tile needs no shuffle."""
+ROOMY = config.CPU_NAME is None and bool(binding.get_host_cpu_features().get("avx512f"))
+"""Whether the registers hold several sets of lanes at once. It changes the speed, and no result."""
 
 # These are Numba types with no Python class behind them; the aliases are for the reader.
 Lanes: TypeAlias = Any

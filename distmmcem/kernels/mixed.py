@@ -11,7 +11,7 @@ from distmmcem.arrays import Floats
 from distmmcem.compiled import step
 from distmmcem.kernels.elementary import log
 from distmmcem.kernels.lanes import WIDTH, LaneArray, Lanes, is_nan, lanes, repeated, sqrt, where
-from distmmcem.kernels.triangular import cholesky
+from distmmcem.kernels.triangular import cholesky, two_rows_times
 from distmmcem.kernels.workspace import Columns, Mixture, RowFactors
 
 
@@ -44,12 +44,12 @@ def condition_by_precision(
     for j in range(n_columns):
         deviations[j] = where(is_nan(cells[j]), 0.0, cells[j] - mixture.means[g, j])
     distance = repeated(mixture.log_determinants[g])
+    for j in range(0, n_columns, 2):
+        lanes(product)[j], lanes(product)[min(j + 1, n_columns - 1)] = two_rows_times(
+            precision, j, deviations, n_columns
+        )
     for j in range(n_columns):
-        total = repeated(0.0)
-        for k in range(n_columns):
-            total += precision[j, k] * deviations[k]
-        lanes(product)[j] = total
-        distance += total * deviations[j]
+        distance += lanes(product)[j] * deviations[j]
 
     _gather_vector(product, missing, gathered)
     _gather_matrix(precision, missing, root)

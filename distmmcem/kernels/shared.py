@@ -12,7 +12,7 @@ import numpy as np
 from distmmcem.arrays import Floats
 from distmmcem.compiled import step
 from distmmcem.kernels.lanes import Lanes, lanes, repeated
-from distmmcem.kernels.triangular import cholesky, row_product
+from distmmcem.kernels.triangular import cholesky, row_product, two_rows_times
 from distmmcem.kernels.workspace import Mixture, Pattern
 
 
@@ -36,12 +36,21 @@ def factor_pattern(values: Floats, n_missing: int, mixture: Mixture, pattern: Pa
             for k in range(j + 1):
                 factor[j, k] = mixture.covariances[g, order[j], order[k]]
         cholesky(factor, pattern.reciprocals[g], n_columns)
-        pattern.log_determinants[g] = 0.0
-        for j in range(n_observed):
-            pattern.log_determinants[g] += 2.0 * math.log(factor[j, j])
+        pattern.log_determinants[g] = _log_determinant(factor, n_observed)
         for a in range(n_observed, n_columns):
             for b in range(n_observed, a + 1):
                 pattern.conditional[g, a - n_observed, b - n_observed] = row_product(factor, a, b, n_observed, b + 1)
+
+
+@step
+def _log_determinant(factor: Floats, size: int) -> float:
+    """With as few logarithms as the range of floats allows."""
+    total, product = 0.0, 1.0
+    for j in range(size):
+        product *= factor[j, j]
+        if not 1e-100 < product < 1e100:
+            total, product = total + math.log(product), 1.0
+    return 2.0 * (total + math.log(product))
 
 
 @step
@@ -49,20 +58,31 @@ def condition_shared(
     values: Floats, n_observed: int, g: int, means: Floats, pattern: Pattern, out: Floats, scratch: Floats
 ) -> Lanes:
     """Write the completed deviations to `out`; return log det + squared Mahalanobis distance."""
-    cells, deviations, whitened = lanes(values), lanes(out), lanes(scratch)
-    order, factor = pattern.order, pattern.factors[g]
+    factor, whitened = pattern.factors[g], lanes(scratch)
     distance = repeated(pattern.log_determinants[g])
-    for j in range(n_observed):
-        remainder = cells[order[j]] - means[g, order[j]]
-        deviations[order[j]] = remainder
-        for k in range(j):
-            remainder -= factor[j, k] * whitened[k]
-        remainder *= pattern.reciprocals[g, j]
-        whitened[j] = remainder
-        distance += remainder * remainder
-    for j in range(n_observed, len(order)):
-        expected = repeated(0.0)
-        for k in range(n_observed):
-            expected += factor[j, k] * whitened[k]
-        deviations[order[j]] = expected
+    for j in range(0, len(factor), 2):
+        expected, next_expected = two_rows_times(factor, j, whitened, min(j, n_observed))
+        if j < n_observed:
+            residual = _whiten(values, j, expected, g, means, pattern, out, scratch)
+            distance += residual * residual
+            next_expected += factor[min(j + 1, len(factor) - 1), j] * residual
+        else:
+            lanes(out)[pattern.order[j]] = expected
+        if j + 1 < n_observed:
+            residual = _whiten(values, j + 1, next_expected, g, means, pattern, out, scratch)
+            distance += residual * residual
+        elif j + 1 < len(factor):
+            lanes(out)[pattern.order[j + 1]] = next_expected
     return distance
+
+
+@step
+def _whiten(
+    values: Floats, j: int, expected: Lanes, g: int, means: Floats, pattern: Pattern, out: Floats, whitened: Floats
+) -> Lanes:
+    """u_j: how far the j-th observed cell is from what the cells before it lead one to expect."""
+    column = pattern.order[j]
+    deviation = lanes(values)[column] - means[g, column]
+    residual = (deviation - expected) * pattern.reciprocals[g, j]
+    lanes(out)[column], lanes(whitened)[j] = deviation, residual
+    return residual

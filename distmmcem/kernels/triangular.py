@@ -1,7 +1,8 @@
 """Small triangular algebra. Each function takes plain arrays or lane arrays alike."""
 
+from distmmcem.arrays import Floats
 from distmmcem.compiled import step
-from distmmcem.kernels.lanes import LaneArray, Lanes, sqrt
+from distmmcem.kernels.lanes import ROOMY, LaneArray, Lanes, repeated, sqrt
 
 
 @step
@@ -26,6 +27,23 @@ def row_product(matrix: LaneArray, a: int, b: int, first: int, stop: int) -> Lan
     for k in range(first + 1, stop):
         total += matrix[a, k] * matrix[b, k]
     return total
+
+
+@step
+def two_rows_times(matrix: Floats, j: int, vector: LaneArray, length: int) -> tuple[Lanes, Lanes]:
+    """The first `length` entries of rows j and j + 1 (or j again, if it is the last) times the vector.
+
+    One row's multiply-adds wait for each other. Two keep the processor busy, if it has the registers for both.
+    """
+    below = min(j + 1, len(matrix) - 1)
+    first = second = repeated(0.0)
+    for k in range(length):
+        first += matrix[j, k] * vector[k]
+        if ROOMY:
+            second += matrix[below, k] * vector[k]
+    for k in range(0 if ROOMY else length):
+        second += matrix[below, k] * vector[k]
+    return first, second
 
 
 @step

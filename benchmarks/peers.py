@@ -1,0 +1,219 @@
+"""distmmcem beside other mixture fitters, on all cores.
+
+    python benchmarks/peers.py [iteration] [corners] [whole] [stream] [leaps] [first]
+
+Needs the extra `benchmarks`, and R with mclust. Ours has 20% of the cells missing, as has StepMix; the others take no
+missing values and get the same rows complete. The time of an iteration is the difference of two run lengths.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from unittest import mock
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import zarr
+from common import hardware, make_rows, per_iteration, seconds
+from distributed import Client, LocalCluster
+from r_tools import run_r
+from sklearn.mixture import GaussianMixture
+
+import distmmcem as dm
+from distmmcem.arrays import Floats
+from distmmcem.fitting import loop
+from distmmcem.model.sampling import sample_rows
+from distmmcem.model.values import Parameters
+
+WORKLOADS = [(2_000_000, 10, 5), (10_000_000, 2, 3), (200_000, 30, 8)]
+MCLUST_ROWS = 200_000  # its time is scaled up from these
+Fit = Callable[[int], int]
+
+
+def start_of(truth: Parameters) -> Parameters:
+    n_components, n_columns = truth.means.shape
+    return Parameters(truth.weights, truth.means + 0.5, np.stack([np.eye(n_columns)] * n_components))
+
+
+def ours(data: object, truth: Parameters, **options: object) -> Fit:
+    start = {f"{name}_init": value for name, value in start_of(truth).as_lists().items()}
+
+    def fit(n_iter: int) -> int:
+        limits = {"patience": n_iter, "max_iter": n_iter, "n_warmup": n_iter}
+        model = dm.GaussianMixture(len(truth.weights), random_state=0, progress=False, **start, **limits, **options)
+        return model.fit(data).n_iter_
+
+    return fit
+
+
+def scikit_learn(rows: Floats, truth: Parameters) -> Fit:
+    start = start_of(truth)
+    given = {"weights_init": start.weights, "means_init": start.means, "precisions_init": start.covariances}
+    options = {"init_params": "random_from_data", "tol": 0, **given}
+    return lambda n_iter: GaussianMixture(len(truth.weights), max_iter=n_iter, **options).fit(rows).n_iter_
+
+
+def gmmx(rows: Floats, truth: Parameters) -> Fit:
+    import jax.numpy as jnp
+    from gmmx import EMFitter, GaussianMixtureModelJax
+
+    start, x = start_of(truth), jnp.asarray(rows, jnp.float32)
+    arrays = (jnp.asarray(each, jnp.float32) for each in (start.means, start.covariances, start.weights))
+    model = GaussianMixtureModelJax.from_squeezed(*arrays)
+    return lambda n_iter: int(EMFitter(max_iter=n_iter, tol=-1.0).fit(x=x, gmm=model).n_iter)
+
+
+def stepmix(rows: Floats, truth: Parameters) -> Fit:
+    from stepmix.stepmix import StepMix
+
+    options = {"measurement": "gaussian_diag_nan", "abs_tol": 0, "rel_tol": 0, "progress_bar": 0, "random_state": 0}
+    return lambda n_iter: StepMix(len(truth.weights), max_iter=n_iter, **options).fit(rows).n_iter_
+
+
+def mclust_seconds(rows: Floats, n_components: int) -> float:
+    part = rows[:MCLUST_ROWS]
+    with tempfile.NamedTemporaryFile() as file:
+        part.T.tofile(file.name)
+        taken = run_r(
+            f"x <- matrix(readBin('{file.name}', 'double', {part.size}), {len(part)}); set.seed(0);"
+            f"z <- unmap(sample({n_components}, nrow(x), TRUE));"
+            "run <- function(n) system.time(meVVV(x, z, control = emControl(tol = 0, itmax = n)))[3];"
+            "cat((run(4) - run(2)) / 2)"
+        )
+    return float(taken) * len(rows) / len(part)
+
+
+def multiply_adds(rows: Floats, n_components: int) -> float:
+    """That the exact step needs if patterns are shared: whitening, regression and the moments."""
+    n_columns, observed = rows.shape[1], (~np.isnan(rows)).sum(axis=1)
+    return n_components * float((observed * (observed + 1) / 2 + observed * (n_columns - observed + 1)).sum()) + (
+        n_components * np.count_nonzero(observed) * n_columns * (n_columns + 3) / 2
+    )
+
+
+def matrix_peak() -> float:
+    matrix = np.random.default_rng(0).random((3000, 3000))
+    return 2 * 3000**3 / min(seconds(lambda: matrix @ matrix) for _ in range(3))
+
+
+def show(label: str, taken: float, reference: float, against: str = "scikit-learn") -> float:
+    print(f"  {label:<26}{taken:8.3f} s {reference / taken:7.1f} x {against}", flush=True)
+    return taken
+
+
+def time_ours(rows: Floats, truth: Parameters, **options: object) -> float:
+    return per_iteration(ours(rows, truth, **options), 2, 14)
+
+
+def iteration() -> None:
+    for shape in WORKLOADS:
+        complete, incomplete, truth = make_rows(*shape)
+        print("\n{:,} x {}, G={}, VVV, seconds per iteration".format(*shape))
+        reference = per_iteration(scikit_learn(complete, truth), 1, 3)
+        show("scikit-learn", reference, reference)
+        exact = show("exact", time_ours(incomplete, truth, method="exact"), reference)
+        for method in ("mmcem2", "mmcem1"):
+            show(f"{method}, S = 10", time_ours(incomplete, truth, method=method), reference)
+        show("mmcem2, S = 1,000", time_ours(incomplete, truth, n_draws=1000), reference)
+        fit = gmmx(complete, truth)
+        fit(1), fit(4)  # compiles
+        show("gmmx, float32", per_iteration(fit, 1, 4), reference)
+        show("mclust, one core", mclust_seconds(complete, shape[2]), reference)
+        theirs = show("StepMix, diagonal", per_iteration(stepmix(incomplete, truth), 1, 2, repeats=1), reference)
+        show("exact, VVI", time_ours(incomplete, truth, method="exact", covariance_type="VVI"), theirs, "StepMix")
+        rate, peak = 2 * multiply_adds(incomplete, shape[2]) / exact, matrix_peak()
+        print(
+            f"  The exact step does {rate / 1e9:.0f} GFLOP/s, {rate / peak:.0%} of a matrix product's {peak / 1e9:.0f}."
+        )
+
+
+def corners() -> None:
+    """From 10 to 22 columns, the rows pass from shared patterns to one each."""
+    print("\n    rows  columns   G  missing  scikit-learn s   exact  mmcem2 (times as fast)")
+    shapes = [(200_000, n_columns, 5, 0.2) for n_columns in (10, 13, 16, 19, 22)]
+    for shape in [*shapes, (30_000, 100, 5, 0.2), (500_000, 10, 5, 0.6), (60_000, 30, 8, 0.6), (100_000, 10, 50, 0.2)]:
+        complete, incomplete, truth = make_rows(*shape)
+        reference = per_iteration(scikit_learn(complete, truth), 1, 3)
+        ratios = [reference / time_ours(incomplete, truth, method=method) for method in ("exact", "mmcem2")]
+        print("{:8,}{:9}{:4}{:9.0%}{:16.2f}{:8.1f}{:8.1f}".format(*shape, reference, *ratios), flush=True)
+
+
+def write_store(folder: str, rows: Floats) -> str:
+    zarr.create_array(path := f"{folder}/rows.zarr", data=rows, chunks=(100_000, rows.shape[1]), fill_value=np.nan)
+    return path
+
+
+def whole() -> None:
+    complete, incomplete, truth = make_rows(10_000_000, 10, 5)
+    probes = sample_rows(truth, 1_000_000, np.random.default_rng(1))[0]
+    exact = GaussianMixture(5)
+    exact.weights_, exact.means_ = truth.weights, truth.means
+    exact.precisions_cholesky_ = np.linalg.inv(np.linalg.cholesky(truth.covariances)).mT
+    print("\nA default fit of 10,000,000 x 10, G=5: scikit-learn's in memory, ours from Zarr")
+    with tempfile.TemporaryDirectory() as folder:
+        cases = {
+            "scikit-learn": (GaussianMixture(5, random_state=0), complete),
+            "distmmcem": (dm.GaussianMixture(5, random_state=0, progress=False), write_store(folder, incomplete)),
+        }
+        for label, (model, data) in cases.items():
+            taken = seconds(lambda: model.fit(data))  # noqa: B023
+            divergence = exact.score(probes) - model.score(probes)
+            error = np.abs(model.means_[:, None] - truth.means).max(axis=2).min(axis=0).max()
+            print(
+                f"  {label:<14}{taken:6.1f} s {model.n_iter_:3} iterations, KL {divergence:.1e}, means off {error:.4f}"
+            )
+
+
+def stream() -> None:
+    _, incomplete, truth = make_rows(6_000_000, 10, 5)
+    print("\nSeconds for an exact pass over 6,000,000 x 10 in Zarr\nworkers  read and sum  streamed  resident")
+    where = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with tempfile.TemporaryDirectory() as folder:
+        store = write_store(folder, incomplete)
+        for n_workers in (1, 2):
+            with LocalCluster(n_workers=n_workers, **where) as cluster, Client(cluster):
+                fits = [ours(store, truth, method="exact", memory=memory) for memory in ("stream", "resident")]
+                fits[0](1)
+                reading = np.median([seconds(da.from_zarr(store).sum().compute) for _ in range(3)])
+                streamed, resident = per_iteration(fits[0], 1, 3), per_iteration(fits[1], 1, 13)
+            print(f"{n_workers:7}{reading:14.2f}{streamed:10.2f}{resident:10.3f}", flush=True)
+
+
+def leaps() -> None:
+    print(
+        "\nPasses of the exact method on 100,000 x 4 with G=3, from a poor start\nseparation  plain  with leaps  gain"
+    )
+    for separation in (0.3, 0.5, 1.0):
+        _, rows, truth = make_rows(100_000, 4, 3, separation=separation)
+        start = {f"{name}_init": value for name, value in start_of(truth).as_lists().items()}
+        model = dm.GaussianMixture(3, method="exact", max_iter=5000, progress=False, **start)
+        with mock.patch.object(loop, "_PLAIN_STEPS", 10**6):
+            n_plain, reached = model.fit(rows).n_iter_, model.log_likelihood_
+        print(f"{separation:10}{n_plain:7}{model.fit(rows).n_iter_:12}{model.log_likelihood_ - reached:+6.2f}")
+
+
+def first() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        pd.DataFrame(make_rows(300, 4, 3)[1], columns=list("abcd")).to_csv(
+            file := Path(folder, "rows.csv"), index=False
+        )
+        command = [sys.executable, "-m", "distmmcem", "fit", file, "-g3", "--seed=0"]
+        environment = {**os.environ, "NUMBA_CACHE_DIR": folder}
+        times = [
+            seconds(lambda: subprocess.run(command, check=True, env=environment, capture_output=True)) for _ in range(4)
+        ]
+    print(f"\n`distmmcem fit` on 300 rows: {times[0]:.1f} s the first time, then {np.median(times[1:]):.1f} s")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    print(hardware())
+    dm.GaussianMixture(2).fit(make_rows(3000, 3, 2)[1])  # compiles
+    parts = {part.__name__: part for part in (iteration, corners, whole, stream, leaps, first)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()
