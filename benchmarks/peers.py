@@ -10,14 +10,18 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 import warnings
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from unittest import mock
 
 import dask.array as da
 import numpy as np
 import pandas as pd
+import psutil
 import zarr
 from common import hardware, make_rows, per_iteration, seconds
 from distributed import Client, LocalCluster
@@ -29,6 +33,7 @@ from distmmcem.arrays import Floats
 from distmmcem.fitting import loop
 from distmmcem.model.sampling import sample_rows
 from distmmcem.model.values import Parameters
+from distmmcem.report.progress import Progress
 
 WORKLOADS = [(2_000_000, 10, 5), (10_000_000, 2, 3), (200_000, 30, 8)]
 MCLUST_ROWS = 200_000  # its time is scaled up from these
@@ -170,31 +175,58 @@ def whole() -> None:
 
 
 def stream() -> None:
-    _, incomplete, truth = make_rows(6_000_000, 10, 5)
-    print("\nSeconds for an exact pass over 6,000,000 x 10 in Zarr\nworkers  read and sum  streamed  resident")
-    where = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    print("\nSeconds for an exact pass over 10,000,000 x 10 in Zarr")
+    _, incomplete, truth = make_rows(10_000_000, 10, 5)
     with tempfile.TemporaryDirectory() as folder:
         store = write_store(folder, incomplete)
-        for n_workers in (1, 2):
-            with LocalCluster(n_workers=n_workers, **where) as cluster, Client(cluster):
-                fits = [ours(store, truth, method="exact", memory=memory) for memory in ("stream", "resident")]
-                fits[0](1)
-                reading = np.median([seconds(da.from_zarr(store).sum().compute) for _ in range(3)])
-                streamed, resident = per_iteration(fits[0], 1, 3), per_iteration(fits[1], 1, 13)
-            print(f"{n_workers:7}{reading:14.2f}{streamed:10.2f}{resident:10.3f}", flush=True)
+        fit, reading = ours(store, truth, method="exact", memory="stream"), da.from_zarr(store).sum().compute
+        with one_core_workers(2):
+            fit(1)
+            reference = np.median([seconds(reading) for _ in range(5)])
+            show("read and sum", reference, reference, "reading")
+            show("streamed", np.median(pass_seconds(fit, 5)), reference, "reading")
+
+        print("\nmethod  memory    one worker    two  ratio")
+        cases = [(method, memory) for method in ("mmcem2", "exact") for memory in ("resident", "stream")]
+        times: dict[tuple[str, str, int], list[float]] = defaultdict(list)
+        for n_workers in (1, 2, 2, 1):
+            with one_core_workers(n_workers):
+                for method, memory in cases:
+                    fit = ours(store, truth, method=method, memory=memory)
+                    times[method, memory, n_workers] += pass_seconds(fit, 4 if memory == "stream" else 10)
+    for method, memory in cases:
+        one, two = (np.median(times[method, memory, n_workers]) for n_workers in (1, 2))
+        print(f"{method:<8}{memory:<10}{one:10.2f}{two:7.2f}{one / two:7.2f}")
+
+
+@contextmanager
+def one_core_workers(count: int) -> Iterator[None]:
+    """Left alone, one worker takes more than one core: Zarr decodes on threads of its own. Needs Linux."""
+    where = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=count, **where) as cluster, Client(cluster) as client:
+        for process, core in zip(client.run(os.getpid).values(), os.sched_getaffinity(0), strict=False):
+            for thread in psutil.Process(process).threads():
+                os.sched_setaffinity(thread.id, {core})
+        yield
+
+
+def pass_seconds(fit: Fit, n_iter: int) -> list[float]:
+    ticks: list[float] = []
+    with mock.patch.object(Progress, "iteration", side_effect=lambda *_: ticks.append(time.perf_counter())):
+        fit(n_iter)
+    return np.diff(ticks).tolist()
 
 
 def leaps() -> None:
-    print(
-        "\nPasses of the exact method on 100,000 x 4 with G=3, from a poor start\nseparation  plain  with leaps  gain"
-    )
+    print("\nExact passes to come within 0.1 of the maximum on 100,000 x 4, G=3\nseparation  plain  with leaps")
     for separation in (0.3, 0.5, 1.0):
         _, rows, truth = make_rows(100_000, 4, 3, separation=separation)
         start = {f"{name}_init": value for name, value in start_of(truth).as_lists().items()}
-        model = dm.GaussianMixture(3, method="exact", max_iter=5000, progress=False, **start)
+        model = dm.GaussianMixture(3, method="exact", tol=1e-9, max_iter=5000, progress=False, **start)
         with mock.patch.object(loop, "_PLAIN_STEPS", 10**6):
-            n_plain, reached = model.fit(rows).n_iter_, model.log_likelihood_
-        print(f"{separation:10}{n_plain:7}{model.fit(rows).n_iter_:12}{model.log_likelihood_ - reached:+6.2f}")
+            plain = model.fit(rows).history_
+        counts = [1 + np.searchsorted(history, plain[-1] - 0.1) for history in (plain, model.fit(rows).history_)]
+        print("{:10}{:7}{:12}".format(separation, *counts))
 
 
 def first() -> None:

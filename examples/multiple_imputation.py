@@ -2,7 +2,7 @@
 
     python examples/multiple_imputation.py [DATA_SETS]
 
-Most large values of x come without y, so the complete rows alone are biased. Draws that hold the mixture's
+Most rows lack y, those with a large x above all, so the complete rows alone are biased. Draws that hold the mixture's
 parameters fixed remove the bias, but their intervals are too narrow. Draws under bootstrap replicates are not.
 """
 
@@ -14,7 +14,7 @@ from scipy import stats
 
 import distmmcem as dm
 
-N_ROWS, N_IMPUTATIONS, TRUE_MEAN = 400, 20, 1.2
+N_ROWS, N_IMPUTATIONS, TRUE_MEAN = 1000, 20, 1.2
 
 
 def make_data(generator):
@@ -22,7 +22,7 @@ def make_data(generator):
         generator.random((N_ROWS, 1)) < 0.4
     )
     frame = pd.DataFrame(rows, columns=["x", "y"])
-    return frame.assign(y=frame["y"].mask(generator.random(N_ROWS) < np.where(frame["x"] > 1, 0.8, 0.4)))
+    return frame.assign(y=frame["y"].mask(generator.random(N_ROWS) < np.where(frame["x"] > 1, 0.85, 0.7)))
 
 
 def analyse(table):

@@ -153,7 +153,9 @@ def _with_momentum(run: Run, update: Update, floor: Floor) -> Run:
     """Go on to `update`, or leap past it. The step after a leap only steadies it, and starts no trail."""
     here, momentum = run.current.parameters, run.momentum
     if momentum.before is not None and not run.current.degenerate:
-        found = leap((momentum.before, here, update.parameters), momentum.reach, run.settings.family, floor)
+        # A long leap stirs up what converges quickly, which keeps the next one short. The shortest leap calms that.
+        reach = LEAST_STRIDE if momentum.stride > LEAST_STRIDE else momentum.reach
+        found = leap((momentum.before, here, update.parameters), reach, run.settings.family, floor)
         if found is not None:
             return run._replace(current=found[0], momentum=momentum._replace(instead=update, stride=found[1]))
     return run._replace(current=update, momentum=momentum._replace(before=None if run.gain is None else here))
