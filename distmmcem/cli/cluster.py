@@ -64,6 +64,8 @@ class ClusterChoice:
         from distmmcem.engine.cluster import WORKER_TIMEOUT
 
         with ExitStack() as stack:
+            # A client that fails to connect leaves itself named as Dask's scheduler.
+            stack.enter_context(dask.config.set(scheduler=dask.config.get("scheduler", None)))
             if self.wait is not None:
                 stack.enter_context(dask.config.set({WORKER_TIMEOUT: self.wait}))
             if self.workers:

@@ -8,7 +8,7 @@ import numpy as np
 from distmmcem.arrays import Floats, Integers
 from distmmcem.engine.row_checks import MOST_COMPONENTS
 
-_LABELLED_ROWS = 50  # of each class, however rare its labels are
+LABELLED_ROWS = 50  # of each class, however rare its labels are
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,7 @@ class Sample:
         cutoffs = self.cutoffs.copy()
         cutoffs[-1] = min(cutoffs[-1], _next_ticket(self.tickets, capacity))
         for label in np.unique(self.labels[self.labels >= 0]):
-            cutoffs[label] = min(cutoffs[label], _next_ticket(self.tickets[self.labels == label], _LABELLED_ROWS))
+            cutoffs[label] = min(cutoffs[label], _next_ticket(self.tickets[self.labels == label], LABELLED_ROWS))
         smaller = replace(self, capacity=capacity, cutoffs=cutoffs)
         return smaller.only(np.flatnonzero(self.tickets < smaller._cutoffs_for(self)))
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from distmmcem.arrays import Floats
 from distmmcem.engine.cluster import count_threads
-from distmmcem.engine.sample import Sample
+from distmmcem.engine.sample import LABELLED_ROWS, Sample
 from distmmcem.fitting.loop import Run, iterate, score_of
 from distmmcem.fitting.settings import Settings
 from distmmcem.kernels.estep import EStep, Workbench
@@ -49,6 +49,7 @@ class Arena:
         self._local = threading.local()
         # For a sample, Kish's effective size. The weights of a whole table are frequencies.
         self.size = float(max(weights.sum(), len(weights)) if whole else weights.sum() ** 2 / (weights @ weights))
+        self._scarce = None if whole else self._scarce_labels(rows)
 
     def enter(self, start: Parameters, settings: Settings) -> Run:
         """A candidate for the model of `settings`. On a sample, gains far below the noise are not worth having."""
@@ -88,7 +89,9 @@ class Arena:
         """Sound ones first, then by likelihood. Within round-off, and a little more, the order is kept."""
 
         def promise(run: Run) -> float:
-            return (run.score.objective + _LOOKAHEAD * (0 if run.finished else run.gain or 0)) / run.score.n_rows
+            ahead = _LOOKAHEAD * (0 if run.finished else run.gain or 0)
+            labelled = 0 if self._scarce is None else self._scarce.score(run).log_likelihood
+            return (run.score.objective + ahead + labelled) / run.score.n_rows
 
         if len(runs) == 1:
             return list(runs)
@@ -115,6 +118,19 @@ class Arena:
             return list(pool.map(function, items))
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
+
+    def _scarce_labels(self, rows: Sample) -> "Arena | None":
+        """The rows of classes with few labels, with the weight that they lack to count as other sampled rows do.
+
+        Those stand for many rows each, and so does their luck, which would outvote labels that stand for themselves.
+        """
+        known = np.flatnonzero(self.labels >= 0)
+        classes, weights = self.labels[known], self.weights[known]
+        due = np.minimum(np.bincount(classes), LABELLED_ROWS) * self.weights.sum() / self.size
+        lacking = weights * (due[classes] / np.bincount(classes, weights)[classes] - 1)
+        if not (short := lacking > 0).any():
+            return None
+        return Arena(rows.only(known[short]), lacking[short], self.floor, whole=True)
 
     def _evaluate(self, steps: Sequence[EStep]) -> list[Statistics]:
         if not hasattr(self._local, "workbench"):

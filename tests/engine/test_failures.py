@@ -91,6 +91,7 @@ def test_no_workers_at_the_start_or_in_the_middle(store, monkeypatch):
 def test_an_unreachable_scheduler(store, tmp_path):
     result = run_cli("fit", store, "-g2", f"--scheduler=tcp://127.0.0.1:{free_port()}", "--wait=1", status=1)
     assert "Cannot connect to the scheduler at tcp://127.0.0.1" in result.stderr
+    assert dask.config.get("scheduler", None) is None
     result = run_cli("fit", store, "-g2", "--scheduler-file", tmp_path / "none.json", "--wait=0.3", status=1)
     assert "did not name a scheduler" in result.stderr
 

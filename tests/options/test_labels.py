@@ -43,12 +43,13 @@ def test_components_take_the_labels_numbers(order, method):
     assert model.summary()["labeled_rows"] == np.bincount(labels[(labels >= 0) & ~np.isnan(X).all(axis=1)]).tolist()
 
 
-def test_a_handful_of_labels_in_a_large_table_and_a_rare_class():
+@pytest.mark.parametrize("seed", range(4))
+def test_a_handful_of_labels_in_a_large_table_and_a_rare_class(seed):
     rows, classes = draw(TRUTH, 400_000)
     labels = np.full(len(rows), -1)
     labels[:12] = np.array([3, 0, 2])[classes[:12]]
     rows[-15:], labels[-15:] = TRUTH.means[0] + 12 + np.random.default_rng(0).normal(size=(15, 4)), 1
-    model = fit(da.from_array(rows, 90_000), 4, labels=da.from_array(labels, 70_000), method="exact")
+    model = fit(da.from_array(rows, 90_000), 4, labels=da.from_array(labels, 70_000), method="exact", random_state=seed)
     np.testing.assert_allclose(model.means_[[3, 0, 2]], TRUTH.means, atol=0.02)
     np.testing.assert_allclose(model.means_[1], rows[-15:].mean(axis=0), atol=1e-3)
 
