@@ -21,7 +21,7 @@ from distmmcem.kernels.conditioning import condition_tile, find_root, impose_lab
 from distmmcem.kernels.draws import Draws, colour_noise, draw_labels, draw_noise
 from distmmcem.kernels.lanes import WIDTH, Lanes, add_to, is_nan, lanes, where
 from distmmcem.kernels.mixed import order_columns
-from distmmcem.kernels.packing import MIXED, SAME_PATTERN, Tiles
+from distmmcem.kernels.packing import MIXED, SAME_PATTERN, Tiles, repack
 from distmmcem.kernels.resampling import reweighted
 from distmmcem.kernels.streams import branch, row_stream
 from distmmcem.kernels.sums import Sums, drain
@@ -55,7 +55,7 @@ class Workbench:
     """Runs E-steps on some tiles, in one thread. It reuses its scratch arrays, which matters in small fits."""
 
     def __init__(self, tiles: Tiles) -> None:
-        self._tiles = tiles.frozen()
+        self._tiles = repack(tiles).frozen()
         self._purpose: object = None
 
     def run(self, step: EStep) -> Statistics:

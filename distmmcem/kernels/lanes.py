@@ -14,18 +14,20 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import config, types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import lower_builtin, models, register_model, type_callable
 from numpy.typing import DTypeLike, NDArray
 
-WIDTH = 32
-"""Rows in a tile: four 512-bit registers, enough independent work to hide the latency of a multiply-add."""
-PARTS = 8
-"""A running sum over rows is kept as this many partial sums, so that adding a tile needs no shuffle."""
-ROOMY = config.CPU_NAME is None and bool(binding.get_host_cpu_features().get("avx512f"))
-"""Whether the registers hold several sets of lanes at once. It changes the speed, and no result."""
+# Numba files its cached code under these same features, so code is never loaded for another width.
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+
+PARTS = 8 if "+avx512f" in _FEATURES else 4
+"""The numbers in a register. A running sum is kept as this many partial sums, so adding a tile needs no shuffle."""
+WIDTH = 4 * PARTS
+"""Rows in a tile. Fewer leave a multiply-add waiting for the one before; more spill out of the registers."""
 
 # These are Numba types with no Python class behind them; the aliases are for the reader.
 Lanes: TypeAlias = Any

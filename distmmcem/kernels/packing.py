@@ -48,7 +48,7 @@ def pack(
     cells = frozen(cells)
     weights = frozen(np.ones(n_rows) if weights is None else weights, np.float64)
     if common is None:
-        common = max(WIDTH, 2 * n_columns)
+        common = max(32, 2 * n_columns)
 
     pattern_of, patterns = find_patterns(cells, weights)
     pattern_sizes = np.bincount(pattern_of[pattern_of >= 0], minlength=len(patterns))
@@ -79,6 +79,16 @@ def pack(
     if labels is not None:
         tiles.labels[:] = labels[tiles.positions - np.uint64(first_row)]
     return tiles
+
+
+def repack(tiles: Tiles) -> Tiles:
+    """For this processor: on a cluster, tiles can arrive from a worker whose WIDTH is another."""
+    if tiles.weights.shape[1] == WIDTH:
+        return tiles
+    cells = tiles.values.transpose(0, 2, 1).reshape(-1, tiles.values.shape[1])
+    native = pack(cells, tiles.weights.ravel(), labels=tiles.labels.ravel().astype(int) if len(tiles.labels) else None)
+    native.positions[:] = tiles.positions.ravel()[native.positions]
+    return native
 
 
 def find_patterns(cells: Cells, weights: Floats) -> tuple[Integers, Words]:

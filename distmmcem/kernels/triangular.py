@@ -2,7 +2,7 @@
 
 from distmmcem.arrays import Floats
 from distmmcem.compiled import step
-from distmmcem.kernels.lanes import ROOMY, LaneArray, Lanes, repeated, sqrt
+from distmmcem.kernels.lanes import LaneArray, Lanes, repeated, sqrt
 
 
 @step
@@ -33,15 +33,12 @@ def row_product(matrix: LaneArray, a: int, b: int, first: int, stop: int) -> Lan
 def two_rows_times(matrix: Floats, j: int, vector: LaneArray, length: int) -> tuple[Lanes, Lanes]:
     """The first `length` entries of rows j and j + 1 (or j again, if it is the last) times the vector.
 
-    One row's multiply-adds wait for each other. Two keep the processor busy, if it has the registers for both.
+    One row's multiply-adds wait for each other. Two keep the processor busy.
     """
     below = min(j + 1, len(matrix) - 1)
     first = second = repeated(0.0)
     for k in range(length):
         first += matrix[j, k] * vector[k]
-        if ROOMY:
-            second += matrix[below, k] * vector[k]
-    for k in range(0 if ROOMY else length):
         second += matrix[below, k] * vector[k]
     return first, second
 

@@ -9,6 +9,7 @@ import argparse
 import sys
 from pathlib import Path
 
+import dask
 import designs
 import pandas as pd
 from distributed import Client, LocalCluster, as_completed
@@ -42,6 +43,7 @@ def main() -> None:
     if jobs:
         where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
         with (
+            dask.config.set({"distributed.worker.profile.enabled": False}),
             LocalCluster(n_workers=options.workers, threads_per_worker=1, **where) as cluster,
             Client(cluster) as client,
         ):

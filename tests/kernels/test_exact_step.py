@@ -4,7 +4,7 @@ import pytest
 from distmmcem.kernels import workspace
 from distmmcem.kernels.estep import EStep, Sampler
 from distmmcem.kernels.outputs import describe_rows
-from distmmcem.kernels.packing import MIXED, pack
+from distmmcem.kernels.packing import MIXED, Tiles, pack
 from distmmcem.kernels.workspace import Mixture
 from distmmcem.model.covariance import MODELS
 from distmmcem.model.mstep import Floor, maximise
@@ -50,6 +50,17 @@ def test_equals_the_oracle(path, n_rows, n_columns, missing, monkeypatch):
     assert statistics.n_rows == pytest.approx(counted.sum(), rel=1e-13)
     assert statistics.log_likelihood == pytest.approx(weights @ oracle.log_density(X, truth), rel=1e-12)
     assert statistics.doubt == pytest.approx(-counted @ np.log(oracle.posteriors(X, truth).max(axis=1)), rel=1e-10)
+
+
+@pytest.mark.parametrize("sampler", [Sampler(), Sampler(5, True, np.uint64(7))])
+def test_tiles_from_a_processor_of_another_width(sampler):
+    truth = make_mixture(3, 5)
+    X, classes = draw(truth, 900)
+    tiles = pack(X, np.arange(900.0) % 3, first_row=5000, labels=np.where(np.arange(900) % 4, -1, classes))
+    halves = [np.concatenate(np.split(each, 2, axis=-1)) for each in tiles[:4]]
+    foreign = Tiles(*halves, np.full(2 * len(tiles.kinds), MIXED), np.tile(tiles.n_missing, 2))
+    step = EStep(Mixture.of(truth, False), sampler, heeds_labels=True)
+    assert_same_parameters(update(step(foreign), truth), update(step(tiles), truth), 1e-12)
 
 
 def test_patterns_that_differ_only_past_column_64_stay_apart(monkeypatch):

@@ -74,8 +74,8 @@ def test_elementary_functions_are_accurate():
             lanes(out)[2, tile], lanes(out)[3, tile] = elementary.on_circle(lanes(x)[2, tile])
 
     x = np.stack([-np.geomspace(1e-9, 299, 3200), np.geomspace(1e-300, 1e300, 3200), np.linspace(0, 1, 3200)])
-    out = np.empty((4, 100, WIDTH))
-    apply(x.reshape(3, 100, WIDTH), out)
+    out = np.empty((4, 3200 // WIDTH, WIDTH))
+    apply(x.reshape(3, -1, WIDTH), out)
     exp, log, cosine, sine = out.reshape(4, -1)
     assert (np.abs(exp / np.exp(x[0]) - 1) < 5e-16 * (1 - x[0])).all()
     np.testing.assert_allclose(log, np.log(x[1]), rtol=1e-15)
