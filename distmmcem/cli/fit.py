@@ -137,6 +137,7 @@ class _Job:
                     table, classes, labels = (
                         (table, (), None) if self.labels is None else take_labels(table, self.labels, "-1")
                     )
+                    self._require_room_for(classes)
                     table = self.data.fittable(table)
                     model = fit(table, labels)
                     model._adopt(replace(model._fit, classes=classes))
@@ -146,6 +147,14 @@ class _Job:
         finally:  # a bootstrap that fails does not cost the fit
             if model is not None:
                 self.deliver(model, describe)
+
+    def _require_room_for(self, classes: tuple[str, ...]) -> None:
+        sizes = self.options.get("n_components", len(classes))
+        if len(classes) > (most := sizes if isinstance(sizes, int) else max(sizes)):
+            raise ValueError(
+                f"Column {self.labels!r} names {len(classes)} classes, which needs --components {len(classes)} or "
+                f"more, not {most}. Leave a cell blank where the class is not known."
+            )
 
     def deliver(self, model: Any, describe: Callable[[Any, bool], str]) -> None:
         """The summary is printed even if the file cannot be written, so that the work is not lost."""

@@ -48,7 +48,7 @@ def pack(
     cells = frozen(cells)
     weights = frozen(np.ones(n_rows) if weights is None else weights, np.float64)
     if common is None:
-        common = max(32, 2 * n_columns)
+        common = max(WIDTH, 2 * n_columns)
 
     pattern_of, patterns = find_patterns(cells, weights)
     pattern_sizes = np.bincount(pattern_of[pattern_of >= 0], minlength=len(patterns))

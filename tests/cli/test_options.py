@@ -95,7 +95,8 @@ def test_classify_then_predict(classes, sizes):
     ("arguments", "message"),
     [
         (["fit", "-g3", "--labels=sort"], "no column 'sort' of labels. Choose from: 'u', 'v', 'w', 'kind'"),
-        (["fit", "-g2", "--labels=kind"], "needs --components 3 or more"),
+        (["fit", "-g2", "--labels=kind"], "names 3 classes, which needs --components 3 or more"),
+        (["select", "-g1-2", "--labels=kind"], "needs --components 3 or more, not 2"),
         (["fit", "-g3", "--missingness=mnar"], "Unknown missingness"),
         (["classify", "-g1-2", "--labels=kind"], "unlabeled, which does not combine"),
     ],

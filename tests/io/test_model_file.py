@@ -45,6 +45,22 @@ def test_version_1_opens():
     np.testing.assert_allclose(model.predict_proba([[-999, np.nan]])[0], raw["weights"])
 
 
+def test_version_1_with_every_option_opens():
+    model, raw = dm.load(DATA / "options_v1.json"), json.loads((DATA / "options_v1.json").read_text())
+    assert (model.missingness, model.noise, model.equal_weights) == ("mnarzj", True, True)
+    assert model.missing_rates_.tolist() == raw["missing_rates"]
+    assert model.noise_weight_ == raw["noise"]["weight"]
+    summary = model.summary()
+    assert (summary["classes"], summary["labeled_rows"]) == (["near", "remote"], raw["labeled_rows"])
+    assert model.bootstrap_.standard_errors["means"].shape == (2, 2)
+    assert model.predict([[0, np.nan], [np.nan, 6], [-40, 40]]).tolist() == [0, 1, -1]
+
+
+def test_version_1_of_a_classifier_opens():
+    classifier = dm.load(DATA / "classifier_v1.json")
+    assert classifier.predict([[0, np.nan], [np.nan, 6]]).tolist() == ["near", "remote"]
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_file_that_an_editor_saved_again(saved, encoding):
     expected = dm.load(saved)
