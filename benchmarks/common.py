@@ -10,11 +10,16 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import zarr
 
+import distmmcem as dm
 from distmmcem.arrays import Floats
 from distmmcem.model.sampling import sample_rows
 from distmmcem.model.values import Parameters
 from distmmcem.simulation import random_mixture
+
+Fit = Callable[[int], int]
+"""Runs so many iterations, and says how many it ran."""
 
 
 def make_rows(
@@ -33,8 +38,8 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - began
 
 
-def per_iteration(fit: Callable[[int], int], short: int, long: int, repeats: int = 3) -> float:
-    """The median difference of two run lengths. `fit(n)` runs n iterations and says how many it ran."""
+def per_iteration(fit: Fit, short: int, long: int, repeats: int = 3) -> float:
+    """The median difference of two run lengths."""
 
     def timed(n_iter: int) -> float:
         began = time.perf_counter()
@@ -54,3 +59,29 @@ def hardware() -> str:
 
 def packaged(package: str, file: str, columns: list[str]) -> pd.DataFrame:
     return pd.read_csv(str(distribution(package).locate_file(f"{package}/data/{file}")), usecols=columns)
+
+
+def start_of(truth: Parameters) -> Parameters:
+    n_components, n_columns = truth.means.shape
+    return Parameters(truth.weights, truth.means + 0.5, np.stack([np.eye(n_columns)] * n_components))
+
+
+def ours(data: object, truth: Parameters, **options: object) -> Fit:
+    start = {f"{name}_init": value for name, value in start_of(truth).as_lists().items()}
+
+    def fit(n_iter: int) -> int:
+        limits = {"patience": n_iter, "max_iter": n_iter, "n_warmup": n_iter}
+        model = dm.GaussianMixture(len(truth.weights), random_state=0, progress=False, **start, **limits, **options)
+        return model.fit(data).n_iter_
+
+    return fit
+
+
+def write_store(folder: str, rows: Floats) -> str:
+    zarr.create_array(path := f"{folder}/rows.zarr", data=rows, chunks=(100_000, rows.shape[1]), fill_value=np.nan)
+    return path
+
+
+def show(label: str, taken: float, reference: float, against: str = "scikit-learn") -> float:
+    print(f"  {label:<26}{taken:8.3f} s {reference / taken:7.1f} x {against}", flush=True)
+    return taken

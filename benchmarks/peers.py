@@ -1,59 +1,27 @@
 """distmmcem beside other mixture fitters, on all cores.
 
-    python benchmarks/peers.py [iteration] [corners] [whole] [stream] [leaps] [first]
+    python benchmarks/peers.py [iteration] [corners] [whole]
 
 Needs the extra `benchmarks`, and R with mclust. Ours has 20% of the cells missing, as has StepMix; the others take no
 missing values and get the same rows complete. The time of an iteration is the difference of two run lengths.
 """
 
-import os
-import subprocess
 import sys
 import tempfile
-import time
 import warnings
-from collections import defaultdict
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from pathlib import Path
-from unittest import mock
 
-import dask.array as da
 import numpy as np
-import pandas as pd
-import psutil
-import zarr
-from common import hardware, make_rows, per_iteration, seconds
-from distributed import Client, LocalCluster
+from common import Fit, hardware, make_rows, ours, per_iteration, seconds, show, start_of, write_store
 from r_tools import run_r
 from sklearn.mixture import GaussianMixture
 
 import distmmcem as dm
 from distmmcem.arrays import Floats
-from distmmcem.fitting import loop
 from distmmcem.model.sampling import sample_rows
 from distmmcem.model.values import Parameters
-from distmmcem.report.progress import Progress
 
 WORKLOADS = [(2_000_000, 10, 5), (10_000_000, 2, 3), (200_000, 30, 8)]
 MCLUST_ROWS = 200_000  # its time is scaled up from these
-Fit = Callable[[int], int]
-
-
-def start_of(truth: Parameters) -> Parameters:
-    n_components, n_columns = truth.means.shape
-    return Parameters(truth.weights, truth.means + 0.5, np.stack([np.eye(n_columns)] * n_components))
-
-
-def ours(data: object, truth: Parameters, **options: object) -> Fit:
-    start = {f"{name}_init": value for name, value in start_of(truth).as_lists().items()}
-
-    def fit(n_iter: int) -> int:
-        limits = {"patience": n_iter, "max_iter": n_iter, "n_warmup": n_iter}
-        model = dm.GaussianMixture(len(truth.weights), random_state=0, progress=False, **start, **limits, **options)
-        return model.fit(data).n_iter_
-
-    return fit
 
 
 def scikit_learn(rows: Floats, truth: Parameters) -> Fit:
@@ -106,11 +74,6 @@ def matrix_peak() -> float:
     return 2 * 3000**3 / min(seconds(lambda: matrix @ matrix) for _ in range(3))
 
 
-def show(label: str, taken: float, reference: float, against: str = "scikit-learn") -> float:
-    print(f"  {label:<26}{taken:8.3f} s {reference / taken:7.1f} x {against}", flush=True)
-    return taken
-
-
 def time_ours(rows: Floats, truth: Parameters, **options: object) -> float:
     return per_iteration(ours(rows, truth, **options), 2, 14)
 
@@ -148,11 +111,6 @@ def corners() -> None:
         print("{:8,}{:9}{:4}{:9.0%}{:16.2f}{:8.1f}{:8.1f}".format(*shape, reference, *ratios), flush=True)
 
 
-def write_store(folder: str, rows: Floats) -> str:
-    zarr.create_array(path := f"{folder}/rows.zarr", data=rows, chunks=(100_000, rows.shape[1]), fill_value=np.nan)
-    return path
-
-
 def whole() -> None:
     complete, incomplete, truth = make_rows(10_000_000, 10, 5)
     probes = sample_rows(truth, 1_000_000, np.random.default_rng(1))[0]
@@ -174,78 +132,10 @@ def whole() -> None:
             )
 
 
-def stream() -> None:
-    print("\nSeconds for an exact pass over 10,000,000 x 10 in Zarr")
-    _, incomplete, truth = make_rows(10_000_000, 10, 5)
-    with tempfile.TemporaryDirectory() as folder:
-        store = write_store(folder, incomplete)
-        fit, reading = ours(store, truth, method="exact", memory="stream"), da.from_zarr(store).sum().compute
-        with one_core_workers(2):
-            fit(1)
-            reference = np.median([seconds(reading) for _ in range(5)])
-            show("read and sum", reference, reference, "reading")
-            show("streamed", np.median(pass_seconds(fit, 5)), reference, "reading")
-
-        print("\nmethod  memory    one worker    two  ratio")
-        cases = [(method, memory) for method in ("mmcem2", "exact") for memory in ("resident", "stream")]
-        times: dict[tuple[str, str, int], list[float]] = defaultdict(list)
-        for n_workers in (1, 2, 2, 1):
-            with one_core_workers(n_workers):
-                for method, memory in cases:
-                    fit = ours(store, truth, method=method, memory=memory)
-                    times[method, memory, n_workers] += pass_seconds(fit, 4 if memory == "stream" else 10)
-    for method, memory in cases:
-        one, two = (np.median(times[method, memory, n_workers]) for n_workers in (1, 2))
-        print(f"{method:<8}{memory:<10}{one:10.2f}{two:7.2f}{one / two:7.2f}")
-
-
-@contextmanager
-def one_core_workers(count: int) -> Iterator[None]:
-    """Left alone, one worker takes more than one core: Zarr decodes on threads of its own. Needs Linux."""
-    where = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=count, **where) as cluster, Client(cluster) as client:
-        for process, core in zip(client.run(os.getpid).values(), os.sched_getaffinity(0), strict=False):
-            for thread in psutil.Process(process).threads():
-                os.sched_setaffinity(thread.id, {core})
-        yield
-
-
-def pass_seconds(fit: Fit, n_iter: int) -> list[float]:
-    ticks: list[float] = []
-    with mock.patch.object(Progress, "iteration", side_effect=lambda *_: ticks.append(time.perf_counter())):
-        fit(n_iter)
-    return np.diff(ticks).tolist()
-
-
-def leaps() -> None:
-    print("\nExact passes to come within 0.1 of the maximum on 100,000 x 4, G=3\nseparation  plain  with leaps")
-    for separation in (0.3, 0.5, 1.0):
-        _, rows, truth = make_rows(100_000, 4, 3, separation=separation)
-        start = {f"{name}_init": value for name, value in start_of(truth).as_lists().items()}
-        model = dm.GaussianMixture(3, method="exact", tol=1e-9, max_iter=5000, progress=False, **start)
-        with mock.patch.object(loop, "_PLAIN_STEPS", 10**6):
-            plain = model.fit(rows).history_
-        counts = [1 + np.searchsorted(history, plain[-1] - 0.1) for history in (plain, model.fit(rows).history_)]
-        print("{:10}{:7}{:12}".format(separation, *counts))
-
-
-def first() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        pd.DataFrame(make_rows(300, 4, 3)[1], columns=list("abcd")).to_csv(
-            file := Path(folder, "rows.csv"), index=False
-        )
-        command = [sys.executable, "-m", "distmmcem", "fit", file, "-g3", "--seed=0"]
-        environment = {**os.environ, "NUMBA_CACHE_DIR": folder}
-        times = [
-            seconds(lambda: subprocess.run(command, check=True, env=environment, capture_output=True)) for _ in range(4)
-        ]
-    print(f"\n`distmmcem fit` on 300 rows: {times[0]:.1f} s the first time, then {np.median(times[1:]):.1f} s")
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print(hardware())
     dm.GaussianMixture(2).fit(make_rows(3000, 3, 2)[1])  # compiles
-    parts = {part.__name__: part for part in (iteration, corners, whole, stream, leaps, first)}
+    parts = {part.__name__: part for part in (iteration, corners, whole)}
     for name in sys.argv[1:] or parts:
         parts[name]()
