@@ -1,6 +1,6 @@
 """Repeat the study of Serafini, Murphy and Scrucca. Needs the `plot` extra. docs/paper.md has the results.
 
-    python examples/paper/run.py FOLDER --known 100 --g 12 --both 3 --diabetes 6
+    python examples/paper/run.py FOLDER --known 100 --g 6 --both 1 --diabetes 2
 
 Replicates that FOLDER/results.csv already has are not run again, so the study can be stopped and extended.
 """
