@@ -3,7 +3,9 @@
 import os
 import platform
 import statistics
+import sys
 import time
+import warnings
 from collections.abc import Callable
 from importlib.metadata import distribution
 from pathlib import Path
@@ -85,3 +87,13 @@ def write_store(folder: str, rows: Floats) -> str:
 def show(label: str, taken: float, reference: float, against: str = "scikit-learn") -> float:
     print(f"  {label:<26}{taken:8.3f} s {reference / taken:7.1f} x {against}", flush=True)
     return taken
+
+
+def run_parts(*parts: Callable[[], None]) -> None:
+    """Those that the command line names, or all."""
+    warnings.simplefilter("ignore")
+    print(hardware())
+    dm.GaussianMixture(2).fit(make_rows(3000, 3, 2)[1])  # compiles
+    by_name = {part.__name__: part for part in parts}
+    for name in sys.argv[1:] or by_name:
+        by_name[name]()

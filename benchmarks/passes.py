@@ -10,7 +10,6 @@ import subprocess
 import sys
 import tempfile
 import time
-import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -21,7 +20,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import psutil
-from common import Fit, hardware, make_rows, ours, seconds, show, start_of, write_store
+from common import Fit, make_rows, ours, run_parts, seconds, show, start_of, write_store
 from distributed import Client, LocalCluster
 
 import distmmcem as dm
@@ -98,9 +97,4 @@ def first() -> None:
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    print(hardware())
-    dm.GaussianMixture(2).fit(make_rows(3000, 3, 2)[1])  # compiles
-    parts = {part.__name__: part for part in (stream, leaps, first)}
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+    run_parts(stream, leaps, first)

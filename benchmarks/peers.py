@@ -6,12 +6,10 @@ Needs the extra `benchmarks`, and R with mclust. Ours has 20% of the cells missi
 missing values and get the same rows complete. The time of an iteration is the difference of two run lengths.
 """
 
-import sys
 import tempfile
-import warnings
 
 import numpy as np
-from common import Fit, hardware, make_rows, ours, per_iteration, seconds, show, start_of, write_store
+from common import Fit, make_rows, ours, per_iteration, run_parts, seconds, show, start_of, write_store
 from r_tools import run_r
 from sklearn.mixture import GaussianMixture
 
@@ -133,9 +131,4 @@ def whole() -> None:
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    print(hardware())
-    dm.GaussianMixture(2).fit(make_rows(3000, 3, 2)[1])  # compiles
-    parts = {part.__name__: part for part in (iteration, corners, whole)}
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+    run_parts(iteration, corners, whole)
