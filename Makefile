@@ -7,12 +7,13 @@ demo: .venv/.has-demo
 	$(BIN)/python examples/demo.py
 
 test: .venv/.has-test
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal $(ARGS)
 
 lint: .venv/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-logo
 
 # Installs the package with one of its extras, again whenever the requirements change.
 .venv/.has-%: pyproject.toml

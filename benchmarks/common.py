@@ -15,10 +15,10 @@ import pandas as pd
 import zarr
 
 import distmmcem as dm
-from distmmcem.arrays import Floats
+from distmmcem.common.arrays import Floats
+from distmmcem.model.parameters import Parameters
 from distmmcem.model.sampling import sample_rows
-from distmmcem.model.values import Parameters
-from distmmcem.simulation import random_mixture
+from distmmcem.model.simulation import random_mixture
 
 Fit = Callable[[int], int]
 """Runs so many iterations, and says how many it ran."""

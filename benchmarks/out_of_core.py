@@ -35,11 +35,11 @@ def measure(store: str, n_workers: int, options: dict[str, Any], job: str) -> di
     from distributed import Client, LocalCluster
 
     import distmmcem as dm
-    from distmmcem.report.progress import Progress
+    from distmmcem.report.progress import ProgressLine
 
     truth = {name: np.array(value) for name, value in zarr.open_group(store, mode="r").attrs["truth"].items()}
     ticks: list[float] = []
-    Progress.iteration = lambda *_: ticks.append(time.perf_counter())
+    ProgressLine.iteration = lambda *_: ticks.append(time.perf_counter())
     limits = {"threads_per_worker": 1, "memory_limit": "1GB", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=n_workers, **limits) as cluster, Client(cluster) as client:
         workers = set(client.nthreads())
@@ -107,7 +107,7 @@ def main(folder: Path) -> None:
     per_block = case("2,000 blocks of 64 rows", small, job="tiny tasks", n_init=1, **brief)["seconds_per_block"]
 
     from distmmcem.engine.sizing import plan_blocks
-    from distmmcem.io.sources import open_table
+    from distmmcem.io.read.sources import open_table
 
     block_rows = plan_blocks(open_table(large).cells, 2)[0]
     per_row = 2 * whole["pass_seconds"] / SIZES[-1]

@@ -1,6 +1,6 @@
 """What a fit costs beside its arithmetic: reading, workers, the number of passes, and compiling.
 
-    python benchmarks/passes.py [stream] [leaps] [first]
+    python benchmarks/passes.py [stream] [squarem] [first]
 
 Needs Linux, to give each worker a core of its own.
 """
@@ -24,8 +24,8 @@ from common import Fit, make_rows, ours, run_parts, seconds, show, start_of, wri
 from distributed import Client, LocalCluster
 
 import distmmcem as dm
-from distmmcem.fitting import loop
-from distmmcem.report.progress import Progress
+from distmmcem.fitting import acceleration
+from distmmcem.report.progress import ProgressLine
 
 
 def stream() -> None:
@@ -66,18 +66,18 @@ def one_core_workers(count: int) -> Iterator[None]:
 
 def pass_seconds(fit: Fit, n_iter: int) -> list[float]:
     ticks: list[float] = []
-    with mock.patch.object(Progress, "iteration", side_effect=lambda *_: ticks.append(time.perf_counter())):
+    with mock.patch.object(ProgressLine, "iteration", side_effect=lambda *_: ticks.append(time.perf_counter())):
         fit(n_iter)
     return np.diff(ticks).tolist()
 
 
-def leaps() -> None:
-    print("\nExact passes to come within 0.1 of the maximum on 100,000 x 4, G=3\nseparation  plain  with leaps")
+def squarem() -> None:
+    print("\nExact passes to come within 0.1 of the maximum on 100,000 x 4, G=3\nseparation  plain     SQUAREM")
     for separation in (0.3, 0.5, 1.0):
         _, rows, truth = make_rows(100_000, 4, 3, separation=separation)
         start = {f"{name}_init": value for name, value in start_of(truth).as_lists().items()}
         model = dm.GaussianMixture(3, method="exact", tol=1e-9, max_iter=5000, progress=False, **start)
-        with mock.patch.object(loop, "_PLAIN_STEPS", 10**6):
+        with mock.patch.object(acceleration, "PLAIN_STEPS", 10**6):
             plain = model.fit(rows).history_
         counts = [1 + np.searchsorted(history, plain[-1] - 0.1) for history in (plain, model.fit(rows).history_)]
         print("{:10}{:7}{:12}".format(separation, *counts))
@@ -97,4 +97,4 @@ def first() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(stream, leaps, first)
+    run_parts(stream, squarem, first)

@@ -14,9 +14,9 @@ from r_tools import run_r
 from sklearn.mixture import GaussianMixture
 
 import distmmcem as dm
-from distmmcem.arrays import Floats
+from distmmcem.common.arrays import Floats
+from distmmcem.model.parameters import Parameters
 from distmmcem.model.sampling import sample_rows
-from distmmcem.model.values import Parameters
 
 WORKLOADS = [(2_000_000, 10, 5), (10_000_000, 2, 3), (200_000, 30, 8)]
 MCLUST_ROWS = 200_000  # its time is scaled up from these

@@ -17,9 +17,9 @@ from r_tools import mclust_grid, r_table
 
 import distmmcem as dm
 from distmmcem.model.covariance import MODELS
+from distmmcem.model.parameters import Parameters
 from distmmcem.model.sampling import sample_rows
-from distmmcem.model.values import Parameters
-from distmmcem.simulation import random_mixture
+from distmmcem.model.simulation import random_mixture
 
 SMALL = {
     "diabetes": "diabetes[, -1]",

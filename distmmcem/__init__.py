@@ -3,15 +3,17 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from distmmcem.interface import migration as _migration
+
 if TYPE_CHECKING:
     from distmmcem.classifier import GaussianMixtureClassifier
     from distmmcem.errors import DataWarning, DegenerateFitWarning, SelectionWarning
     from distmmcem.estimator import GaussianMixture
     from distmmcem.imputer import GaussianMixtureImputer
-    from distmmcem.io.sources import open_table
     from distmmcem.loading import load
     from distmmcem.plots import plot_bic, plot_convergence, plot_missingness, plot_pairs, plot_uncertainty
     from distmmcem.selection import select_model
+    from distmmcem.tables import open_table
 
 __version__ = "0.1.0"
 __all__ = [
@@ -40,10 +42,12 @@ _HOMES = {
     "GaussianMixtureImputer": "imputer",
     "load": "loading",
     **{name: "plots" for name in __all__ if name.startswith("plot_")},
-    "open_table": "io.sources",
+    "open_table": "tables",
     "select_model": "selection",
     "SelectionWarning": "errors",
 }
+
+_migration.provide_old_names()
 
 
 def __getattr__(name: str) -> object:

@@ -2,29 +2,34 @@
 
 import math
 import numbers
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
-from typing import Any, Self
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Self
 
 import dask.array as da
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from distmmcem.arguments import rows_of, table_for, table_to_fit
-from distmmcem.classes import encode_classes
-from distmmcem.engine.cluster import compute, current_client
-from distmmcem.estimator import GaussianMixture, RandomState
-from distmmcem.fitting.groundwork import Rows
-from distmmcem.fitting.options import flag, one_of, resolve_seed, whole_number
-from distmmcem.io.staging import PathLike
-from distmmcem.io.table import Table
-from distmmcem.model.missingness import KINDS
-from distmmcem.model.values import Parameters
-from distmmcem.model_file import CLASSIFIER
-from distmmcem.prediction import Prediction
-from distmmcem.report.progress import Progress, choose_progress
+from distmmcem.analysis.prediction import Prediction
+from distmmcem.common.arrays import Source
+from distmmcem.common.host import current_client
+from distmmcem.common.validation import RandomState, flag, one_of, resolve_seed
+from distmmcem.engine.cluster import compute
+from distmmcem.engine.rows import Rows
+from distmmcem.estimator import GaussianMixture
+from distmmcem.fitting.model_file import CLASSIFIER
+from distmmcem.interface.arguments import rows_of, table_for, table_to_fit
+from distmmcem.interface.attributes import document_of, fit_of, warn_if_unsound
+from distmmcem.interface.classes import encode_classes
+from distmmcem.io.table import Array, Table
+from distmmcem.io.write.staging import PathLike
+from distmmcem.model.terms.missingness import KINDS
+from distmmcem.report.progress import showing_progress
 from distmmcem.report.summary import ClassifierSummary
+from distmmcem.search.selection import checked_sizes
 from distmmcem.selection import choose
 
 _OWN_OPTIONS = ("n_components", "covariance_type", "unlabeled")
@@ -65,14 +70,24 @@ class GaussianMixtureClassifier(ClassifierMixin, BaseEstimator):  # type: ignore
         The M-steps of each mixture.
     n_features_in_, feature_names_in_
         The number of columns and, if they have any, their names.
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).normal(size=(100, 2)) + np.repeat([[0], [8]], 50, axis=0)
+    >>> classifier = GaussianMixtureClassifier(random_state=0).fit(X, ["near"] * 50 + ["far"] * 50)
+    >>> classifier.predict([[0.3, np.nan], [np.nan, 7.5]]).tolist()
+    ['near', 'far']
     """
+
+    classes_: np.ndarray
+    mixtures_: list[GaussianMixture]
 
     def __init__(
         self,
         n_components: int | Iterable[int] = 1,
         *,
         covariance_type: str | Iterable[str] | None = None,
-        unlabeled: Any = None,
+        unlabeled: object = None,
         equal_weights: bool = False,
         method: str = "exact",
         n_draws: int = 10,
@@ -82,7 +97,7 @@ class GaussianMixtureClassifier(ClassifierMixin, BaseEstimator):  # type: ignore
         max_iter: int = 1000,
         n_init: int | str = "auto",
         missingness: str = "ignorable",
-        prior: bool | str | Mapping[str, Any] | None = None,
+        prior: bool | str | Mapping[str, ArrayLike | None] | None = None,
         memory: str = "auto",
         checkpoint: PathLike | None = None,
         progress: bool | str = "auto",
@@ -106,20 +121,23 @@ class GaussianMixtureClassifier(ClassifierMixin, BaseEstimator):  # type: ignore
         self.progress = progress
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Source, y: Source, sample_weight: Source = None) -> Self:
         """Fit the classes' densities. `sample_weight` counts how often each row occurs."""
-        with choose_progress(self.progress):
+        with showing_progress(self.progress):
             rows = rows_of(table_to_fit(X), sample_weight)
             classes, labels = encode_classes(y, rows.table, rows.weights, self.unlabeled)
-        return self._fit_rows(rows._replace(labels=labels), classes)
+            fit_classes(self, rows, labels, classes)
+        return self
 
-    def predict(self, X: Any) -> Any:
+    def predict(self, X: Source) -> Source:
         """Each row's most probable class, (n,)."""
-        return self._apply_to(X).labels()
+        with self._applied_to(X) as prediction:
+            return prediction.labels()
 
-    def predict_proba(self, X: Any) -> Any:
+    def predict_proba(self, X: Source) -> Source:
         """The probabilities of `classes_`, (n, classes)."""
-        return self._apply_to(X).posteriors()
+        with self._applied_to(X) as prediction:
+            return prediction.posteriors()
 
     def summary(self) -> ClassifierSummary:
         """The fit as a dictionary of plain values that prints as a table."""
@@ -138,86 +156,79 @@ class GaussianMixtureClassifier(ClassifierMixin, BaseEstimator):  # type: ignore
         check_is_fitted(self)
         if self.classes_.dtype.kind not in "biufUO":
             raise ValueError(f"Classes of type {self.classes_.dtype} cannot be saved. Use text or numbers.")
-        first = self.mixtures_[0]._as_json()["settings"]
+        mixtures = list(map(document_of, self.mixtures_))
+        first = mixtures[0]["settings"]
         settings = {name: first[name] for name in self.get_params() if name in first}
         settings |= {name: _plain(getattr(self, name)) for name in (*_OWN_OPTIONS, "equal_weights")}
-        mixtures = [mixture._as_json() for mixture in self.mixtures_]
         CLASSIFIER.write(path, {"classes": self.classes_.tolist(), "settings": settings, "mixtures": mixtures})
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
 
-    def _fit_rows(self, rows: Rows, classes: Any) -> Self:
-        one_of("missingness", self.missingness, KINDS)
-        flag("equal_weights", self.equal_weights)
-        options = {name: value for name, value in self.get_params().items() if name not in _OWN_OPTIONS}
-        options["random_state"] = resolve_seed(self.random_state)
-        if self._sizes() == [1]:
-            mixtures = [
-                choose(GaussianMixture(**options), rows, len(classes), self.covariance_type, "bic", "auto").best
-            ]
-        else:
-            _require_all_labelled(rows)
-            mixtures = [self._fit_class(rows, k, name, options) for k, name in enumerate(classes.tolist())]
-        for mixture in mixtures:
-            mixture._warn_if_doubtful()
-        return self._adopt(classes, mixtures)
-
-    def _fit_class(self, rows: Rows, k: int, name: object, options: dict[str, Any]) -> GaussianMixture:
-        members = (rows.labels == k) if rows.weights is None else (rows.labels == k) * rows.weights
-        checkpoint = self.checkpoint and f"{self.checkpoint}.{k}"
-        template = GaussianMixture(**options).set_params(equal_weights=False, checkpoint=checkpoint)
-        try:
-            return choose(template, Rows(rows.table, members), self._sizes(), self.covariance_type, "bic", "auto").best
-        except ValueError as error:
-            raise ValueError(f"In class {name!r}: {error}") from error
-
-    def _sizes(self) -> list[int]:
-        given: Any = self.n_components
-        sizes = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-        return sorted({whole_number("n_components", size, 1) for size in sizes})
-
-    def _adopt(self, classes: Sequence[Any], mixtures: list[GaussianMixture]) -> Self:
-        self.classes_, self.mixtures_, first = np.asarray(classes), mixtures, mixtures[0]
-        counts = np.array([mixture._fit.score.n_rows for mixture in mixtures])
-        shares = np.full(len(counts), 1 / len(counts)) if self.equal_weights else counts / counts.sum()
-        self._joint = self._sizes() == [1]
-        if (len(first.weights_) if self._joint else len(mixtures)) != len(self.classes_):
-            raise ValueError("the mixtures do not match the classes")
-        self.class_weights_ = first.weights_ if self._joint else shares
-        self.log_likelihood_ = float(sum(each.log_likelihood_ for each in mixtures) + counts @ np.log(shares))
-        self.n_parameters_ = sum(each.n_parameters_ for each in mixtures) + (len(counts) - 1) * (not self.equal_weights)
-        self.bic_ = -2 * self.log_likelihood_ + self.n_parameters_ * math.log(counts.sum())
-        self.n_iter_ = np.array([mixture.n_iter_ for mixture in mixtures])
-        self.n_features_in_ = first.n_features_in_
-        if hasattr(first, "feature_names_in_"):
-            self.feature_names_in_ = first.feature_names_in_
-        elif hasattr(self, "feature_names_in_"):
-            del self.feature_names_in_
-        return self
-
-    def _apply_to(self, X: Any) -> Prediction:
+    @contextmanager
+    def _applied_to(self, X: Source) -> Iterator[Prediction]:
         check_is_fitted(self)
-        with choose_progress(self.progress) as progress:
-            return self._prediction(table_for(self.mixtures_[0]._fit, X, type(self).__name__), progress)
-
-    def _prediction(self, table: Table, progress: Progress) -> Prediction:
-        """By one mixture of all the classes' components."""
-        parts = [mixture._current().parameters for mixture in self.mixtures_]
-        if self._joint:
-            return replace(Prediction.of(parts[0], table, progress), group_labels=self.classes_)
-        sizes = np.array([len(part.weights) for part in parts])
-        names = [name for name, part in vars(parts[0]).items() if part is not None]
-        joined = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
-        together = Parameters.from_lists(joined | {"weights": joined["weights"] * self.class_weights_.repeat(sizes)})
-        prediction = Prediction.of(together, table, progress)
-        return replace(prediction, group_starts=np.cumsum(sizes) - sizes, group_labels=self.classes_)
+        with showing_progress(self.progress):
+            yield classification(self, table_for(fit_of(self.mixtures_[0]), X, type(self).__name__))
 
 
-def _require_all_labelled(rows: Rows) -> None:
-    unknown = ((rows.labels < 0) if rows.weights is None else (rows.labels < 0) & (rows.weights != 0)).sum()
+def fit_classes(classifier: GaussianMixtureClassifier, rows: Rows, labels: Array, classes: np.ndarray) -> None:
+    """`labels` are places among the `classes`, or -1."""
+    one_of("missingness", classifier.missingness, KINDS)
+    flag("equal_weights", classifier.equal_weights)
+    options = {name: value for name, value in classifier.get_params().items() if name not in _OWN_OPTIONS}
+    options["random_state"] = resolve_seed(classifier.random_state)
+    sizes, models = checked_sizes(classifier.n_components), classifier.covariance_type
+    if sizes == [1]:
+        labelled = rows._replace(labels=labels)
+        mixtures = [choose(GaussianMixture(**options), labelled, len(classes), models, "bic", "auto").best]
+    else:
+        _require_all_labelled(labels, rows.weights)
+        mixtures = []
+        for k, name in enumerate(classes.tolist()):
+            members = Rows(rows.table, (labels == k) if rows.weights is None else (labels == k) * rows.weights)
+            checkpoint = classifier.checkpoint and f"{classifier.checkpoint}.{k}"
+            template = GaussianMixture(**options).set_params(equal_weights=False, checkpoint=checkpoint)
+            try:
+                mixtures.append(choose(template, members, sizes, models, "bic", "auto").best)
+            except ValueError as error:
+                raise ValueError(f"In class {name!r}: {error}") from error
+    for mixture in mixtures:
+        warn_if_unsound(fit_of(mixture), stacklevel=4)
+    adopt_mixtures(classifier, classes, mixtures)
+
+
+def adopt_mixtures(classifier: GaussianMixtureClassifier, classes: ArrayLike, mixtures: list[GaussianMixture]) -> None:
+    """One whose components are the classes, or one for each class."""
+    classes, first, equal = np.asarray(classes), mixtures[0], classifier.equal_weights
+    if len(classes) != (len(first.weights_) if len(mixtures) < len(classes) else len(mixtures)):
+        raise ValueError("the mixtures do not match the classes")
+    counts = np.array([fit_of(mixture).score.n_rows for mixture in mixtures])
+    shares = np.full(len(counts), 1 / len(counts)) if equal else counts / counts.sum()
+    log_likelihood = float(sum(each.log_likelihood_ for each in mixtures) + counts @ np.log(shares))
+    n_parameters = sum(each.n_parameters_ for each in mixtures) + (len(counts) - 1) * (not equal)
+    classifier.__dict__.pop("feature_names_in_", None)
+    classifier.__dict__.update(
+        {name: value for name, value in vars(first).items() if name in ("n_features_in_", "feature_names_in_")},
+        classes_=classes,
+        mixtures_=mixtures,
+        class_weights_=first.weights_ if len(mixtures) < len(classes) else shares,
+        log_likelihood_=log_likelihood,
+        n_parameters_=n_parameters,
+        bic_=-2 * log_likelihood + n_parameters * math.log(counts.sum()),
+        n_iter_=np.array([mixture.n_iter_ for mixture in mixtures]),
+    )
+
+
+def classification(classifier: GaussianMixtureClassifier, table: Table) -> Prediction:
+    fits = list(map(fit_of, classifier.mixtures_))
+    return Prediction.of_classes(fits, classifier.class_weights_, classifier.classes_, table)
+
+
+def _require_all_labelled(labels: Array, weights: Array | None) -> None:
+    unknown = ((labels < 0) if weights is None else (labels < 0) & (weights != 0)).sum()
     if count := int(compute(current_client(), unknown) if isinstance(unknown, da.Array) else unknown):
         raise ValueError(
             f"{count:,} row(s) are unlabeled, which does not combine with a mixture for each class. Leave them out, "
@@ -225,7 +236,7 @@ def _require_all_labelled(rows: Rows) -> None:
         )
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """For JSON, which has no NaN. A classifier that is loaded and fitted again gets None for that."""
     if isinstance(value, Iterable) and not isinstance(value, str):
         return list(map(_plain, value))

@@ -1,36 +1,30 @@
 """`GaussianMixture`: validate, delegate, label the result."""
 
-import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, DensityMixin
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils.validation import check_is_fitted
+from sklearn.utils import Tags
 
-from distmmcem.arguments import rows_of, table_for, table_to_fit
-from distmmcem.arrays import Floats, Integers
-from distmmcem.errors import DegenerateFitWarning
-from distmmcem.fitting.bootstrap import bootstrap_fit
-from distmmcem.fitting.fit import fit_rows
-from distmmcem.fitting.groundwork import Conditions
-from distmmcem.fitting.options import flag, fresh_seed, one_of, resolve_seed, whole_number
-from distmmcem.fitting.result import Fit
+from distmmcem.analysis.bootstrap import bootstrap_fit
+from distmmcem.analysis.prediction import Prediction
+from distmmcem.bootstrap import Bootstrap
+from distmmcem.common.arrays import Floats, Integers, Json, Source
+from distmmcem.common.validation import RandomState, flag, fresh_seed, one_of, resolve_seed, whole_number
+from distmmcem.fitting.model_file import MODEL
 from distmmcem.fitting.settings import METHODS, Settings
-from distmmcem.io.staging import PathLike
-from distmmcem.model.covariance import ALIASES
+from distmmcem.interface.arguments import execution_of, rows_of, table_for, table_to_fit
+from distmmcem.interface.attributes import adopt, document_of, fit_of, pickled, unpickled, warn_if_unsound
+from distmmcem.io.write.staging import PathLike
 from distmmcem.model.criteria import Score
-from distmmcem.model.replicates import Bootstrap
 from distmmcem.model.sampling import sample_rows
-from distmmcem.model_file import MODEL, fit_to_json
-from distmmcem.prediction import Prediction
-from distmmcem.report.progress import choose_progress
+from distmmcem.report.progress import showing_progress
 from distmmcem.report.summary import Summary
-
-RandomState = int | np.random.Generator | np.random.RandomState | None
+from distmmcem.search.multistart import fit_rows
 
 
 class GaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc]
@@ -112,7 +106,23 @@ class GaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc]
         "resident" or "stream".
     n_features_in_, feature_names_in_
         The number of columns and, if they have any, their names.
+
+    Examples
+    --------
+    >>> X = np.random.default_rng(0).normal(size=(400, 2)) + np.repeat([[0], [8]], 200, axis=0)
+    >>> X[::5, 1] = np.nan
+    >>> gmm = GaussianMixture(2, random_state=0).fit(X)
+    >>> gmm.weights_.round(2)
+    array([0.5, 0.5])
+    >>> gmm.predict([[0.3, np.nan], [np.nan, 7.5]])
+    array([0, 1])
     """
+
+    weights_: Floats
+    means_: Floats
+    covariances_: Floats
+    n_parameters_: int
+    bootstrap_: Bootstrap | None
 
     def __init__(
         self,
@@ -131,7 +141,7 @@ class GaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc]
         means_init: ArrayLike | None = None,
         covariances_init: ArrayLike | None = None,
         missingness: str = "ignorable",
-        prior: bool | str | Mapping[str, Any] | None = None,
+        prior: bool | str | Mapping[str, ArrayLike | None] | None = None,
         noise: bool = False,
         equal_weights: bool = False,
         memory: str = "auto",
@@ -161,33 +171,35 @@ class GaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc]
         self.progress = progress
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, labels: Any = None) -> Self:
+    def fit(self, X: Source, y: object = None, sample_weight: Source = None, labels: Source = None) -> Self:
         """Fit the mixture. `sample_weight` counts how often each row occurs; `y` is ignored.
 
         `labels` gives each row's component, from 0, or -1 where that is not known. It may be lazy.
         """
-        conditions = self._conditions()
-        with conditions.progress:
+        execution = execution_of(self.memory, self.checkpoint)
+        with showing_progress(self.progress):
             table = table_to_fit(X)
-        settings = Settings.of(vars(self), table.shape[1])
-        fit = fit_rows(rows_of(table, sample_weight, labels), settings, resolve_seed(self.random_state), conditions)
-        self._adopt(fit)._warn_if_doubtful()
+            settings = Settings.of(vars(self), table.shape[1])
+            fit = fit_rows(rows_of(table, sample_weight, labels), settings, resolve_seed(self.random_state), execution)
+        adopt(self, fit)
+        warn_if_unsound(fit)
         return self
 
-    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None, labels: Any = None) -> Any:
+    def fit_predict(self, X: Source, y: object = None, sample_weight: Source = None, labels: Source = None) -> Source:
         """Fit the mixture and return each row's most probable component, or its label if it has one."""
-        with choose_progress(self.progress):
-            table = table_to_fit(X)
-        rows = rows_of(table, sample_weight, labels)
-        return self.fit(table, None, rows.weights, rows.labels)._apply_to(table).labels(rows.labels)
+        with showing_progress(self.progress):
+            rows = rows_of(table_to_fit(X), sample_weight, labels)
+        self.fit(rows.table, None, rows.weights, rows.labels)
+        with self._applied_to(rows.table) as prediction:
+            return prediction.labels(rows.labels)
 
     def bootstrap(
         self,
-        X: Any,
+        X: Source,
         n_replicates: int = 200,
         *,
-        sample_weight: Any = None,
-        labels: Any = None,
+        sample_weight: Source = None,
+        labels: Source = None,
         method: str = "exact",
         checkpoint: PathLike | None = None,
         random_state: RandomState = None,
@@ -196,86 +208,103 @@ class GaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc]
 
         `X`, `sample_weight` and `labels` must be those of the fit. The replicates share their passes. `method` is
         their E-step; the Monte Carlo ones stop earlier and add noise. The default seed is the estimator's.
+
+        >>> X = np.random.default_rng(0).normal(size=(400, 1))
+        >>> GaussianMixture(random_state=0).fit(X).bootstrap(X).standard_errors["means"].round(2)
+        array([[0.05]])
         """
-        fit, conditions = self._current(), replace(self._conditions(), checkpoint=checkpoint)
+        fit, execution = fit_of(self), execution_of(self.memory, checkpoint)
         count, method = whole_number("n_replicates", n_replicates, 2), one_of("method", method, METHODS)
-        rows = rows_of(self._apply_to(X).table, sample_weight, labels)
-        seed = resolve_seed(self.random_state if random_state is None else random_state)
-        result = bootstrap_fit(fit, rows, count, method, seed, conditions)
-        self._adopt(replace(fit, bootstrap=result))
-        return result
+        with self._applied_to(X) as prediction:
+            rows = rows_of(prediction.table, sample_weight, labels)
+            seed = resolve_seed(self.random_state if random_state is None else random_state)
+            adopt(self, replace(fit, bootstrap=bootstrap_fit(fit, rows, count, method, seed, execution)))
+        assert self.bootstrap_ is not None
+        return self.bootstrap_
 
-    def predict(self, X: Any) -> Any:
+    def predict(self, X: Source) -> Source:
         """Each row's most probable component, (n,); -1 for noise."""
-        return self._apply_to(X).labels()
+        with self._applied_to(X) as prediction:
+            return prediction.labels()
 
-    def predict_proba(self, X: Any) -> Any:
+    def predict_proba(self, X: Source) -> Source:
         """The posterior probabilities, (n, G), with one more column for any noise."""
-        return self._apply_to(X).posteriors()
+        with self._applied_to(X) as prediction:
+            return prediction.posteriors()
 
-    def score_samples(self, X: Any) -> Any:
+    def score_samples(self, X: Source) -> Source:
         """The log density of each row's observed cells, (n,), and of its holes if those are modelled."""
-        return self._apply_to(X).log_density()
+        with self._applied_to(X) as prediction:
+            return prediction.log_density()
 
-    def impute(self, X: Any, return_std: bool = False) -> Any:
+    def impute(self, X: Source, return_std: bool = False) -> Source:
         """`X` with each missing cell replaced by its mean given the row's observed cells.
 
         With `return_std`, also the conditional standard deviations, which are 0 in observed cells.
+
+        >>> gmm = GaussianMixture().fit([[0.1, 0.2], [1.1, 1.9], [1.9, 4.2], [2.9, 5.7]])
+        >>> gmm.impute([[1.5, np.nan]]).round(1)
+        array([[1.5, 3. ]])
         """
-        prediction = self._apply_to(X)
-        return prediction.imputed_with_deviations() if return_std else prediction.imputed()
+        with self._applied_to(X) as prediction:
+            return prediction.imputed_with_deviations() if return_std else prediction.imputed()
 
     def sample_imputations(
-        self, X: Any, n_imputations: int, random_state: RandomState = None, *, use_bootstrap: bool = True
-    ) -> Any:
+        self, X: Source, n_imputations: int, random_state: RandomState = None, *, use_bootstrap: bool = True
+    ) -> Source:
         """Copies of `X` with the missing cells drawn from the mixture, given each row's observed cells.
 
         Arrays and xarray objects gain a first dimension of length `n_imputations`; a DataFrame gives a list.
         After `bootstrap`, each copy is drawn under another replicate, and so carries the parameters' uncertainty.
         Before that, or without `use_bootstrap`, the draws hold them fixed. The default seed is the estimator's.
+
+        >>> gmm = GaussianMixture().fit([[0.1, 0.2], [1.1, 1.9], [1.9, 4.2], [2.9, 5.7]])
+        >>> gmm.sample_imputations([[1.5, np.nan]], 20).shape
+        (20, 1, 2)
         """
         count = whole_number("n_imputations", n_imputations, 1)
-        bootstrap = self._current().bootstrap if flag("use_bootstrap", use_bootstrap) else None
-        return self._apply_to(X).sampled(count, self._seed(random_state), bootstrap._fits if bootstrap else ())
+        bootstrap = fit_of(self).bootstrap if flag("use_bootstrap", use_bootstrap) else None
+        with self._applied_to(X) as prediction:
+            return prediction.sampled(count, self._seed(random_state), bootstrap.parameters if bootstrap else ())
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    def score(self, X: Source, y: object = None, sample_weight: Source = None) -> float:
         """The mean log density of the rows that count: under ignorable missingness, those with something observed."""
         score = self._score(X, sample_weight)
         return score.log_likelihood / score.n_rows
 
-    def bic(self, X: Any, sample_weight: Any = None) -> float:
+    def bic(self, X: Source, sample_weight: Source = None) -> float:
         """The Bayesian information criterion on `X`. Lower is better."""
         return self._score(X, sample_weight).bic(self.n_parameters_)
 
-    def aic(self, X: Any, sample_weight: Any = None) -> float:
+    def aic(self, X: Source, sample_weight: Source = None) -> float:
         """Akaike's information criterion on `X`. Lower is better."""
         return self._score(X, sample_weight).aic(self.n_parameters_)
 
-    def icl(self, X: Any, sample_weight: Any = None) -> float:
+    def icl(self, X: Source, sample_weight: Source = None) -> float:
         """The integrated completed likelihood on `X`: BIC plus a penalty for overlap. Lower is better."""
         return self._score(X, sample_weight).icl(self.n_parameters_)
 
     def sample(self, n_samples: int = 1, random_state: RandomState = None) -> tuple[Floats, Integers]:
         """Complete rows drawn from the mixture, and their components. The default seed is the estimator's."""
-        n_rows = whole_number("n_samples", n_samples, 1)
-        return sample_rows(self._current().parameters, n_rows, np.random.default_rng(self._seed(random_state)))
+        n_rows, fit = whole_number("n_samples", n_samples, 1), fit_of(self)
+        generator = np.random.default_rng(self._seed(random_state))
+        return sample_rows(fit.parameters, n_rows, generator, fit.family.log_density(fit.parameters).box)
 
     def summary(self) -> Summary:
         """The fit as a dictionary of plain values that prints as a table."""
-        return Summary.of(self._current())
+        return Summary.of(fit_of(self))
 
     def save(self, path: PathLike) -> None:
         """Write the model to a JSON file, atomically. `load` reads it back bit for bit."""
-        MODEL.write(path, self._as_json())
+        MODEL.write(path, document_of(self))
 
-    def _as_json(self) -> dict[str, Any]:
-        fit = self._current()
-        options: dict[str, Any] = {"random_state": None if self.random_state is None else fit.seed}
-        if ALIASES.get(self.covariance_type) == fit.settings.covariance_type:
-            options["covariance_type"] = self.covariance_type
-        return fit_to_json(fit, options)
+    def __getstate__(self) -> Json:
+        return pickled(super().__getstate__())
 
-    def __sklearn_tags__(self) -> Any:
+    def __setstate__(self, state: Json) -> None:
+        super().__setstate__(unpickled(state))
+
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
         return tags
@@ -284,64 +313,12 @@ class GaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc]
         seed = resolve_seed(self.random_state if random_state is None else random_state)
         return fresh_seed() if seed is None else seed
 
-    def _conditions(self) -> Conditions:
-        memory = one_of("memory", self.memory, ("auto", "resident", "stream"))
-        return Conditions(memory, self.checkpoint, choose_progress(self.progress))
+    @contextmanager
+    def _applied_to(self, X: Source) -> Iterator[Prediction]:
+        fit = fit_of(self)
+        with showing_progress(self.progress):
+            yield Prediction.of(fit, table_for(fit, X, type(self).__name__))
 
-    def _adopt(self, fit: Fit) -> Self:
-        self._fit = fit
-        self.weights_ = fit.parameters.weights
-        self.means_ = fit.parameters.means
-        self.covariances_ = fit.parameters.covariances
-        self.missing_rates_ = fit.parameters.missing_rates
-        self.noise_weight_ = 0.0 if fit.parameters.noise is None else fit.parameters.noise.weight
-        self.prior_ = None if fit.prior is None else dict(vars(fit.prior))
-        self.bootstrap_ = fit.bootstrap
-        self.n_features_in_ = self.means_.shape[1]
-        self.n_parameters_ = fit.n_parameters
-        self.log_likelihood_ = fit.score.log_likelihood
-        self.bic_ = fit.score.bic(self.n_parameters_)
-        self.history_ = np.array(fit.history)
-        self.n_iter_ = len(fit.history)
-        self.converged_ = fit.converged
-        self.degenerate_ = fit.degenerate
-        self.memory_ = fit.memory
-        if fit.columns is not None:
-            self.feature_names_in_ = np.array(fit.columns, object)
-        elif hasattr(self, "feature_names_in_"):
-            del self.feature_names_in_
-        return self
-
-    def _warn_if_doubtful(self) -> None:
-        if self.degenerate_:
-            warnings.warn(
-                "The fit is degenerate: a component is empty, or has collapsed onto tied, collinear or too few rows "
-                "and is held at a floor, so the likelihood and BIC mean nothing. Use prior='default', fewer "
-                "components or a more constrained covariance_type, or remove collinear columns and lone outliers.",
-                DegenerateFitWarning,
-                stacklevel=3,
-            )
-        if not self.converged_:
-            warnings.warn(
-                f"The fit did not converge in {self.n_iter_} iteration(s). Raise max_iter or tol.",
-                ConvergenceWarning,
-                stacklevel=3,
-            )
-
-    def _current(self) -> Fit:
-        """The fit, with the parameters as the attributes now have them."""
-        check_is_fitted(self)
-        fitted = self._fit.parameters
-        names = ["weights", "means", "covariances", *["missing_rates"] * (fitted.missing_rates is not None)]
-        now: dict[str, Any] = {name: np.asarray(getattr(self, f"{name}_"), np.float64) for name in names}
-        noise = fitted.noise and replace(fitted.noise, weight=float(self.noise_weight_))
-        return replace(self._fit, parameters=replace(fitted, noise=noise, **now))
-
-    def _apply_to(self, X: Any) -> Prediction:
-        fit = self._current()
-        with choose_progress(self.progress) as progress:
-            return Prediction.of(fit.parameters, table_for(fit, X, type(self).__name__), progress)
-
-    def _score(self, X: Any, sample_weight: Any) -> Score:
-        prediction = self._apply_to(X)
-        return prediction.score(rows_of(prediction.table, sample_weight))
+    def _score(self, X: Source, sample_weight: Source) -> Score:
+        with self._applied_to(X) as prediction:
+            return prediction.score(rows_of(prediction.table, sample_weight))

@@ -1,26 +1,36 @@
 """`load`: a saved model or classifier."""
 
-from typing import Any
-
-from distmmcem.classifier import GaussianMixtureClassifier
+from distmmcem.classifier import GaussianMixtureClassifier, adopt_mixtures
+from distmmcem.common.arrays import Json
 from distmmcem.estimator import GaussianMixture
-from distmmcem.io.staging import PathLike
-from distmmcem.model_file import CLASSIFIER, MODEL, fit_from_json
+from distmmcem.fitting.model_file import CLASSIFIER, MODEL, checked_fit
+from distmmcem.interface.attributes import adopt
+from distmmcem.io.write.staging import PathLike
 
 
-def load(path: PathLike) -> Any:
+def load(path: PathLike) -> GaussianMixture | GaussianMixtureClassifier:
     """Read the `GaussianMixture` or `GaussianMixtureClassifier` that `save` or the command line wrote.
 
     The file holds no code.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     GaussianMixture(method="exact").fit([[1.1], [2.3], [2.6]]).save(f"{folder}/model.json")
+    ...     load(f"{folder}/model.json").means_
+    array([[2.]])
     """
     if not CLASSIFIER.matches(path):
         with MODEL.read(path) as document:
             return _mixture(document)
     with CLASSIFIER.read(path) as document:
-        mixtures = list(map(_mixture, document["mixtures"]))
-        return GaussianMixtureClassifier(**document["settings"])._adopt(document["classes"], mixtures)
+        classifier = GaussianMixtureClassifier(**document["settings"])
+        adopt_mixtures(classifier, document["classes"], list(map(_mixture, document["mixtures"])))
+        return classifier
 
 
-def _mixture(document: dict[str, Any]) -> GaussianMixture:
-    fit, options = fit_from_json(document)
-    return GaussianMixture(**options)._adopt(fit)
+def _mixture(document: Json) -> GaussianMixture:
+    fit = checked_fit(document)
+    starts = {name: getattr(fit.settings, name) for name in ("weights_init", "means_init", "covariances_init")}
+    mixture = GaussianMixture(**document["settings"] | starts)
+    adopt(mixture, fit)
+    return mixture

@@ -1,7 +1,9 @@
+import dask
 import pytest
+from distributed import Client
 from hypothesis import HealthCheck, settings
 
-from distmmcem.blas import one_blas_thread
+from distmmcem.common.blas import one_blas_thread
 from distmmcem.engine import sizing
 from tests.helpers import connect, local_cluster
 
@@ -35,3 +37,12 @@ def client(cluster):
     """The default client, on two worker processes."""
     with connect(cluster) as client:
         yield client
+
+
+@pytest.fixture(autouse=True)
+def no_client_is_left_behind():
+    """It would take over the Dask work of whichever test came next."""
+    yield
+    assert dask.config.get("scheduler", None) is None
+    with pytest.raises(ValueError, match="No clients found"):
+        Client.current()

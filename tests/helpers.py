@@ -12,7 +12,8 @@ from sklearn.exceptions import ConvergenceWarning
 
 import distmmcem as dm
 from distmmcem.cli import main
-from distmmcem.model.values import Parameters
+from distmmcem.interface.attributes import fit_of
+from distmmcem.model.parameters import Parameters
 
 DATA = Path(__file__).parent / "data"
 ROOT = Path(__file__).parent.parent
@@ -65,16 +66,18 @@ def fit(X, n_components=3, *, sample_weight=None, labels=None, random_state=0, *
 
 def parameters_of(model):
     if isinstance(model, dm.GaussianMixture):
-        return model._current().parameters
+        return fit_of(model).parameters
     return model if isinstance(model, Parameters) else Parameters(model.weights_, model.means_, model.covariances_)
 
 
 def assert_same_parameters(actual, expected, tolerance=1e-8):
-    for name in ("all_weights", "means", "covariances", "all_rates"):
-        found, wanted = (getattr(parameters_of(each), name) for each in (actual, expected))
-        assert (found is None) == (wanted is None)
-        if wanted is not None:
-            np.testing.assert_allclose(found, wanted, tolerance, tolerance, err_msg=name)
+    found, wanted = (
+        {"proportions": each.proportions, "means": each.means, "covariances": each.covariances, **each.tables}
+        for each in map(parameters_of, (actual, expected))
+    )
+    assert found.keys() == wanted.keys()
+    for name in wanted:
+        np.testing.assert_allclose(found[name], wanted[name], tolerance, tolerance, err_msg=name)
 
 
 def assert_same_fit(actual, expected, tolerance=1e-8):

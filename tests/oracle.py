@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 from scipy.stats import bernoulli, multivariate_normal
 
-from distmmcem.model.values import Parameters
+from distmmcem.model.parameters import Parameters
 
 
 def log_joint(X, parameters):
@@ -103,14 +103,19 @@ def imputation(X, parameters):
     return mean, np.sqrt(variance) * np.isnan(X)
 
 
-def extended_log_joint(X, parameters, labels=None):
+def box_of(X, weights=None):
+    used = X if weights is None else X[weights > 0]
+    return np.array([np.nanmin(used, axis=0), np.nanmax(used, axis=0)])
+
+
+def extended_log_joint(X, parameters, weights, labels=None):
     """(n, K): with any noise, the chance of the holes if there are rates, and only a row's own component if known."""
-    joint, holes, noise = log_joint(X, parameters), np.isnan(X), parameters.noise
-    if noise is not None:
-        volumes = np.array([np.prod((noise.box[1] - noise.box[0])[~row]) for row in holes])
-        joint = np.column_stack([joint, np.log(noise.weight / volumes)])
-    if parameters.missing_rates is not None:
-        joint = joint + np.stack([bernoulli.logpmf(holes, rates).sum(axis=1) for rates in parameters.all_rates], axis=1)
+    joint, holes = log_joint(X, parameters), np.isnan(X)
+    if len(parameters.proportions) > len(parameters.means):
+        volumes = np.array([np.prod(np.ptp(box_of(X, weights), axis=0)[~row]) for row in holes])
+        joint = np.column_stack([joint, np.log(parameters.proportions[-1] / volumes)])
+    if (rates := parameters.tables.get("missing_rates")) is not None:
+        joint = joint + np.stack([bernoulli.logpmf(holes, each).sum(axis=1) for each in rates], axis=1)
     if labels is not None:
         joint = np.where((labels[:, None] == -1) | (labels[:, None] == np.arange(joint.shape[1])), joint, -np.inf)
     return joint
@@ -119,7 +124,7 @@ def extended_log_joint(X, parameters, labels=None):
 def extended_update(X, parameters, weights, labels=None, missingness="ignorable", prior=None, equal_weights=False):
     """One exact VVV update. With a `prior`, the posterior mode as Fraley and Raftery give it."""
     weights = weights * (~np.isnan(X).all(axis=1) | (missingness != "ignorable"))
-    shares = softmax(extended_log_joint(X, parameters, labels), axis=1) * weights[:, None]
+    shares = softmax(extended_log_joint(X, parameters, weights, labels), axis=1) * weights[:, None]
     sizes, (n_components, n_columns) = shares.sum(axis=0), parameters.means.shape
     completed, spreads = conditionals(X, parameters)
     means, covariances = [], []
@@ -144,5 +149,5 @@ def extended_update(X, parameters, weights, labels=None, missingness="ignorable"
         "mnarzj": shares.T @ np.isnan(X) / sizes[:, None],
         "mnarz": np.outer(shares.T @ np.isnan(X).mean(axis=1) / sizes, np.ones(n_columns)),
     }[missingness]
-    gaussians = Parameters(proportions, np.array(means), np.array(covariances))
-    return gaussians.with_proportions(proportions, rates, parameters.noise and parameters.noise.box)
+    tables = {} if rates is None else {"missing_rates": rates}
+    return Parameters(proportions, np.array(means), np.array(covariances), tables)

@@ -39,28 +39,39 @@ def test_the_readmes_python():
     assert names["filled"].notna().all(axis=None)
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_the_readmes_commands_once_installed_elsewhere(source, tmp_path):
-    """The package alone is installed; its dependencies are the test environment's."""
-    if source == "git" and not shutil.which("git"):
-        pytest.skip("needs git")
-    pip, checkout = [sys.executable, "-m", "pip", "--quiet"], tmp_path / "checkout"
+def installed(source, site):
+    """The package alone; its dependencies are the test environment's."""
+    checkout = site.with_name(f"{site.name}-checkout")
     shutil.copytree(ROOT / "distmmcem", checkout / "distmmcem", ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md", "LICENSE", ".gitignore"):
         shutil.copy(ROOT / name, checkout)
-    build = ["--no-deps", "--no-build-isolation"]
+    pip, build = [sys.executable, "-m", "pip", "--quiet"], ["--no-deps", "--no-build-isolation"]
     if source == "wheel":
-        subprocess.run([*pip, "wheel", *build, "--wheel-dir", tmp_path, checkout], check=True)
-        (wanted,) = tmp_path.glob("*.whl")
+        subprocess.run([*pip, "wheel", *build, "--wheel-dir", checkout, checkout], check=True)
+        (wanted,) = checkout.glob("*.whl")
     else:
         git = ["git", "-C", checkout, "-c", "user.name=test", "-c", "user.email=test@example.invalid"]
         for step in (["init", "--quiet"], ["add", "."], ["commit", "--quiet", "--no-gpg-sign", "-m", "Test"]):
             subprocess.run([*git, *step], check=True)
         wanted = f"git+file://{checkout}"
-    subprocess.run([*pip, "install", *build, "--target", tmp_path / "site", wanted], check=True)
+    subprocess.run([*pip, "install", *build, "--no-compile", "--target", site, wanted], check=True)
     shutil.rmtree(checkout)
-    assert (tmp_path / "site/distmmcem/py.typed").exists()
+    return site
 
+
+@pytest.mark.skipif(not shutil.which("git"), reason="needs git")
+def test_git_installs_what_a_wheel_does(tmp_path):
+    def contents(site):
+        files = [*site.glob("distmmcem/**/*.*"), *site.glob("bin/*")]
+        return {file.relative_to(site): file.read_bytes() for file in files}
+
+    from_wheel, from_git = (contents(installed(source, tmp_path / source)) for source in ("wheel", "git"))
+    assert from_git == from_wheel
+    assert len(from_git) > 100
+
+
+def test_the_readmes_commands_once_installed_elsewhere(tmp_path):
+    assert (installed("wheel", tmp_path / "site") / "distmmcem/py.typed").exists()
     copy_penguins()
     commands = [
         line for block in blocks("README.md", "sh") for line in block.splitlines() if line.startswith("distmmcem")

@@ -7,8 +7,8 @@ import pytest
 from dask.callbacks import Callback
 
 import distmmcem as dm
-from distmmcem.engine import survey
-from distmmcem.report.progress import Progress
+from distmmcem.engine import first_pass
+from distmmcem.report.progress import ProgressLine
 from tests import oracle
 from tests.helpers import METHODS, MODELS, ROOT, assert_same_fit, make_data, parameters_of, run_cli, write_zarr
 
@@ -20,7 +20,7 @@ FEW = {"n_components": range(1, 6), "covariance_types": ["EII", "VVI", "EEE", "V
 @pytest.fixture
 def three_levels(monkeypatch):
     """The survey's sample is smaller than the table, as it is from 100,000 rows."""
-    monkeypatch.setattr(survey, "_SAMPLE_ROWS", (10_000, 10_000))
+    monkeypatch.setattr(first_pass, "_SAMPLE_ROWS", (10_000, 10_000))
 
 
 def test_diabetes_gives_mclusts_choice():
@@ -95,7 +95,7 @@ def test_a_checkpoint_resumes(stop_at, tmp_path, monkeypatch, three_levels):
             raise KeyboardInterrupt
 
     expected, seen, path = dm.select_model(LARGE, **FEW), [], tmp_path / "state.json"
-    monkeypatch.setattr(Progress, "iteration", iteration)
+    monkeypatch.setattr(ProgressLine, "iteration", iteration)
     with pytest.raises(KeyboardInterrupt):
         dm.select_model(LARGE, **FEW, checkpoint=path)
     seen.clear()

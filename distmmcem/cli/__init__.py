@@ -5,7 +5,6 @@ import signal
 import sys
 import threading
 import warnings
-from typing import Any
 
 import click
 from tqdm import tqdm
@@ -16,7 +15,7 @@ from distmmcem.cli.describe import inspect, report
 from distmmcem.cli.fit import classify, fit, select
 from distmmcem.cli.simulate import simulate
 from distmmcem.cli.wording import for_terminal
-from distmmcem.report.progress import current_progress
+from distmmcem.report.progress import progress_is_shown
 
 
 class _Commands(click.Group):
@@ -25,7 +24,7 @@ class _Commands(click.Group):
     def list_commands(self, context: click.Context) -> list[str]:
         return list(self.commands)
 
-    def invoke(self, context: click.Context) -> Any:
+    def invoke(self, context: click.Context) -> object:
         logger, handler = logging.getLogger("distmmcem"), _ToStandardError()
         logger.addHandler(handler)
         logger.setLevel(logging.INFO)
@@ -63,7 +62,7 @@ class _BriefUsageError(click.ClickException):
 
 class _ToStandardError(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        if hasattr(record, "routine") and not current_progress().shown:
+        if hasattr(record, "routine") and not progress_is_shown():
             return
         prefix = "Warning: " if record.levelno >= logging.WARNING else ""
         tqdm.write(prefix + for_terminal(record.getMessage()), file=sys.stderr)  # above any progress line

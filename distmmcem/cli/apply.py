@@ -9,7 +9,8 @@ import click
 from distmmcem.cli import cluster, data, options
 
 if TYPE_CHECKING:
-    from distmmcem.io.results import Output
+    from distmmcem.analysis.prediction import Prediction
+    from distmmcem.io.write.results import Output
 
 _output = click.option("-o", "--output", required=True, help="A name that ends in .zarr, .parquet or .csv.")
 _common = options.together(options.overwrite, data.reading, options.progress, cluster.options)
@@ -33,7 +34,7 @@ def predict(model: str, source: str, **rest: Any) -> None:
       distmmcem predict model.json data.csv -o labels.csv --keep id
       distmmcem predict model.json data.zarr -o labels.zarr --workers 4
     """
-    from distmmcem import exports
+    from distmmcem.analysis import exports
 
     _export(source, model, rest, lambda where, keep: exports.predictions(_apply(model, where), keep))
 
@@ -52,7 +53,7 @@ def impute(model: str, source: str, **rest: Any) -> None:
       distmmcem impute model.json data.csv -o filled.csv
       distmmcem impute model.json data.zarr -o filled.parquet
     """
-    from distmmcem import exports
+    from distmmcem.analysis import exports
 
     _export(source, model, rest, lambda where, keep: exports.imputations(_apply(model, where), keep))
 
@@ -72,7 +73,7 @@ def convert(source: str, target: str | None, **rest: Any) -> None:
       distmmcem convert big.csv.gz big.zarr --missing-values -999 --keep id
       distmmcem convert ocean.nc -o ocean.zarr --feature-dim depth
     """
-    from distmmcem import exports
+    from distmmcem.analysis import exports
 
     if (target is None) == (rest["output"] is None):
         raise click.UsageError("Name the output once, such as data.zarr.")
@@ -80,21 +81,22 @@ def convert(source: str, target: str | None, **rest: Any) -> None:
     _export(source, None, rest, lambda where, keep: exports.conversion(where.numeric(keep or ()), keep))
 
 
-def _apply(model: str, where: data.Data) -> Any:
+def _apply(model: str, where: data.Data) -> "Prediction":
     import numpy as np
 
-    from distmmcem.model_file import CLASSIFIER, MODEL, fit_from_json
-    from distmmcem.prediction import Prediction
-    from distmmcem.report.progress import current_progress
+    from distmmcem.analysis.prediction import Prediction
+    from distmmcem.fitting.model_file import CLASSIFIER, MODEL, checked_fit
 
-    if CLASSIFIER.matches(model):
+    if CLASSIFIER.matches(model):  # only then is scikit-learn imported, which takes a second
+        from distmmcem.classifier import classification
+        from distmmcem.interface.attributes import fit_of
         from distmmcem.loading import load
 
         classifier = load(model)
-        return classifier._prediction(where.for_model(classifier.mixtures_[0]._fit), current_progress())
+        return classification(classifier, where.for_model(fit_of(classifier.mixtures_[0])))
     with MODEL.read(model) as document:
-        fit, _ = fit_from_json(document)
-    prediction = Prediction.of(fit.parameters, where.for_model(fit), current_progress())
+        fit = checked_fit(document)
+    prediction = Prediction.of(fit, where.for_model(fit))
     if not fit.classes:
         return prediction
     others = [f"component {g}" if g >= 0 else "noise" for g in prediction.group_labels[len(fit.classes) :]]
@@ -102,10 +104,10 @@ def _apply(model: str, where: data.Data) -> Any:
 
 
 def _export(
-    source: str, model: str | None, given: dict[str, Any], make: Callable[[data.Data, list[str] | None], "Output"]
+    source: str, model: str | None, given: options.Given, make: Callable[[data.Data, list[str] | None], "Output"]
 ) -> None:
-    from distmmcem.io.outputs import claim_output
-    from distmmcem.io.writers import find_writer, write_output
+    from distmmcem.io.write.paths import claim_output
+    from distmmcem.io.write.writers import find_writer, write_output
 
     path, machines = given["output"], cluster.ClusterChoice.take(given)
     find_writer(path)

@@ -5,11 +5,14 @@ import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
 
-from distmmcem.cli.options import together
+from distmmcem.cli.options import Given, together
+
+if TYPE_CHECKING:
+    from distributed import Client, LocalCluster
 
 _FILE = click.Path(exists=True, dir_okay=False)
 
@@ -42,7 +45,7 @@ class ClusterChoice:
     wait: float | None
 
     @classmethod
-    def take(cls, options: dict[str, Any]) -> "ClusterChoice":
+    def take(cls, options: Given) -> "ClusterChoice":
         """Removes the cluster's options from `options`."""
         choice = cls(*(options.pop(field.name) for field in fields(cls)))
         if sum(each is not None for each in (choice.workers, choice.scheduler, choice.scheduler_file)) > 1:
@@ -64,8 +67,6 @@ class ClusterChoice:
         from distmmcem.engine.cluster import WORKER_TIMEOUT
 
         with ExitStack() as stack:
-            # A client that fails to connect leaves itself named as Dask's scheduler.
-            stack.enter_context(dask.config.set(scheduler=dask.config.get("scheduler", None)))
             if self.wait is not None:
                 stack.enter_context(dask.config.set({WORKER_TIMEOUT: self.wait}))
             if self.workers:
@@ -73,10 +74,11 @@ class ClusterChoice:
 
                 stack.enter_context(Client(stack.enter_context(self._start())))
             elif self.scheduler or self.scheduler_file:
-                stack.enter_context(self._join())
+                client = stack.enter_context(self._join())
+                stack.enter_context(dask.config.set(scheduler=client))
             yield
 
-    def _start(self) -> Any:
+    def _start(self) -> "LocalCluster":
         from dask.system import CPU_COUNT
         from distributed import LocalCluster
 
@@ -90,7 +92,7 @@ class ClusterChoice:
             silence_logs=logging.CRITICAL,
         )
 
-    def _join(self) -> Any:
+    def _join(self) -> "Client":
         import json
         import time
 
@@ -119,7 +121,8 @@ class ClusterChoice:
                 require_encryption=True,
             )
         try:
-            return Client(address, timeout=timeout, security=security)
+            # A default client that fails to connect would stay the default.
+            return Client(address, timeout=timeout, security=security, set_as_default=False)
         except (OSError, TypeError, RuntimeError) as error:
             cause = str(error).partition("\n")[0] or "no answer"
             raise ConnectionError(

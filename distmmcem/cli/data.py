@@ -5,15 +5,16 @@ import logging
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
-from distmmcem.cli.options import split_list, together
+from distmmcem.cli.options import Given, split_list, together
 
 if TYPE_CHECKING:
-    from distmmcem.fitting.result import Fit
-    from distmmcem.io.table import ReadOptions, Table
+    from distmmcem.fitting.fit import Fit
+    from distmmcem.io.options import ReadOptions
+    from distmmcem.io.table import Table
 
 logger = logging.getLogger("distmmcem")
 
@@ -38,9 +39,10 @@ class Data:
     options: "ReadOptions"
 
     @classmethod
-    def take(cls, source: str, given: dict[str, Any]) -> "Data":
+    def take(cls, source: str, given: Given) -> "Data":
         """Removes the options of `columns` and `reading` from `given`."""
-        from distmmcem.io.sources import make_options
+        from distmmcem.io.options import TextOptions
+        from distmmcem.io.read.sources import make_options
 
         names, feature_dim = split_list(given.pop("columns", None)), given.pop("feature_dim")
         options = make_options(
@@ -50,13 +52,13 @@ class Data:
             given.pop("mask"),
             [code for codes in given.pop("missing_values") for code in split_list(codes) or ()],
             dict(map(_storage_option, given.pop("storage_option"))) or None,
-            **{name: given.pop(name) for name in ("delimiter", "decimal", "encoding", "header", "skip_rows")},
+            TextOptions(*map(given.pop, ("delimiter", "decimal", "encoding", "header", "skip_rows"))),
         )
         return cls(source, options)
 
     def numeric(self, spared: Sequence[str] = ()) -> "Table":
         """The columns that were named, or else all that hold numbers and are not `spared`."""
-        from distmmcem.io.sources import read_source
+        from distmmcem.io.read.sources import read_source
 
         table = read_source(self.source, replace(self.options, lenient=True, spared=spared))
         _say_left_out(dict(table.left_out))
@@ -65,28 +67,28 @@ class Data:
     def fittable(self, table: "Table") -> "Table":
         """Unless the user chose the columns: without constant and empty ones, and with warnings about others."""
         from distmmcem.io.table import some_columns
-        from distmmcem.report.profile import Profile
+        from distmmcem.report.inspection import Inspection
 
         if self.options.columns is not None or 0 in table.shape:
             return table
-        profile = Profile.of(table)
-        for doubt in profile.doubts():
-            logger.warning("%s", doubt)
-        useless = profile.useless()
-        kept = [j for j, name in enumerate(profile.names) if name not in useless]
+        inspection = Inspection.of(table)
+        for suspicion in inspection.suspicions():
+            logger.warning("%s", suspicion)
+        useless = inspection.useless()
+        kept = [j for j, name in enumerate(inspection.names) if name not in useless]
         if not (useless and kept):  # with none left, the fit says what is wrong
             return table
         _say_left_out(useless)
-        return replace(table, cells=some_columns(table.cells, kept), columns=tuple(profile.names[j] for j in kept))
+        return replace(table, cells=some_columns(table.cells, kept), columns=tuple(inspection.names[j] for j in kept))
 
     def for_model(self, fit: "Fit") -> "Table":
-        from distmmcem.arguments import table_for
+        from distmmcem.interface.arguments import table_for
 
         return table_for(fit, self.source, "the model", self.options)
 
 
 def _say_left_out(kinds: dict[str, str]) -> None:
-    from distmmcem.io.table import describe_kinds
+    from distmmcem.io.options import describe_kinds
 
     if kinds:
         logger.info("Leaving out %s.", describe_kinds(kinds))
@@ -97,7 +99,7 @@ def _name_or_position(text: str) -> str | int:
     return int(text) if text.isascii() and text.isdigit() and str(int(text)) == text else text
 
 
-def _storage_option(text: str) -> tuple[str, Any]:
+def _storage_option(text: str) -> tuple[str, object]:
     key, equals, value = text.partition("=")
     if not equals:
         raise click.UsageError("--storage-option takes KEY=VALUE, such as anon=true.")

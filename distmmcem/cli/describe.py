@@ -4,7 +4,7 @@ import json
 import logging
 import os
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import click
 
@@ -12,8 +12,8 @@ from distmmcem.cli import cluster, data, options
 
 if TYPE_CHECKING:
     from distmmcem.estimator import GaussianMixture
+    from distmmcem.report.inspection import Inspection
     from distmmcem.report.page import Picture
-    from distmmcem.report.profile import Profile
 
 
 @click.command()
@@ -31,16 +31,16 @@ def inspect(source: str, as_json: bool, **rest: Any) -> None:
       distmmcem inspect data.csv
       distmmcem inspect ocean.nc --feature-dim depth --json
     """
-    from distmmcem.report.profile import Profile
+    from distmmcem.report.inspection import Inspection
 
     machines = cluster.ClusterChoice.take(rest)
     with options.showing_progress(rest):
         table = data.Data.take(source, rest).numeric()
         with machines.connected():
-            profile = Profile.of(table)
-    for doubt in profile.doubts():
-        logging.getLogger("distmmcem").warning("%s", doubt)
-    click.echo(json.dumps(profile.as_json()) if as_json else profile)
+            inspection = Inspection.of(table)
+    for suspicion in inspection.suspicions():
+        logging.getLogger("distmmcem").warning("%s", suspicion)
+    click.echo(json.dumps(inspection.as_json()) if as_json else inspection)
 
 
 @click.command()
@@ -58,49 +58,53 @@ def report(model: str, source: str, output: str, overwrite: bool, **rest: Any) -
     Example:
       distmmcem report model.json data.csv -o report.html
     """
+    from distmmcem.classifier import GaussianMixtureClassifier
+    from distmmcem.common.progress import current_progress
     from distmmcem.errors import needs_extra
-    from distmmcem.io.outputs import claim_output
-    from distmmcem.io.staging import write_text
+    from distmmcem.interface.attributes import adopt, fit_of
+    from distmmcem.io.write.paths import claim_output
+    from distmmcem.io.write.staging import write_text
     from distmmcem.loading import load
+    from distmmcem.report.inspection import Inspection
     from distmmcem.report.page import render_page
-    from distmmcem.report.profile import Profile
-    from distmmcem.selection import as_frame
+    from distmmcem.report.summary import as_frame
 
     with needs_extra("plot", "The report"):
         import matplotlib  # noqa: F401
     machines = cluster.ClusterChoice.take(rest)
     claim_output(output, overwrite, source, model, folder=False)
     fitted = load(model)
-    if hasattr(fitted, "classes_"):
+    if isinstance(fitted, GaussianMixtureClassifier):
         if len(fitted.mixtures_) > 1:
             raise ValueError(
                 f"{model} has a mixture for each class, and the report shows one. Fit a class with `select`."
             )
-        joint, classes = fitted.mixtures_[0], tuple(map(str, fitted.classes_))
-        fitted = joint._adopt(replace(joint._fit, classes=classes))
-    fit = fitted._current()
-    with options.showing_progress(rest) as progress:
+        fitted, classes = fitted.mixtures_[0], tuple(map(str, fitted.classes_))
+        adopt(fitted, replace(fit_of(fitted), classes=classes))
+    fit = fit_of(fitted)
+    with options.showing_progress(rest):
         table = data.Data.take(source, rest).for_model(fit)
         with machines.connected():
-            profile = Profile.of(table)
-        progress.stage("Drawing")
-        ranking = None if fit.selection is None else as_frame(fit.selection["table"])
-        pictures = _pictures(fitted, profile, chosen=ranking is not None)
+            inspection = Inspection.of(table)
+        current_progress().stage("Drawing")
+        ranking = None if fit.selection is None else as_frame(fit.selection)
+        pictures = _pictures(fitted, inspection, chosen=ranking is not None)
         write_text(output, render_page(os.path.basename(source.rstrip("/")), fitted.summary(), pictures, ranking))
     click.echo(f"Wrote {output}.", err=True)
 
 
-def _pictures(model: "GaussianMixture", profile: "Profile", chosen: bool) -> list["Picture"]:
+def _pictures(model: "GaussianMixture", inspection: "Inspection", chosen: bool) -> list["Picture"]:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
     from distmmcem import plots
     from distmmcem.report.page import Picture
 
-    def new_axes() -> Any:
+    def new_axes() -> Axes:
         return Figure((8, 4.2), layout="constrained").subplots()
 
     side = 8.5 if model.n_features_in_ > 2 else 6.0
-    pairs = plots.plot_pairs(model, profile, figure=Figure((side, side), layout="constrained"))[0, 0]
+    pairs = plots.plot_pairs(model, inspection, figure=Figure((side, side), layout="constrained"))[0, 0]
     drawn = [
         (
             "Clusters",
@@ -110,15 +114,15 @@ def _pictures(model: "GaussianMixture", profile: "Profile", chosen: bool) -> lis
         (
             "Missing values",
             "Each column has its share of missing cells.",
-            plots.plot_missingness(profile, ax=new_axes()),
+            plots.plot_missingness(inspection, ax=new_axes()),
         ),
         (
             "Uncertainty",
             "How likely a row's label is to be wrong.",
-            plots.plot_uncertainty(model, profile, ax=new_axes()),
+            plots.plot_uncertainty(model, inspection, ax=new_axes()),
         ),
         ("Convergence", "The start was already fitted to a sample.", plots.plot_convergence(model, ax=new_axes())),
     ]
     if chosen:
         drawn.append(("Model selection", "Degenerate fits are left out.", plots.plot_bic(model, ax=new_axes())))
-    return [Picture(title, caption, axes.figure) for title, caption, axes in drawn]
+    return [Picture(title, caption, cast(Figure, axes.figure)) for title, caption, axes in drawn]

@@ -2,16 +2,19 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
 from distmmcem.cli import cluster, data, options
 
 if TYPE_CHECKING:
+    from distmmcem.classifier import GaussianMixtureClassifier
     from distmmcem.estimator import GaussianMixture
+    from distmmcem.interface.arguments import NamedLabels
     from distmmcem.io.table import Table
+
+Fitted = TypeVar("Fitted", "GaussianMixture", "GaussianMixtureClassifier")
 
 _output = options.together(
     click.option("-o", "--output", metavar="FILE", help="Write the model to this JSON file."),
@@ -91,9 +94,9 @@ def classify(unlabeled: str | None, **given: Any) -> None:
       distmmcem classify train.csv --labels species -o classifier.json
       distmmcem classify train.parquet --labels species -g 1-5 -o classifier.json
     """
-    from distmmcem.classifier import GaussianMixtureClassifier
+    from distmmcem.classifier import GaussianMixtureClassifier, fit_classes
     from distmmcem.cli.labels import take_classes
-    from distmmcem.fitting.groundwork import Rows
+    from distmmcem.engine.rows import Rows
 
     job = _Job(given | {"covariance_type": options.split_list(given["covariance_type"])})
     model = GaussianMixtureClassifier(**job.options)
@@ -101,15 +104,15 @@ def classify(unlabeled: str | None, **given: Any) -> None:
         table = job.data.numeric([job.labels])
         with job.machines.connected():
             table, classes, labels = take_classes(table, job.labels, unlabeled)
-            model._fit_rows(Rows(job.data.fittable(table), None, labels), classes)
+            fit_classes(model, Rows(job.data.fittable(table)), labels, classes)
     job.deliver(model, _summary)
 
 
 class _Job:
     """What the commands share. `options` are what is left for the library."""
 
-    def __init__(self, given: dict[str, Any]) -> None:
-        from distmmcem.io.outputs import claim_output
+    def __init__(self, given: options.Given) -> None:
+        from distmmcem.io.write.paths import claim_output
 
         self.machines = cluster.ClusterChoice.take(given)
         source, overwrite, self._output, self._as_json = map(given.pop, ("source", "overwrite", "output", "as_json"))
@@ -126,7 +129,11 @@ class _Job:
         self.data = data.Data.take(source, given)
         self.options = options.given(given)
 
-    def cluster(self, fit: Callable[["Table", Any], "GaussianMixture"], describe: Callable[[Any, bool], str]) -> None:
+    def cluster(
+        self,
+        fit: Callable[["Table", "NamedLabels | None"], "GaussianMixture"],
+        describe: Callable[["GaussianMixture", bool], str],
+    ) -> None:
         from distmmcem.cli.labels import take_labels
 
         model = None
@@ -134,13 +141,9 @@ class _Job:
             with self.progress:
                 table = self.data.numeric([] if self.labels is None else [self.labels])
                 with self.machines.connected():
-                    table, classes, labels = (
-                        (table, (), None) if self.labels is None else take_labels(table, self.labels, "-1")
-                    )
-                    self._require_room_for(classes)
+                    table, labels = (table, None) if self.labels is None else take_labels(table, self.labels, "-1")
                     table = self.data.fittable(table)
                     model = fit(table, labels)
-                    model._adopt(replace(model._fit, classes=classes))
                     if self._n_replicates:
                         checkpoint = self._checkpoint and f"{self._checkpoint}.bootstrap"
                         model.bootstrap(table, self._n_replicates, labels=labels, checkpoint=checkpoint)
@@ -148,15 +151,7 @@ class _Job:
             if model is not None:
                 self.deliver(model, describe)
 
-    def _require_room_for(self, classes: tuple[str, ...]) -> None:
-        sizes = self.options.get("n_components", len(classes))
-        if len(classes) > (most := sizes if isinstance(sizes, int) else max(sizes)):
-            raise ValueError(
-                f"Column {self.labels!r} names {len(classes)} classes, which needs --components {len(classes)} or "
-                f"more, not {most}. Leave a cell blank where the class is not known."
-            )
-
-    def deliver(self, model: Any, describe: Callable[[Any, bool], str]) -> None:
+    def deliver(self, model: Fitted, describe: Callable[[Fitted, bool], str]) -> None:
         """The summary is printed even if the file cannot be written, so that the work is not lost."""
         try:
             if self._output is not None:
@@ -165,21 +160,23 @@ class _Job:
             click.echo(describe(model, self._as_json))
 
 
-def _check(given: dict[str, Any]) -> None:
+def _check(given: options.Given) -> None:
     """A wrong option should not wait for the data, or for a cluster."""
     from distmmcem.fitting.settings import Settings
 
     Settings.of(given, n_columns=1)
 
 
-def _summary(model: Any, as_json: bool) -> str:
+def _summary(model: "GaussianMixture | GaussianMixtureClassifier", as_json: bool) -> str:
     return json.dumps(model.summary()) if as_json else str(model.summary())
 
 
 def _ranking(model: "GaussianMixture", as_json: bool) -> str:
-    from distmmcem.selection import Selection, as_frame
+    from distmmcem.interface.attributes import fit_of
+    from distmmcem.report.summary import as_frame, describe_leaders
 
-    selection = model._fit.selection or {}
+    selection = fit_of(model).selection
+    assert selection is not None
     if as_json:
-        return json.dumps(model.summary() | selection)
-    return f"{Selection(model, as_frame(selection['table']), selection['criterion'])}\n\n{model.summary()}"
+        return json.dumps(model.summary() | selection._asdict())
+    return f"{describe_leaders(as_frame(selection), selection.criterion)}\n\n{model.summary()}"

@@ -4,20 +4,21 @@ import logging
 import re
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from distmmcem.analysis.exports import conversion
 from distmmcem.engine.row_checks import MOST_COMPONENTS
+from distmmcem.engine.rows import ClassNames
 from distmmcem.errors import listed
-from distmmcem.exports import conversion
-from distmmcem.io.layouts import GridLayout, TabularLayout
+from distmmcem.interface.arguments import NamedLabels
+from distmmcem.io.read.layouts import GridLayout, TabularLayout
+from distmmcem.io.read.text.numbers import missing_words
 from distmmcem.io.table import Table, some_columns
-from distmmcem.io.text.numbers import missing_words
 
 
-def take_classes(table: Table, name: str, unlabeled: str | None) -> tuple[Table, Any, Any]:
+def take_classes(table: Table, name: str, unlabeled: str | None) -> tuple[Table, np.ndarray, np.ndarray]:
     """The table without the column, its sorted classes, and each row's place among them or -1, in two bytes a row."""
     column, rest = _column(table, name)
     words = missing_words(table.missing_values)
@@ -31,8 +32,8 @@ def take_classes(table: Table, name: str, unlabeled: str | None) -> tuple[Table,
             raise ValueError(f"Column {name!r} has over {MOST_COMPONENTS:,} different values. Is it a measurement?")
         parts.append(np.array([*seen, -1], np.int16)[codes])
 
-    codes = {*table.missing_values, *([] if unlabeled is None else [unlabeled, _as_number(unlabeled)])} - {None}
-    known = [text for text in numbers if text.lower() not in words and not {text, _as_number(text)} & codes]
+    unknown = {*table.missing_values, *([] if unlabeled is None else [unlabeled, _as_number(unlabeled)])} - {None}
+    known = [text for text in numbers if text.lower() not in words and not {text, _as_number(text)} & unknown]
     if not known:
         raise ValueError(f"Column {name!r} has no labels: every value in it is missing.")
     numeric = all(_as_number(text) is not None for text in known)
@@ -52,19 +53,19 @@ def take_classes(table: Table, name: str, unlabeled: str | None) -> tuple[Table,
     return rest, classes, labels
 
 
-def take_labels(table: Table, name: str, unlabeled: str | None) -> tuple[Table, tuple[str, ...], Any]:
-    """Numbers are the components themselves. Text is numbered in sorted order, and its names are returned."""
+def take_labels(table: Table, name: str, unlabeled: str | None) -> tuple[Table, NamedLabels]:
+    """Numbers are the components themselves. Text is numbered in sorted order, and keeps its names."""
     rest, classes, labels = take_classes(table, name, unlabeled)
     if classes.dtype.kind == "U":
-        return rest, tuple(classes.tolist()), labels
+        return rest, NamedLabels(labels, ClassNames(tuple(classes.tolist()), name))
     if classes[0] < -1 or classes[-1] >= MOST_COMPONENTS:
         raise ValueError(
             f"Column {name!r} holds {listed(classes.tolist())}. Number the components from 0, or use text."
         )
-    return rest, (), np.append(classes, -1).astype(np.int16)[labels]
+    return rest, NamedLabels(np.append(classes, -1).astype(np.int16)[labels])
 
 
-def _column(table: Table, name: str) -> tuple[Iterator[Any], Table]:
+def _column(table: Table, name: str) -> tuple[Iterator["pd.Series | np.ndarray"], Table]:
     names, layout = list(map(str, table.labels)), table.layout
     others = layout.names if isinstance(layout, TabularLayout | GridLayout) else []
     kept = [j for j, each in enumerate(names) if each != name]

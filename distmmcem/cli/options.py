@@ -3,14 +3,16 @@
 import csv
 import re
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar
+from contextlib import AbstractContextManager
+from typing import Any, TypeVar
 
 import click
 
-if TYPE_CHECKING:
-    from distmmcem.report.progress import Progress
+from distmmcem.report import progress as display
 
-Command = TypeVar("Command", bound=Callable[..., Any])
+Command = TypeVar("Command", bound=Callable[..., object])
+Given = dict[str, Any]
+"""A command's options by name, as click hands them over."""
 
 
 def together(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
@@ -79,14 +81,12 @@ fitting = together(
 )
 
 
-def showing_progress(given: dict[str, Any]) -> "Progress":
+def showing_progress(given: Given) -> AbstractContextManager[None]:
     """Removes the `progress` option from `given`."""
-    from distmmcem.report.progress import Progress
-
     show = given.pop("progress")
-    return Progress("auto" if show is None else show)
+    return display.showing_progress("auto" if show is None else show)
 
 
-def given(options: dict[str, Any]) -> dict[str, Any]:
+def given(options: Given) -> Given:
     """What the user set. The defaults are the library's."""
     return {name: value for name, value in options.items() if value is not None}

@@ -46,8 +46,9 @@ def simulate(
       distmmcem simulate mar.zarr --missing 0.3 --mechanism mar --seed 1
     """
     from distmmcem.fitting.settings import require_within_limits
-    from distmmcem.io.outputs import claim_output
-    from distmmcem.simulation import Holes, random_mixture, write_simulation
+    from distmmcem.io.write.paths import claim_output
+    from distmmcem.io.write.simulation import write_simulation
+    from distmmcem.model.simulation import Holes, random_mixture
 
     if missing != missing or separation != separation:
         raise click.UsageError("--missing and --separation must be numbers, not nan.")

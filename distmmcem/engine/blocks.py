@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar, cast
 
 import dask
 import dask.array as da
@@ -14,14 +14,19 @@ import numpy as np
 from distributed import Client
 
 import distmmcem
-from distmmcem.arrays import Cells, Floats, Integers
+from distmmcem.common.arrays import Cells, Floats, Integers
+from distmmcem.common.host import current_client, local_scheduler
 from distmmcem.engine import cluster
 from distmmcem.engine.row_checks import checked_labels, checked_weights
 from distmmcem.engine.sizing import is_small, plan_blocks
+from distmmcem.io.table import Array, RowSource
 
 _FAN_IN = 8
 _MOST_INLINE_BYTES = 2**18
 _MERGE_BYTES = 2**27
+
+Value = TypeVar("Value")
+Other = TypeVar("Other")
 
 
 class Block(NamedTuple):
@@ -32,14 +37,14 @@ class Block(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Blocks:
+class Blocks(Generic[Value]):
     """One value for each block of rows.
 
     On Dask the values ride in an array with one 1 x 1 chunk for each, so that Dask fuses reading a block and
     everything mapped over it into one task. Small data in memory is a single plain value, with no graph.
     """
 
-    values: Any
+    values: Value | da.Array
     shape: tuple[int, int]  # of the table, with a column for any labels
     longest: int  # rows in the largest block
     client: Client | None = None
@@ -48,15 +53,16 @@ class Blocks:
     def lazy(self) -> bool:
         return isinstance(self.values, da.Array)
 
-    def map(self, function: Callable[[Any], Any], n_bytes: int = 0) -> "Blocks":
+    def map(self, function: Callable[[Value], Other], n_bytes: int = 0) -> "Blocks[Other]":
         """`n_bytes` is the size of what `function` carries with it."""
-        if not self.lazy:
-            return replace(self, values=function(self.values))
-        return replace(self, values=_map_opaque(_Call(distmmcem.__version__), shipped(function, n_bytes), self.values))
+        if not isinstance(self.values, da.Array):
+            return Blocks(function(self.values), self.shape, self.longest, self.client)
+        mapped = _map_opaque(_Call(distmmcem.__version__), shipped(function, n_bytes), self.values)
+        return Blocks(mapped, self.shape, self.longest, self.client)
 
-    def merge(self, n_bytes: int = 0) -> Any:
+    def merge(self, n_bytes: int = 0) -> Value:
         """The sum of the values, each of about `n_bytes`, added up in a tree on the workers."""
-        if not self.lazy:
+        if not isinstance(self.values, da.Array):
             return self.values
         fan_in = max(2, min(_FAN_IN, _MERGE_BYTES // max(n_bytes, 1)))
         level = list(self.values.to_delayed().ravel())
@@ -65,36 +71,44 @@ class Blocks:
                 dask.delayed(_merge, pure=False)(*level[first : first + fan_in])
                 for first in range(0, len(level), fan_in)
             ]
-        return cluster.compute(self.client, level[0])
+        return cast(Value, cluster.compute(self.client, level[0]))
 
-    def kept(self) -> "Blocks":
+    def kept(self) -> "Blocks[Value]":
         """The same values, held in memory until `release`. A block lost with its worker is computed again."""
-        return replace(self, values=self.values.persist()) if self.lazy else self
+        if not isinstance(self.values, da.Array):
+            return self
+        return replace(self, values=self.values.persist(scheduler=self.client or local_scheduler()))
 
     def release(self) -> None:
-        if self.lazy:
+        if isinstance(self.values, da.Array):
             cluster.release(self.client, self.values)
 
 
 @contextmanager
-def open_blocks(cells: Any, weights: Any = None, labels: Any = None) -> Iterator[Blocks]:
+def open_blocks(cells: RowSource, weights: Array | None = None, labels: Array | None = None) -> Iterator[Blocks[Block]]:
     """The `Block`s of (n, d) `cells`, with optional (n,) `weights` and `labels`. Nothing stays on the cluster."""
     shape = (cells.shape[0], cells.shape[1] + (labels is not None))
-    if is_small(cells) and not isinstance(weights, da.Array) and not isinstance(labels, da.Array):
+    if (
+        isinstance(cells, np.ndarray)
+        and is_small(cells)
+        and not isinstance(weights, da.Array)
+        and not isinstance(labels, da.Array)
+    ):
         yield Blocks(_make_block(np.array(0), cells, weights, labels), shape, len(cells))
         return
-    client = cluster.current_client()
+    client = current_client()
     if client is not None:
         cluster.require_ready(client)
     lengths = plan_blocks(cells, cluster.count_threads(client))
-    arrays: list[Any] = []
+    arrays: list[da.Array | None] = []
     sent = []
     try:
         for array in [cells, *(None if each is None else each[:, None] for each in (weights, labels))]:
-            arrays.append(None if array is None else in_blocks(array, lengths))
             if client is not None and isinstance(array, np.ndarray):  # else it is sent again with every pass
-                arrays[-1] = arrays[-1].persist()
-                sent.append(arrays[-1])
+                sent.append(in_blocks(array, lengths).persist())
+                arrays.append(sent[-1])
+            else:
+                arrays.append(None if array is None else in_blocks(array, lengths))
         yield Blocks(_map_opaque(_make_block, first_rows(lengths), *arrays), shape, max(lengths), client)
     finally:
         cluster.release(client, sent)
@@ -111,11 +125,11 @@ class _Positions:
     dtype = np.dtype(np.int64)
     ndim = 2
 
-    def __getitem__(self, key: tuple[slice, slice]) -> Any:
+    def __getitem__(self, key: tuple[slice, slice]) -> Integers:
         return np.array([[key[0].start or 0]])
 
 
-def in_blocks(array: Any, lengths: tuple[int, ...]) -> da.Array:
+def in_blocks(array: "RowSource | Array | _Positions", lengths: tuple[int, ...]) -> da.Array:
     """A 2-D array as whole rows. The name is new each time: a path may hold other data than it did before."""
     chunks = (lengths, (array.shape[1],))
     if isinstance(array, da.Array):
@@ -126,7 +140,7 @@ def in_blocks(array: Any, lengths: tuple[int, ...]) -> da.Array:
     return result
 
 
-def shipped(function: Callable[..., Any], n_bytes: int) -> Any:
+def shipped(function: Callable[..., object], n_bytes: int) -> object:
     """An argument for every block's task: inside each task if it is small, else one node that all share."""
     if n_bytes <= _MOST_INLINE_BYTES:
         return _Opaque(function)
@@ -136,10 +150,10 @@ def shipped(function: Callable[..., Any], n_bytes: int) -> Any:
 class _Opaque:
     """A function that Dask does not take apart in search of collections."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., object]) -> None:
         self.function = function
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> object:
         return self.function(*arguments)
 
 
@@ -149,18 +163,18 @@ class _Call:
 
     driver_version: str
 
-    def __call__(self, function: Callable[[Any], Any], value: Any) -> Any:
+    def __call__(self, function: Callable[[Value], Other], value: Value) -> Other:
         cluster.require_version("A worker", distmmcem.__version__, self.driver_version)
         return function(value)
 
 
-def _map_opaque(function: Callable[..., Any], *arguments: Any) -> da.Array:
+def _map_opaque(function: Callable[..., object], *arguments: object) -> da.Array:
     meta = np.empty((0, 0), object)
     result: da.Array = da.map_blocks(function, *arguments, chunks=(1, 1), meta=meta, name=_new_name("block"))
     return result
 
 
-def _make_block(position: Any, cells: Cells, weights: Any, labels: Any) -> Block:
+def _make_block(position: Integers, cells: Cells, weights: np.ndarray | None, labels: np.ndarray | None) -> Block:
     first_row = int(position.item())
     return Block(
         cells,
@@ -170,7 +184,7 @@ def _make_block(position: Any, cells: Cells, weights: Any, labels: Any) -> Block
     )
 
 
-def _merge(*values: Any) -> Any:
+def _merge(*values: Value) -> Value:
     return reduce(operator.add, values)
 
 

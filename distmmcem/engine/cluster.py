@@ -1,19 +1,21 @@
 """Running graphs on the current Dask client, if there is one, without ever waiting for ever."""
 
 import logging
-import socket
 import time
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
 import dask
+import dask.array as da
 import dask.system
-from distributed import Client, KilledWorker, futures_of, get_worker, wait
+from dask.delayed import Delayed
+from distributed import Client, KilledWorker, futures_of, wait
 from distributed.comm import CommClosedError
 
 from distmmcem import __version__
+from distmmcem.common.host import local_scheduler
 
 logger = logging.getLogger("distmmcem")
 
@@ -21,26 +23,6 @@ WORKER_TIMEOUT = "distmmcem.worker-timeout"
 """The Dask configuration key for how long a cluster may be without workers."""
 _DEFAULT_WORKER_TIMEOUT = "60s"
 _POLL_SECONDS = 1.0
-
-
-def current_client() -> Client | None:
-    """The client that `dask.compute` would use."""
-    scheduler = dask.config.get("scheduler", None)
-    if isinstance(scheduler, Client):
-        return scheduler
-    if scheduler in (None, "distributed", "dask.distributed"):
-        with suppress(ValueError):
-            client: Client = Client.current()
-            return client
-    return None
-
-
-def whereabouts() -> str:
-    """Where this code is running, for a message."""
-    try:
-        return f"worker {get_worker().address}"
-    except ValueError:
-        return f"host {socket.gethostname()}"
 
 
 def count_threads(client: Client | None) -> int:
@@ -75,10 +57,10 @@ def require_version(who: str, version: str | None, wanted: str = __version__) ->
         raise RuntimeError(f"{who} {has}. Install distmmcem {wanted} on the scheduler and on every worker.")
 
 
-def compute(client: Client | None, result: Any) -> Any:
+def compute(client: Client | None, result: da.Array | Delayed) -> Any:
     """The value of one Dask collection. On any error or interruption its tasks are cancelled."""
     if client is None:
-        return result.compute()
+        return dask.compute(result, scheduler=local_scheduler())[0]
     with _explained(client):
         future = client.compute(result)
         try:
@@ -93,7 +75,7 @@ def compute(client: Client | None, result: Any) -> Any:
             future.release()
 
 
-def release(client: Client | None, collection: Any) -> None:
+def release(client: Client | None, collection: object) -> None:
     """Free a collection's results now: a traceback can keep its futures alive for long.
 
     Not `client.cancel`: on a key that still has dependents it fails in the scheduler, which drops the client.

@@ -8,17 +8,17 @@ from functools import partial
 
 import numpy as np
 
-from distmmcem.arrays import Floats
+from distmmcem.common.arrays import Floats
 from distmmcem.engine.blocks import Block, Blocks
 from distmmcem.engine.cluster import count_threads
+from distmmcem.engine.first_pass import FirstPass
 from distmmcem.engine.memory import room_per_thread
 from distmmcem.engine.sizing import packed_bytes
-from distmmcem.engine.survey import Survey
 from distmmcem.errors import ROUTINE
-from distmmcem.kernels.estep import EStep, Workbench
+from distmmcem.kernels.estep import EStep, EStepRunner
 from distmmcem.kernels.packing import Tiles, pack
 from distmmcem.kernels.scan import column_totals
-from distmmcem.model.values import Statistics
+from distmmcem.model.statistics import Statistics
 
 logger = logging.getLogger("distmmcem")
 
@@ -47,16 +47,16 @@ class Passes:
     """Runs E-steps over a table. Any number of them share one pass.
 
     Packed blocks are either kept in memory ("resident") or read and packed again each time ("stream").
-    Given the table's `survey`, every pass must find its totals again, and sees the rows from its origin.
+    Given the `first_pass`, every later pass must find its totals again, and sees the rows from its origin.
     """
 
-    def __init__(self, blocks: Blocks, memory: str = "stream", survey: Survey | None = None) -> None:
-        self._streamed = blocks.map(partial(_pack_block, None if survey is None else survey.origin))
-        self._totals = None if survey is None else survey.totals
-        self._resident: Blocks | None = None
+    def __init__(self, blocks: Blocks[Block], memory: str = "stream", first_pass: FirstPass | None = None) -> None:
+        self._streamed = blocks.map(partial(_pack_block, None if first_pass is None else first_pass.origin))
+        self._totals = None if first_pass is None else first_pass.totals
+        self._resident: Blocks[_Packed] | None = None
         self._threads_needed = 0.0
         if not blocks.lazy:
-            self._resident, self._workbench = self._streamed, Workbench(self._streamed.values.tiles)
+            self._resident, self._runner = self._streamed, EStepRunner(self._streamed.merge().tiles)
         elif memory != "stream":
             room = room_per_thread(blocks.client, packed_bytes(blocks.longest, blocks.shape[1]))
             threads_needed = packed_bytes(*blocks.shape) / room if room > 0 else np.inf
@@ -77,10 +77,10 @@ class Passes:
             logger.warning("The remaining workers cannot hold the data; streaming it from now on.")
             self.release()
         if not self._streamed.lazy:
-            return list(map(self._workbench.run, steps))
+            return list(map(self._runner.run, steps))
         n_bytes = sum(step.mixture.covariances.nbytes for step in steps)
         blocks = self._resident or self._streamed
-        found: _Found = blocks.map(partial(_run_steps, list(steps)), 2 * n_bytes).merge(n_bytes)
+        found = blocks.map(partial(_run_steps, list(steps)), 2 * n_bytes).merge(n_bytes)
         if self._totals is not None and not np.allclose(found.totals, self._totals, 1e-8, 0):
             raise RuntimeError(
                 "The data changed between two passes. Make sure that nothing writes to it during the fit, that "
@@ -95,8 +95,8 @@ class Passes:
 
 
 @contextmanager
-def open_passes(blocks: Blocks, memory: str, survey: Survey) -> Iterator[Passes]:
-    passes = Passes(blocks, memory, survey)
+def open_passes(blocks: Blocks[Block], memory: str, first_pass: FirstPass) -> Iterator[Passes]:
+    passes = Passes(blocks, memory, first_pass)
     try:
         if blocks.lazy:
             how = "Keeping them in memory" if passes.memory == "resident" else "Streaming them on every pass"

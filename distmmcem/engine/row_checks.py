@@ -1,15 +1,13 @@
 """The values that come with each row, checked block by block."""
 
-from typing import Any
-
 import numpy as np
 
-from distmmcem.arrays import Floats, Integers
+from distmmcem.common.arrays import Floats, Integers
 
 MOST_COMPONENTS = 1_000
 
 
-def checked_weights(given: Any, first_row: int) -> Floats:
+def checked_weights(given: np.ndarray, first_row: int) -> Floats:
     weights = _as_floats(given)
     bad = np.flatnonzero(~(weights >= 0) | np.isinf(weights))
     if len(bad):
@@ -20,7 +18,7 @@ def checked_weights(given: Any, first_row: int) -> Floats:
     return weights
 
 
-def checked_labels(given: Any, first_row: int) -> Integers:
+def checked_labels(given: np.ndarray, first_row: int) -> Integers:
     """A missing label is an unknown one."""
     labels = _as_floats(given)
     labels = np.where(np.isnan(labels), -1, labels)
@@ -33,6 +31,6 @@ def checked_labels(given: Any, first_row: int) -> Integers:
     return labels.astype(np.int64)
 
 
-def _as_floats(given: Any) -> Floats:
+def _as_floats(given: np.ndarray) -> Floats:
     values: Floats = np.ma.filled(given.astype(np.float64), np.nan).ravel()
     return values

@@ -4,46 +4,50 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import compress
-from typing import Any
 
 import dask.array as da
 import numpy as np
 from distributed import Client
 from numpy.typing import DTypeLike
 
-from distmmcem.arrays import Cells
+from distmmcem.common.arrays import Cells, Integers
+from distmmcem.common.host import current_client
 from distmmcem.engine.blocks import first_rows, in_blocks, shipped
-from distmmcem.engine.cluster import compute, count_threads, current_client, require_ready
+from distmmcem.engine.cluster import compute, count_threads, require_ready
 from distmmcem.engine.sizing import is_small, plan_blocks, regular
 from distmmcem.errors import listed
+from distmmcem.io.table import Array, RowSource
 
 _MOST_IN_FLIGHT = 8
+
+RowFunction = Callable[[Cells, int], np.ndarray]
 
 
 @dataclass(frozen=True)
 class RowJob:
     """`function(cells, first_row)` gives an array of shape (len(cells), *shape)."""
 
-    function: Callable[[Cells, int], Any]
+    function: RowFunction
     shape: tuple[int, ...]
     dtype: DTypeLike
     extra_columns: int  # per row, at the function's peak
     n_bytes: int  # of the function itself
 
 
-def map_rows(cells: Any, labels: Sequence[object], job: RowJob, lazy: bool = False) -> Any:
+def map_rows(cells: RowSource, labels: Sequence[object], job: RowJob, lazy: bool = False) -> Array:
     """`lazy` asks for a Dask array even if the cells are in memory."""
     if isinstance(cells, np.ndarray) and not lazy:
         if is_small(cells) and cells.shape[0] * job.extra_columns < 2**22:
             return _run(job.function, labels, cells, np.array(0))
         # Sending it to a cluster and back would take longer than the work.
-        return _graph(cells, labels, job, None).compute(scheduler="threads")
+        return np.asarray(_graph(cells, labels, job, None).compute(scheduler="threads"))
     result = _graph(cells, labels, job, current_client())
     # Zarr can only store chunks of one length.
-    return result.rechunk({0: regular(len(result), max(*result.chunks[0], 1))}, method="tasks")
+    even: da.Array = result.rechunk({0: regular(len(result), max(*result.chunks[0], 1))}, method="tasks")
+    return even
 
 
-def stream_rows(cells: Any, labels: Sequence[object] | None, job: RowJob) -> Iterator[Any]:
+def stream_rows(cells: RowSource, labels: Sequence[object] | None, job: RowJob) -> Iterator[np.ndarray]:
     """The result on the driver, block by block in order, with only a few blocks in memory at a time."""
     client = current_client()
     if client is not None:
@@ -53,9 +57,9 @@ def stream_rows(cells: Any, labels: Sequence[object] | None, job: RowJob) -> Ite
         yield compute(client, result.blocks[first : first + window])
 
 
-def _graph(cells: Any, labels: Sequence[object] | None, job: RowJob, client: Client | None) -> Any:
+def _graph(cells: RowSource, labels: Sequence[object] | None, job: RowJob, client: Client | None) -> da.Array:
     lengths = plan_blocks(cells, max(count_threads(client), 1), job.extra_columns)
-    return da.blockwise(
+    result: da.Array = da.blockwise(
         _run_contracted,
         "i" + "klm"[: len(job.shape)],
         *(shipped(job.function, job.n_bytes), None, labels and tuple(labels), None),
@@ -67,6 +71,7 @@ def _graph(cells: Any, labels: Sequence[object] | None, job: RowJob, client: Cli
         meta=np.empty((0,) * (1 + len(job.shape)), job.dtype),
         name=f"rows-{uuid.uuid4().hex}",
     )
+    return result
 
 
 def require_finite(labels: Sequence[object], cells: Cells) -> None:
@@ -82,13 +87,15 @@ def infinity_error(columns: Sequence[object]) -> ValueError:
     )
 
 
-def _run(function: Callable[[Cells, int], Any], labels: Sequence[object] | None, cells: Cells, first_row: Any) -> Any:
+def _run(function: RowFunction, labels: Sequence[object] | None, cells: Cells, first_row: Integers) -> np.ndarray:
     """Without `labels`, infinities pass."""
     if labels is not None:
         require_finite(labels, cells)
     return function(cells, int(first_row.item()))
 
 
-def _run_contracted(function: Any, labels: Sequence[object] | None, cells: list[Cells], first_row: list[Any]) -> Any:
+def _run_contracted(
+    function: RowFunction, labels: Sequence[object] | None, cells: list[Cells], first_row: list[Integers]
+) -> np.ndarray:
     """Dask hands over the blocks along a dimension that the result lacks as a list; there is one."""
     return _run(function, labels, cells[0], first_row[0])

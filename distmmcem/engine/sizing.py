@@ -1,12 +1,12 @@
 """How many rows make a task, whatever the source's own chunks are."""
 
 import math
-from typing import Any
 
 import dask.array as da
 import numpy as np
 
-from distmmcem.kernels.lanes import WIDTH
+from distmmcem.io.table import RowSource
+from distmmcem.kernels.simd.lanes import WIDTH
 
 BLOCK_BYTES = 40 * 2**20
 """Of one packed block. A task takes some tens of milliseconds, and at its peak about three times this memory."""
@@ -18,12 +18,12 @@ def packed_bytes(n_rows: float, n_columns: int) -> float:
     return n_rows * (n_columns + 2) * 8
 
 
-def is_small(cells: Any) -> bool:
+def is_small(cells: np.ndarray) -> bool:
     """Whether a graph would cost more than it gains."""
-    return isinstance(cells, np.ndarray) and packed_bytes(*cells.shape) <= 2 * _LEAST_BYTES
+    return packed_bytes(*cells.shape) <= 2 * _LEAST_BYTES
 
 
-def plan_blocks(cells: Any, n_threads: int, extra_columns: int = 0) -> tuple[int, ...]:
+def plan_blocks(cells: RowSource, n_threads: int, extra_columns: int = 0) -> tuple[int, ...]:
     """The lengths of the blocks. `extra_columns` leaves room for results that are wider than the table."""
     n_rows, n_columns = cells.shape
     row_bytes = packed_bytes(1, n_columns + extra_columns)

@@ -1,1 +1,1 @@
-"""From a table to a fit: checks, starts, the EM loop, stopping and checkpoints."""
+"""One fit: its settings, the EM loop, stopping, acceleration and checkpoints."""

@@ -2,18 +2,19 @@
 
 import logging
 import os
-from dataclasses import asdict, replace
-from typing import Any
+from collections.abc import Sequence
 
-from distmmcem.fitting.loop import Momentum, Run
-from distmmcem.fitting.options import fresh_seed
-from distmmcem.fitting.settings import PLAIN, Settings
+from distmmcem.common.arrays import Json
+from distmmcem.common.validation import fresh_seed
+from distmmcem.fitting.acceleration import Squarem
+from distmmcem.fitting.run import Run
+from distmmcem.fitting.settings import Settings
 from distmmcem.io.documents import Format
-from distmmcem.io.staging import PathLike, writable_path
 from distmmcem.io.table import Table
+from distmmcem.io.write.staging import PathLike, writable_path
 from distmmcem.model.criteria import Score
+from distmmcem.model.family import Family, term_defaults
 from distmmcem.model.mstep import Update
-from distmmcem.model.values import Parameters
 
 logger = logging.getLogger("distmmcem")
 
@@ -23,14 +24,14 @@ FORMAT = Format("checkpoint", 1, "Delete it to start again, or choose another pa
 class Checkpoint:
     """With no path it does nothing but settle the seed. All that can be compared at once is."""
 
-    def __init__(self, path: PathLike | None, task: dict[str, Any], seed: int | None, table: Table) -> None:
+    def __init__(self, path: PathLike | None, task: Json, seed: int | None, table: Table) -> None:
         self._path = None if path is None else writable_path(path)
-        self._saved: dict[str, Any] | None = None
+        self._saved: Json | None = None
         if self._path is not None and os.path.lexists(self._path):
             with FORMAT.read(self._path) as document:
                 self._saved = {name: document[name] for name in ("identity", "runs")}
                 seed = int(document["identity"]["random_state"]) if seed is None else seed
-        self._runs: list[dict[str, Any]] = [] if self._saved is None else self._saved["runs"]
+        self._runs: list[Json] = [] if self._saved is None else self._saved["runs"]
         self.seed = fresh_seed() if seed is None else seed
         self._identity = {
             **task,
@@ -45,24 +46,30 @@ class Checkpoint:
         self._identity["data"] = f"{signature:016x}"
         self._require_same()
 
-    def runs(self, settings: Settings) -> list[Run]:
-        """The saved runs with this missingness. Each has `settings`, but its own size and covariance model."""
-        runs = [_run_from_json(run, settings) for run in self._runs if _missingness(run) == settings.missingness]
+    def runs(self, models: Sequence[Settings]) -> list[Run]:
+        """The saved runs of these models, which have one kind of missingness."""
+        kind = _missingness(models[0].family.options())
+        by_name = {(settings.covariance_type, settings.n_components): settings for settings in models}
+        runs = [
+            _run_from_json(saved, by_name[saved["covariance_type"], len(saved["current"]["weights"])])
+            for saved in self._runs
+            if _missingness(saved) == kind
+        ]
         if runs:
             logger.info("Resuming from %s after iteration %d.", self._path, len(runs[-1].history))
         return runs
 
     def save(self, runs: list[Run]) -> None:
-        """They replace the runs with the same missingness."""
+        """They replace the runs with the same missingness, so that a selection can keep those of its other grids."""
         if self._path is not None:
-            others = [run for run in self._runs if _missingness(run) != runs[0].settings.missingness]
-            self._runs = [*others, *map(_run_to_json, runs)]
+            saved = list(map(_run_to_json, runs))
+            self._runs = [*(run for run in self._runs if _missingness(run) != _missingness(saved[0])), *saved]
             FORMAT.write(self._path, {"identity": self._identity, "runs": self._runs})
 
     def _require_same(self) -> None:
         if self._saved is None:
             return
-        usual = {**PLAIN, "n_replicates": None}
+        usual = {**term_defaults(), "n_replicates": None}
         saved = usual | self._saved["identity"]
         differences = [
             _difference(name, saved.get(name), value)
@@ -76,7 +83,7 @@ class Checkpoint:
             )
 
 
-def _difference(name: str, saved: Any, now: Any) -> str:
+def _difference(name: str, saved: object, now: object) -> str:
     if name == "data":
         return "the data's values, their order or the sample weights differ, or the labels do"
     if name.endswith("_init") and name != "n_init":
@@ -84,53 +91,50 @@ def _difference(name: str, saved: Any, now: Any) -> str:
     return f"{name} was {saved!r} and is now {now!r}"
 
 
-def _missingness(saved: dict[str, Any]) -> str:
-    return str(saved.get("missingness", PLAIN["missingness"]))
+def _missingness(options: Json) -> str:
+    return str(options.get("missingness", "ignorable"))
 
 
-def _run_to_json(run: Run) -> dict[str, Any]:
-    before, instead, *strides = run.momentum
+def _run_to_json(run: Run) -> Json:
+    family, (before, fallback, *step_lengths) = run.settings.family, run.squarem
     return {
         "covariance_type": run.settings.covariance_type,
-        "missingness": run.settings.missingness,
+        "missingness": _missingness(family.options()),
         "replicate": run.replicate,
-        "current": _update_to_json(run.current),
+        "current": _update_to_json(run.current, family),
         "on_trial": run.on_trial,
-        "best": run.best and {**_update_to_json(run.best), **asdict(run.score)},
-        "gain": run.gain,
+        "best": run.best and _update_to_json(run.best, family) | run.score.as_json(),
+        "gain": run.aitken.last_gain,
         "history": run.history,
-        "failures": run.failures,
-        "before": before and before.as_lists(),
-        "instead": instead and _update_to_json(instead),
-        "strides": strides,
+        "failures": run.patience.failures,
+        "before": before and family.as_lists(before),
+        "instead": fallback and _update_to_json(fallback, family),
+        "strides": step_lengths,
     }
 
 
-def _run_from_json(saved: dict[str, Any], settings: Settings) -> Run:
-    before, instead, best = saved["before"], saved["instead"], saved["best"]
-    run = Run(
-        replace(settings, covariance_type=saved["covariance_type"], n_components=len(saved["current"]["weights"])),
-        _update_from_json(saved["current"]),
-        saved["on_trial"],
-        gain=saved["gain"],
-        history=tuple(saved["history"]),
-        failures=saved["failures"],
-        momentum=Momentum(
-            before and Parameters.from_lists(before), instead and _update_from_json(instead), *saved["strides"]
+def _run_from_json(saved: Json, settings: Settings) -> Run:
+    family, before, fallback, best = settings.family, saved["before"], saved["instead"], saved["best"]
+    current = _update_from_json(saved["current"], family)
+    run = Run.starting_at(current.parameters, settings)
+    return run._replace(
+        current=current,
+        patience=run.patience._replace(failures=saved["failures"]),
+        aitken=run.aitken.after(saved["gain"]),
+        squarem=Squarem(
+            before and family.from_lists(before), fallback and _update_from_json(fallback, family), *saved["strides"]
         ),
+        on_trial=saved["on_trial"],
+        best=best and _update_from_json(best, family),
+        score=Score.from_json(best) if best else run.score,
+        history=tuple(saved["history"]),
         replicate=saved.get("replicate"),
     )
-    if best is None:
-        return run
-    return run._replace(
-        best=_update_from_json(best),
-        score=Score.from_json(best),
-    )
 
 
-def _update_to_json(update: Update) -> dict[str, Any]:
-    return {**update.parameters.as_lists(), "degenerate": update.degenerate}
+def _update_to_json(update: Update, family: Family) -> Json:
+    return {**family.as_lists(update.parameters), "degenerate": update.degenerate}
 
 
-def _update_from_json(saved: dict[str, Any]) -> Update:
-    return Update(Parameters.from_lists(saved), saved["degenerate"])
+def _update_from_json(saved: Json, family: Family) -> Update:
+    return Update(family.from_lists(saved), saved["degenerate"])

@@ -1,4 +1,4 @@
-"""What the survey says about whether a table can be fitted, and on what scale it lives."""
+"""What the first pass says about whether a table can be fitted, and on what scale it lives."""
 
 import warnings
 from collections.abc import Sequence
@@ -6,51 +6,50 @@ from itertools import compress
 
 import numpy as np
 
-from distmmcem.arrays import Flags, Floats
+from distmmcem.common.arrays import Flags, Floats
+from distmmcem.engine.first_pass import FirstPass
+from distmmcem.engine.rows import ClassNames
 from distmmcem.engine.rowwise import infinity_error
-from distmmcem.engine.survey import Survey
 from distmmcem.errors import DataWarning, listed
-from distmmcem.model.mstep import FLOOR, Floor
+from distmmcem.model.floor import FLOOR, Floor
 
 _EXTREME = 1e100  # squares, and sums of many, must stay inside float64
 
 
-def require_fittable(survey: Survey, labels: Sequence[object], sizes: Sequence[int]) -> None:
+def require_fittable(
+    first_pass: FirstPass, labels: Sequence[object], sizes: Sequence[int], classes: ClassNames
+) -> None:
     """With at least one of these numbers of components."""
 
     def named(flags: Flags) -> list[object]:
         return list(compress(labels, flags))
 
-    if not survey.totals[0].any():
+    if not first_pass.totals[0].any():
         raise ValueError(
             "No row has both an observed value and a weight above zero. Check the mask (True means missing), "
             "missing_values and sample_weight."
         )
-    if not 1e-150 < survey.totals[0].max() < 1e150:
+    if not 1e-150 < first_pass.totals[0].max() < 1e150:
         raise ValueError(
-            f"The sample weights add up to about {survey.totals[0].max():.0e}, which is too extreme. Rescale them."
+            f"The sample weights add up to about {first_pass.totals[0].max():.0e}, which is too extreme. Rescale them."
         )
-    seen = survey.totals[0] > 0
+    seen = first_pass.totals[0] > 0
     if columns := named(~seen):
         raise ValueError(f"Column {listed(columns)} is never observed: all its values are missing. Leave it out.")
-    if columns := named(np.isinf(survey.lowest) | np.isinf(survey.highest)):
+    if columns := named(np.isinf(first_pass.lowest) | np.isinf(first_pass.highest)):
         raise infinity_error(columns)
-    if survey.n_classes > max(sizes):
-        raise ValueError(
-            f"The labels go up to {survey.n_classes - 1}, which needs n_components={survey.n_classes} or more, not "
-            f"{max(sizes)}. Number the components from 0, and use -1 where the component is not known."
-        )
-    n_components = min(size for size in sizes if size >= survey.n_classes)
+    _require_component_for_each(max(first_pass.n_classes, len(classes.names)), classes, max(sizes))
+    n_components = min(size for size in sizes if size >= first_pass.n_classes)
     needed = max(n_components, 2)
-    if len(survey.distinct) < needed:
+    if len(first_pass.distinct) < needed:
         raise ValueError(
-            f"The data has {len(survey.distinct)} distinct row(s) with something observed (n_samples="
-            f"{survey.n_rows}), and n_components={n_components} needs at least {needed}. Use fewer components or "
+            f"The data has {len(first_pass.distinct)} distinct row(s) with something observed (n_samples="
+            f"{first_pass.n_rows}), and n_components={n_components} needs at least {needed}. Use fewer components or "
             "more rows."
         )
-    if columns := named(survey.lowest == survey.highest):
+    if columns := named(first_pass.lowest == first_pass.highest):
         raise ValueError(f"Column {listed(columns)} is constant, so it has no variance to fit. Leave it out.")
-    largest = np.maximum(np.abs(survey.lowest), np.abs(survey.highest))
+    largest = np.maximum(np.abs(first_pass.lowest), np.abs(first_pass.highest))
     if columns := named((largest > _EXTREME) | (largest < 1 / _EXTREME)):
         raise ValueError(
             f"Column {listed(columns)} has values beyond 1e100 or all within 1e-100 of zero, whose squares do not "
@@ -58,8 +57,20 @@ def require_fittable(survey: Survey, labels: Sequence[object], sizes: Sequence[i
         )
 
 
-def warn_if_never_together(survey: Survey, labels: Sequence[object]) -> None:
-    pairs = np.argwhere(np.triu(~survey.together))
+def _require_component_for_each(n_classes: int, classes: ClassNames, most: int) -> None:
+    if n_classes <= most:
+        return
+    cause, remedy = (
+        f"The labels go up to {n_classes - 1}",
+        "Number the components from 0, and use -1 where the component",
+    )
+    if classes.names:
+        cause, remedy = f"Column {classes.column!r} names {n_classes} classes", "Leave a cell blank where the class"
+    raise ValueError(f"{cause}, which needs n_components={n_classes} or more, not {most}. {remedy} is not known.")
+
+
+def warn_if_never_together(first_pass: FirstPass, labels: Sequence[object]) -> None:
+    pairs = np.argwhere(np.triu(~first_pass.together))
     if len(pairs):
         names = listed([(labels[j], labels[k]) for j, k in pairs], most=5)
         warnings.warn(
@@ -70,12 +81,12 @@ def warn_if_never_together(survey: Survey, labels: Sequence[object]) -> None:
         )
 
 
-def find_floor(survey: Survey) -> Floor:
+def find_floor(first_pass: FirstPass) -> Floor:
     """From the sample and the extremes alone, which are the same to the last bit for any chunking."""
-    columns = zip(survey.sample.cells.T, survey.lowest, survey.highest, strict=True)
+    columns = zip(first_pass.sample.cells.T, first_pass.lowest, first_pass.highest, strict=True)
     spreads = np.array([_local_spread(*column) for column in columns])
     light_row = max(
-        survey.lightest, 1e-4 * float(np.median(survey.sample.weights)) if len(survey.sample.weights) else 0
+        first_pass.lightest, 1e-4 * float(np.median(first_pass.sample.weights)) if len(first_pass.sample.weights) else 0
     )
     return Floor(FLOOR * np.maximum(spreads, 1e-20 / _EXTREME) ** 2, 0.1 * light_row)
 

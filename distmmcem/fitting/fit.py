@@ -1,33 +1,54 @@
-"""One fit from end to end: survey, checks, start, iterations."""
+"""What fitting leaves behind."""
 
-from dataclasses import replace
-from itertools import islice
+from dataclasses import dataclass
+from typing import NamedTuple
 
-from distmmcem.fitting.groundwork import Conditions, Rows, lay_groundwork
-from distmmcem.fitting.loop import Run, iterate
-from distmmcem.fitting.result import Fit
+from distmmcem.common.arrays import Json
 from distmmcem.fitting.settings import Settings
-from distmmcem.fitting.starts import find_starts
+from distmmcem.model.criteria import Score
+from distmmcem.model.family import Family
+from distmmcem.model.parameters import Parameters
 
 
-def fit_rows(rows: Rows, settings: Settings, seed: int | None, conditions: Conditions) -> Fit:
-    """If a fit collapses, the next sound start is tried."""
-    with lay_groundwork(rows, [settings], settings.as_json(), seed, conditions) as ground:
-        settings = ground.settled(settings)
-        attempts = ground.checkpoint.runs(settings)
-        means = None if settings.means_init is None else settings.means_init - ground.backdrop.origin
-        starts = find_starts(replace(settings, means_init=means), ground.survey, ground.floor, ground.seed)
-        starts = islice(starts, len(attempts), None)
-        while True:
-            if attempts:
-                ground.progress.stage("Fitting")
-                for (run,) in iterate(attempts[-1:], ground.passes, ground.floor, ground.seed):
-                    attempts[-1] = run
-                    ground.checkpoint.save(attempts)
-                    ground.progress.iteration(len(run.history), run.score.log_likelihood)
-                if not attempts[-1].result.degenerate:
-                    return ground.conclude(attempts[-1])
-            ground.progress.stage("Finding a start")
-            if (start := next(starts, None)) is None:
-                return ground.conclude(attempts[0])
-            attempts.append(Run.starting_at(start, settings))
+class Comparison(NamedTuple):
+    """The grid from which a fit was chosen."""
+
+    criterion: str
+    table: list[Json]  # a row for each model, the best first
+
+
+class Replicates(NamedTuple):
+    """The fit again, under the bootstrap's weights."""
+
+    seed: int
+    method: str
+    n_replicates: int  # with those that collapsed
+    parameters: tuple[Parameters, ...]  # of the others
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """All that a fitted model knows, and all that its file holds."""
+
+    settings: Settings
+    seed: int
+    columns: tuple[str, ...] | None
+    missing_values: tuple[float | str, ...]
+    names_used: dict[str, str]
+    parameters: Parameters
+    score: Score
+    history: tuple[float, ...]
+    converged: bool
+    degenerate: bool
+    memory: str
+    classes: tuple[str, ...] = ()  # the names of the first components, if the labels were text
+    selection: Comparison | None = None
+    bootstrap: Replicates | None = None
+
+    @property
+    def family(self) -> Family:
+        return self.settings.family
+
+    @property
+    def n_parameters(self) -> int:
+        return self.family.n_parameters(self.parameters.means.shape[1])

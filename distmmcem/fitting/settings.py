@@ -2,51 +2,27 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from distmmcem.arrays import Floats
+from distmmcem.common.arrays import Floats, Json
+from distmmcem.common.validation import not_negative, one_of, whole_number
 from distmmcem.engine.row_checks import MOST_COMPONENTS
-from distmmcem.fitting.options import (
-    checked_array,
-    checked_covariances,
-    checked_prior,
-    checked_weights,
-    flag,
-    not_negative,
-    one_of,
-    whole_number,
-)
-from distmmcem.model.covariance import MODELS, CovarianceModel, find_model
+from distmmcem.model.covariance import MODELS, find_model
 from distmmcem.model.family import Family
-from distmmcem.model.missingness import KINDS, count_rates
-from distmmcem.model.prior import Penalty, Prior
+from distmmcem.model.terms.base import Term
+from distmmcem.model.validation import checked_array, checked_covariances, checked_weights
 
 METHODS = ("mmcem1", "mmcem2", "exact")
 MOST_COLUMNS = 1_000
 MOST_COVARIANCE_CELLS = 50_000_000
-PLAIN: dict[str, Any] = {"missingness": "ignorable", "prior": None, "noise": False, "equal_weights": False}
-"""The options that go beyond the paper, when they are off. Files then leave them out."""
-
-
-@dataclass(frozen=True, eq=False)
-class Backdrop:
-    """What some options take from the data, which a fit sees from `origin`."""
-
-    origin: Floats
-    box: Floats  # (2, d)
-    n_classes: int  # the components that labels name
-    moments: dict[bool, tuple[Floats, Floats]]  # for a prior: the mean and covariance, by whether a model is diagonal
 
 
 @dataclass(frozen=True, eq=False)
 class Settings:
-    """Everything but the seed and the data that the answer depends on."""
+    """Everything but the seed and the data that the answer depends on: what is fitted, and how."""
 
-    n_components: int
-    covariance_type: str  # mclust's name
+    family: Family
     method: str
     n_draws: int
     n_warmup: int
@@ -58,21 +34,16 @@ class Settings:
     weights_init: Floats | None
     means_init: Floats | None
     covariances_init: Floats | None
-    missingness: str
-    prior: bool | str | dict[str, Any] | None
-    noise: bool
-    equal_weights: bool
-    backdrop: Backdrop | None = None  # once the data has been seen
 
     @classmethod
-    def of(cls, options: Mapping[str, Any], n_columns: int) -> "Settings":
-        n_components = whole_number("n_components", options["n_components"], 1)
-        require_within_limits(n_components, n_columns)
-        options = {**PLAIN, **options}
+    def of(cls, options: Mapping[str, object], n_columns: int) -> "Settings":
+        """From the estimator's arguments."""
+        size = whole_number("n_components", options["n_components"], 1)
+        require_within_limits(size, n_columns)
         n_init = options["n_init"]
+        weights, means, covariances = (options[f"{name}_init"] for name in ("weights", "means", "covariances"))
         return cls(
-            n_components,
-            find_model(options["covariance_type"], n_columns).name,
+            Family(find_model(options["covariance_type"], n_columns), size).with_options(options, n_columns),
             one_of("method", options["method"], METHODS),
             whole_number("n_draws", options["n_draws"], 1, 10**12),
             whole_number("n_warmup", options["n_warmup"], 0),
@@ -81,65 +52,36 @@ class Settings:
             whole_number("max_iter", options["max_iter"], 1),
             one_of("init", options["init"], ("auto", "complete_cases")),
             one_of("n_init", n_init, ("auto",)) if isinstance(n_init, str) else whole_number("n_init", n_init, 1),
-            checked_weights("weights_init", options["weights_init"], n_components),
-            checked_array("means_init", options["means_init"], (n_components, n_columns)),
-            checked_covariances("covariances_init", options["covariances_init"], n_components, n_columns),
-            one_of("missingness", options["missingness"], KINDS),
-            checked_prior(options["prior"], n_columns),
-            flag("noise", options["noise"]),
-            flag("equal_weights", options["equal_weights"]),
+            None if weights is None else checked_weights("weights_init", weights, size),
+            None if means is None else checked_array("means_init", means, (size, n_columns)),
+            None if covariances is None else checked_covariances("covariances_init", covariances, size, n_columns),
         )
 
     @property
-    def model(self) -> CovarianceModel:
-        return MODELS[self.covariance_type]
+    def n_components(self) -> int:
+        return self.family.n_components
+
+    @property
+    def covariance_type(self) -> str:
+        """mclust's name."""
+        return self.family.covariance.name
 
     @property
     def start_is_given(self) -> bool:
         return all(part is not None for part in (self.weights_init, self.means_init, self.covariances_init))
 
-    @property
-    def n_classes(self) -> int:
-        return 0 if self.backdrop is None else self.backdrop.n_classes
+    def for_model(self, covariance_type: str, n_components: int, *terms: Term) -> "Settings":
+        """The same algorithm, for a mixture with only these terms."""
+        return replace(self, family=Family(MODELS[covariance_type], n_components, terms))
 
-    @property
-    def full_prior(self) -> Prior | None:
-        """The parts that were given, and the default for the others."""
-        if self.prior is None:
-            return None
-        assert self.backdrop is not None
-        prior = Prior.default(*self.backdrop.moments[self.model.diagonal], self.model, self.n_components)
-        given = dict(self.prior) if isinstance(self.prior, dict) else {}
-        if "mean" in given:
-            given["mean"] = given["mean"] - self.backdrop.origin
-        if "scale" in given:
-            given["scale"] = np.array(given["scale"]) * (1 if np.ndim(given["scale"]) else np.eye(len(prior.mean)))
-        return replace(prior, **given)
-
-    @cached_property
-    def family(self) -> Family:
-        box = self.backdrop.box if self.backdrop and self.noise else None
-        prior = self.full_prior
-        penalty = None if prior is None else Penalty.of(prior, self.model, self.n_components)
-        return Family(self.model, self.missingness, self.equal_weights, box, penalty)
-
-    def n_parameters(self, n_columns: int) -> int:
-        """Noise counts twice, for its weight and its volume, as in mclust."""
-        size = self.n_components
-        n_weights = 0 if self.equal_weights else size - 1
-        n_rates = count_rates(self.missingness, size + self.noise, n_columns)
-        return n_weights + size * n_columns + self.model.n_parameters(size, n_columns) + 2 * self.noise + n_rates
-
-    def plain(self, n_components: int, covariance_type: str) -> "Settings":
-        """For a fit on the side, which ignores labels and has no option on."""
-        return replace(self, n_components=n_components, covariance_type=covariance_type, backdrop=None, **PLAIN)
-
-    def as_json(self) -> dict[str, Any]:
-        options = {each.name: getattr(self, each.name) for each in fields(self) if each.name != "backdrop"}
+    def as_json(self) -> Json:
+        """The estimator's arguments, without those of terms that are off."""
+        algorithm = {each.name: getattr(self, each.name) for each in fields(self) if each.name != "family"}
         return {
-            name: value.tolist() if isinstance(value, np.ndarray) else value
-            for name, value in options.items()
-            if name not in PLAIN or value != PLAIN[name]
+            "n_components": self.n_components,
+            "covariance_type": self.covariance_type,
+            **{name: value.tolist() if isinstance(value, np.ndarray) else value for name, value in algorithm.items()},
+            **self.family.options(),
         }
 
 

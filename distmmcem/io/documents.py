@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from distmmcem import __version__
-from distmmcem.io.staging import PathLike, write_text
+from distmmcem.common.arrays import Json
+from distmmcem.io.write.staging import PathLike, write_text
 
 
 @dataclass(frozen=True)
@@ -18,20 +18,25 @@ class Format:
     version: int
     remedy: str  # for a damaged file
 
-    def write(self, path: PathLike, body: dict[str, Any]) -> None:
+    def stamped(self, body: Json) -> Json:
+        return {"format": f"distmmcem-{self.noun}", "version": self.version, "written_by": __version__, **body}
+
+    def require_readable(self, document: Json, name: object) -> None:
+        if document.get("version") not in range(1, self.version + 1):
+            raise ValueError(
+                f"{name} has {self.noun} format version {document.get('version')!r}, and distmmcem {__version__} "
+                f"reads versions up to {self.version}. Upgrade distmmcem."
+            )
+
+    def write(self, path: PathLike, body: Json) -> None:
         """Python prints the shortest digits that read back as the same float, so nothing is rounded."""
-        document = {
-            "format": f"distmmcem-{self.noun}",
-            "version": self.version,
-            "written_by": __version__,
-            **body,
-        }
+        document = self.stamped(body)
         lines = [f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in document.items()]
         lines.append(f' "sha256": "{_checksum(document)}"')
         write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")
 
     @contextmanager
-    def read(self, path: PathLike) -> Iterator[dict[str, Any]]:
+    def read(self, path: PathLike) -> Iterator[Json]:
         """Yield the contents. An error in taking them apart is reported as damage."""
         file = Path(path).expanduser()
         if not file.is_file():
@@ -42,11 +47,7 @@ class Format:
             raise self._damaged(path, f"it is not valid JSON: {error}") from None
         if not isinstance(document, dict) or document.get("format") != f"distmmcem-{self.noun}":
             raise ValueError(f"{path} is not a distmmcem {self.noun} file. Check the path.")
-        if document.get("version") not in range(1, self.version + 1):
-            raise ValueError(
-                f"{path} has {self.noun} format version {document.get('version')!r}, and distmmcem {__version__} "
-                f"reads versions up to {self.version}. Upgrade distmmcem."
-            )
+        self.require_readable(document, path)
         if document.pop("sha256", None) != _checksum(document):
             raise self._damaged(path, "its contents do not match its checksum")
         try:
@@ -65,7 +66,7 @@ class Format:
         return ValueError(f"{path} is damaged or is not a distmmcem {self.noun} file ({cause}). {self.remedy}")
 
 
-def _checksum(document: dict[str, Any]) -> str:
+def _checksum(document: Json) -> str:
     """Of the values, not the bytes: indentation, key order, encoding and 1 for 1.0 make no difference."""
     values = json.loads(json.dumps(document), parse_int=float)
     return hashlib.sha256(json.dumps(values, sort_keys=True, separators=(",", ":")).encode()).hexdigest()

@@ -2,21 +2,23 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import dask.array as da
 
+from distmmcem.io.table import Array
 
-def flatten_rows(array: Any) -> Any:
+
+def flatten_rows(array: Array) -> Array:
     """(..., d) to (n, d)."""
     n_rows = math.prod(array.shape[:-1])
     if not (isinstance(array, da.Array) and array.ndim > 2 and array.size):
         return array.reshape(n_rows, array.shape[-1])
     slabs = array.rechunk(slab_shape(array.shape, 2**22), method="tasks")
-    return da.concatenate([block.reshape(-1, array.shape[-1]) for block in slabs.blocks.ravel()])
+    rows: da.Array = da.concatenate([block.reshape(-1, array.shape[-1]) for block in slabs.blocks.ravel()])
+    return rows
 
 
-def unflatten_rows(values: Any, grid: tuple[int, ...]) -> Any:
+def unflatten_rows(values: Array, grid: tuple[int, ...]) -> Array:
     """(n, ...) to (*grid, ...)."""
     return values if len(grid) == 1 else values.reshape(*grid, *values.shape[1:])
 

@@ -1,14 +1,18 @@
 """The one form in which the rest of the package sees data."""
 
-from collections import Counter
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Protocol
 
 import dask.array as da
 import numpy as np
 
+from distmmcem.common.arrays import Source
 from distmmcem.errors import listed
+from distmmcem.io.options import ReadOptions
+
+Array = np.ndarray | da.Array
+"""Of any element type, in memory or lazy."""
 
 
 class RowSource(Protocol):
@@ -17,8 +21,8 @@ class RowSource(Protocol):
     @property
     def shape(self) -> tuple[int, ...]: ...
     @property
-    def dtype(self) -> np.dtype[Any]: ...
-    def __getitem__(self, key: Any) -> Any: ...
+    def dtype(self) -> np.dtype: ...
+    def __getitem__(self, key: tuple[slice, slice], /) -> Array: ...
 
 
 class Layout:
@@ -29,15 +33,15 @@ class Layout:
         """On a grid, a cell with nothing observed is a place without data, such as land, and its results are NaN."""
         return False
 
-    def per_row(self, values: Any, name: str) -> Any:
+    def per_row(self, values: Array, name: str) -> Source:
         """Dress an (n,) or (n, G) result."""
         return values
 
-    def per_cell(self, values: Any, *, imputed: bool) -> Any:
+    def per_cell(self, values: Array, *, imputed: bool) -> Source:
         """Dress an (n, d) result: the `imputed` table itself, or some other figure for each of its cells."""
         return values
 
-    def stacked(self, tables: list[Any]) -> Any:
+    def stacked(self, tables: list[Source]) -> Source:
         """Several imputed tables as one result. NumPy hands Dask arrays on to Dask."""
         return np.stack(tables)
 
@@ -50,7 +54,7 @@ class Table:
     columns: tuple[str, ...] | None = None
     layout: Layout = field(default_factory=Layout)
     missing_values: tuple[float | str, ...] = ()
-    origin: Any = None  # the source and the ReadOptions
+    origin: tuple[Source, ReadOptions] | None = None
     left_out: Mapping[str, str] = field(default_factory=dict)  # columns, and what they hold
     from_file: bool = False  # then results are lazy even if the numbers are in memory
 
@@ -75,103 +79,7 @@ class Table:
         return f"<Table of {self.shape[0]:,} rows x {self.shape[1]:,} columns: {listed(self.labels)}>"
 
 
-@dataclass(frozen=True)
-class TextOptions:
-    """None means "find out"."""
-
-    delimiter: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    header: bool | None = None
-    skip_rows: int = 0
-
-
-@dataclass(frozen=True)
-class ReadOptions:
-    """The arguments of `open_table`."""
-
-    columns: Sequence[Hashable] | None = None
-    variable: str | None = None
-    feature_dim: str | int | None = None
-    mask: Any = None
-    missing_values: tuple[float | str, ...] = ()
-    storage_options: Mapping[str, Any] | None = None
-    text: TextOptions = field(default_factory=TextOptions)
-    lenient: bool = False  # leave out the columns that are not numbers, in place of an error
-    spared: Sequence[str] = ()  # and these too
-    numbered: bool = False  # as in a file or a DataFrame, columns without names are known by their numbers
-    fitted: Mapping[str, str] = field(default_factory=dict)  # a model's `Table.names_used`, for data that has them
-    for_model: bool = False  # `columns` are a fitted model's; a source without names is taken as it comes
-
-    def refuse(self, what: str, *names: str) -> None:
-        """An option that would be ignored is a mistake."""
-        for name in names:
-            if getattr(self, name) is not None:
-                raise ValueError(f"{name}= does not apply to {what}. Leave it out.")
-
-    def refuse_text_options(self, what: str) -> None:
-        for name, value in vars(self.text).items():
-            if value is not getattr(TextOptions, name):
-                raise ValueError(f"{name}= is for text files and does not apply to {what}. Leave it out.")
-
-    def choose(self, labels: Sequence[Hashable]) -> tuple[list[int], tuple[str, ...] | None]:
-        """The positions of the wanted columns, and their names. Labels 0, 1, 2... are no names."""
-        names, named = _as_names(labels)
-        numbered = self.numbered and all(str(column).isdigit() for column in self.columns or ())
-        if self.columns is None or (self.for_model and not named and not numbered):
-            return self.name(labels, list(range(len(names))))
-        return self.name(labels, self._find(names, named))
-
-    def name(self, labels: Sequence[Hashable], positions: list[int]) -> tuple[list[int], tuple[str, ...] | None]:
-        names, named = _as_names(labels)
-        chosen, counts = tuple(names[position] for position in positions), Counter(names)
-        if repeated := sorted({name for name in chosen if counts[name] > 1}):
-            raise ValueError(f"More than one column is called {listed(repeated)}. Give them distinct names.")
-        return positions, chosen if named or (self.numbered and list(chosen) != names) else None
-
-    def _find(self, names: list[str], named: bool) -> list[int]:
-        assert self.columns is not None
-        places = {name: position for position, name in enumerate(names)}
-        found = [places.get(str(wanted), _as_position(wanted, len(names))) for wanted in self.columns]
-        if absent := [wanted for wanted, place in zip(self.columns, found, strict=True) if place is None]:
-            has = f"Its columns are {listed(names, 30)}" if named else f"They are numbered 0 to {len(names) - 1}"
-            remedy = "Pass data with the columns that the model was fitted on" if self.for_model else "Choose those"
-            raise ValueError(f"The data has no column {listed(absent)}. {has}. {remedy}.")
-        if len(set(found)) < len(found):
-            raise ValueError(f"columns= names a column twice: {listed(self.columns)}. List each once.")
-        return [place for place in found if place is not None]
-
-
-def choose_numeric(
-    labels: Sequence[Hashable], kinds: Sequence[str | None], options: ReadOptions, flags: Sequence[bool] = ()
-) -> tuple[list[int], tuple[str, ...] | None, dict[str, str]]:
-    """As `ReadOptions.choose`, for columns of mixed `kinds` (None for numbers), with those that were left out."""
-    left_out = {}
-    positions: list[int] = []
-    if options.lenient and options.columns is None:
-        kinds = [kind or ("true or false" if j < len(flags) and flags[j] else None) for j, kind in enumerate(kinds)]
-        free = [j for j, label in enumerate(labels) if str(label) not in options.spared]
-        left_out = {str(labels[j]): kind for j in free if (kind := kinds[j])}
-        positions, names = options.name(labels, [j for j in free if not kinds[j]])
-    if not positions:
-        positions, names = options.choose(labels)
-    require_numeric({str(labels[j]): kinds[j] for j in positions})
-    return positions, names, left_out
-
-
-def require_numeric(kinds: Mapping[str, str | None]) -> None:
-    if found := describe_kinds({name: kind for name, kind in kinds.items() if kind}):
-        raise ValueError(
-            f"Only numbers can be fitted, which rules out {found}. Convert them, or choose others with columns=."
-        )
-
-
-def describe_kinds(kinds: Mapping[str, str]) -> str:
-    groups = {kind: [name for name in kinds if kinds[name] == kind] for kind in kinds.values()}
-    return ", ".join(f"{listed(names)} ({kind})" for kind, names in groups.items())
-
-
-def some_columns(cells: Any, positions: list[int]) -> Any:
+def some_columns(cells: RowSource, positions: list[int]) -> RowSource:
     if positions == list(range(cells.shape[1])):
         return cells
     return cells[:, positions] if isinstance(cells, np.ndarray | da.Array) else _SomeColumns(cells, positions)
@@ -181,7 +89,7 @@ def some_columns(cells: Any, positions: list[int]) -> Any:
 class _SomeColumns:
     """Of a reader, which stays lazy."""
 
-    rows: Any
+    rows: RowSource
     positions: list[int]
     ndim = 2
 
@@ -190,24 +98,14 @@ class _SomeColumns:
         return self.rows.shape[0], len(self.positions)
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.rows.dtype
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         """The reader's hints on where to cut blocks."""
         if name not in ("aligned_rows", "lengths"):
             raise AttributeError(name)
         return getattr(self.rows, name)
 
-    def __getitem__(self, key: tuple[slice, slice]) -> Any:
+    def __getitem__(self, key: tuple[slice, slice]) -> Array:
         return self.rows[key[0], :][:, self.positions[key[1]]]
-
-
-def _as_names(labels: Sequence[Hashable]) -> tuple[list[str], bool]:
-    names = [label.decode() if isinstance(label, bytes) else str(label) for label in labels]
-    return names, any(isinstance(label, str | bytes) or label != place for place, label in enumerate(labels))
-
-
-def _as_position(wanted: Hashable, n_columns: int) -> int | None:
-    is_index = isinstance(wanted, int | np.integer) and not isinstance(wanted, bool)
-    return int(wanted) if is_index and 0 <= wanted < n_columns else None  # type: ignore[call-overload,operator]

@@ -2,13 +2,13 @@
 
 import math
 
-from distmmcem.arrays import Floats
-from distmmcem.compiled import step
-from distmmcem.kernels.elementary import exp, log
-from distmmcem.kernels.lanes import Lanes, is_nan, lanes, repeated, where
+from distmmcem.common.arrays import Floats
+from distmmcem.common.compiled import step
 from distmmcem.kernels.mixed import condition_by_covariance, condition_by_precision, order_columns
 from distmmcem.kernels.packing import MIXED, NEW_PATTERN
 from distmmcem.kernels.shared import condition_shared, factor_pattern
+from distmmcem.kernels.simd.elementary import exp, log
+from distmmcem.kernels.simd.lanes import Lanes, is_nan, lanes, repeated, where
 from distmmcem.kernels.workspace import Mixture, Workspace
 
 _LOG_2_PI = math.log(2 * math.pi)
@@ -54,7 +54,7 @@ def impose_labels(known: Lanes, log_joint: Floats) -> None:
 def normalise(log_joint: Floats) -> tuple[Lanes, Lanes]:
     """Turn log(weight * density) into posteriors, in place.
 
-    Returns the log density, and minus the log of the largest posterior.
+    Returns the log density, and the hard entropy: minus the log of the largest posterior.
     """
     resp = lanes(log_joint)
     largest = resp[0]
@@ -67,8 +67,8 @@ def normalise(log_joint: Floats) -> tuple[Lanes, Lanes]:
     scale = 1.0 / total
     for g in range(len(log_joint)):
         resp[g] *= scale
-    doubt = log(total)
-    return largest + doubt, doubt
+    hard_entropy = log(total)
+    return largest + hard_entropy, hard_entropy
 
 
 @step

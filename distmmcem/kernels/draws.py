@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distmmcem.arrays import Floats
-from distmmcem.compiled import step
-from distmmcem.kernels.lanes import Bits, LaneArray, Lanes, empty_lanes, lanes, repeated, sqrt, where
-from distmmcem.kernels.streams import binomial, branch, chi_square, normal_pair, uniform
+from distmmcem.common.arrays import Floats
+from distmmcem.common.compiled import step
+from distmmcem.kernels.simd.lanes import Bits, LaneArray, Lanes, empty_lanes, lanes, repeated, sqrt, where
+from distmmcem.kernels.simd.streams import binomial, branch, chi_square, normal_pair, uniform
 
 # Up to here, drawing the labels one by one is quicker than drawing their counts.
 _MOST_SINGLE_LABELS = 512

@@ -15,19 +15,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distmmcem.arrays import Floats
-from distmmcem.compiled import kernel, step
+from distmmcem.common.arrays import Floats
+from distmmcem.common.compiled import kernel, step
 from distmmcem.kernels.conditioning import condition_tile, find_root, impose_labels, normalise
 from distmmcem.kernels.draws import Draws, colour_noise, draw_labels, draw_noise
-from distmmcem.kernels.lanes import WIDTH, Lanes, add_to, is_nan, lanes, where
 from distmmcem.kernels.mixed import order_columns
 from distmmcem.kernels.packing import MIXED, SAME_PATTERN, Tiles, repack
 from distmmcem.kernels.resampling import reweighted
-from distmmcem.kernels.streams import branch, row_stream
+from distmmcem.kernels.simd.lanes import WIDTH, Lanes, add_to, is_nan, lanes, where
+from distmmcem.kernels.simd.streams import branch, row_stream
+from distmmcem.kernels.simd.triangular import packed_index, row_product
 from distmmcem.kernels.sums import Sums, drain
-from distmmcem.kernels.triangular import packed_index, row_product
 from distmmcem.kernels.workspace import Columns, Mixture, Workspace
-from distmmcem.model.values import Statistics
+from distmmcem.model.statistics import Statistics
 
 
 class Sampler(NamedTuple):
@@ -44,14 +44,13 @@ class EStep:
 
     mixture: Mixture
     sampler: Sampler
-    heeds_labels: bool = False
     bootstrap_key: np.uint64 | None = None  # gives the rows random weights
 
     def __call__(self, tiles: Tiles) -> Statistics:
-        return Workbench(tiles).run(replace(self, mixture=self.mixture.frozen()))
+        return EStepRunner(tiles).run(replace(self, mixture=self.mixture.frozen()))
 
 
-class Workbench:
+class EStepRunner:
     """Runs E-steps on some tiles, in one thread. It reuses its scratch arrays, which matters in small fits."""
 
     def __init__(self, tiles: Tiles) -> None:
@@ -73,8 +72,8 @@ class Workbench:
         tiles = self._tiles if step.bootstrap_key is None else reweighted(self._tiles, step.bootstrap_key)
         moments = np.empty(n_all), np.empty(mixture.means.shape), np.zeros(mixture.covariances.shape)
         missing = np.empty((n_all * mixture.models_holes, n_columns))
-        totals = _accumulate(tiles, mixture, step.sampler, step.heeds_labels, *self._scratch, *moments, missing)
-        return Statistics(*totals, *moments, missing if mixture.models_holes else None)
+        totals = _accumulate(tiles, mixture, step.sampler, *self._scratch, *moments, missing)
+        return Statistics(*totals, *moments, missing)
 
 
 @kernel
@@ -82,7 +81,6 @@ def _accumulate(
     tiles: Tiles,
     mixture: Mixture,
     sampler: Sampler,
-    heeds_labels: bool,
     work: Workspace,
     draws: Draws,
     sums: Sums,
@@ -97,13 +95,13 @@ def _accumulate(
         if n_missing == n_columns and not mixture.models_holes:  # says nothing about the parameters
             continue
         condition_tile(values, kind, n_missing, mixture, work)
-        if heeds_labels and len(tiles.labels):
+        if mixture.by_label and len(tiles.labels):
             impose_labels(lanes(tiles.labels)[tile], work.resp)
-        log_density, doubt = normalise(work.resp)
+        log_density, hard_entropy = normalise(work.resp)
         weight = lanes(tiles.weights)[tile]
         add_to(sums.totals, 0, weight)
         add_to(sums.totals, 1, weight * log_density)
-        add_to(sums.totals, 2, weight * doubt)
+        add_to(sums.totals, 2, weight * hard_entropy)
 
         key = row_stream(sampler.key, lanes(tiles.positions)[tile])
         if sampler.draws_labels:

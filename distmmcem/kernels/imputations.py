@@ -5,13 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from distmmcem.arrays import Cells, Floats, Integers, Words
-from distmmcem.compiled import kernel, step
+from distmmcem.common.arrays import Cells, Floats, Integers, Words
+from distmmcem.common.compiled import kernel, step
 from distmmcem.kernels.conditioning import condition_tile, find_root, normalise
-from distmmcem.kernels.lanes import WIDTH, empty_lanes, lanes
 from distmmcem.kernels.mixed import order_columns
 from distmmcem.kernels.packing import MIXED, SAME_PATTERN, Tiles, pack
-from distmmcem.kernels.streams import branch, normal_pair, row_stream, uniform
+from distmmcem.kernels.simd.lanes import WIDTH, empty_lanes, lanes
+from distmmcem.kernels.simd.streams import branch, normal_pair, row_stream, uniform
 from distmmcem.kernels.workspace import Columns, Mixture, Workspace
 
 

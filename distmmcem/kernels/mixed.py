@@ -7,11 +7,11 @@ the shared path finds, so all paths turn the same random numbers into the same d
 
 import numpy as np
 
-from distmmcem.arrays import Floats
-from distmmcem.compiled import step
-from distmmcem.kernels.elementary import log
-from distmmcem.kernels.lanes import WIDTH, LaneArray, Lanes, is_nan, lanes, repeated, sqrt, where
-from distmmcem.kernels.triangular import cholesky, two_rows_times
+from distmmcem.common.arrays import Floats
+from distmmcem.common.compiled import step
+from distmmcem.kernels.simd.elementary import log
+from distmmcem.kernels.simd.lanes import WIDTH, LaneArray, Lanes, is_nan, lanes, repeated, sqrt, where
+from distmmcem.kernels.simd.triangular import cholesky, two_rows_times
 from distmmcem.kernels.workspace import Columns, Mixture, RowFactors
 
 

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distmmcem.arrays import Cells, Floats
-from distmmcem.compiled import kernel, step
+from distmmcem.common.arrays import Cells, Floats
+from distmmcem.common.compiled import kernel, step
 from distmmcem.kernels.conditioning import condition_tile, find_root, normalise
-from distmmcem.kernels.lanes import WIDTH, lanes, sqrt
 from distmmcem.kernels.mixed import order_columns
 from distmmcem.kernels.packing import MIXED, SAME_PATTERN, Tiles, pack
-from distmmcem.kernels.triangular import row_product
+from distmmcem.kernels.simd.lanes import WIDTH, lanes, sqrt
+from distmmcem.kernels.simd.triangular import row_product
 from distmmcem.kernels.workspace import Mixture, Workspace
 
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distmmcem.arrays import Cells, Floats, Integers, Words
-from distmmcem.compiled import frozen, kernel, step
-from distmmcem.kernels.lanes import WIDTH, empty_lanes
-from distmmcem.kernels.streams import scramble
+from distmmcem.common.arrays import Cells, Floats, Integers, Words
+from distmmcem.common.compiled import frozen, kernel, step
+from distmmcem.kernels.simd.lanes import WIDTH, empty_lanes
+from distmmcem.kernels.simd.streams import scramble
 
 # The kinds of tile.
 NEW_PATTERN = 0

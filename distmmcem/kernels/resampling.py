@@ -5,12 +5,12 @@ A row's weight is standard exponential. A row that stands for w rows gets the su
 
 import numpy as np
 
-from distmmcem.arrays import Floats, Words
-from distmmcem.compiled import frozen, kernel
-from distmmcem.kernels.elementary import exp, log
-from distmmcem.kernels.lanes import any_lane, empty_lanes, lanes, where
+from distmmcem.common.arrays import Floats, Words
+from distmmcem.common.compiled import frozen, kernel
 from distmmcem.kernels.packing import Tiles
-from distmmcem.kernels.streams import branch, chi_square, normal_pair, row_stream, uniform
+from distmmcem.kernels.simd.elementary import exp, log
+from distmmcem.kernels.simd.lanes import any_lane, empty_lanes, lanes, where
+from distmmcem.kernels.simd.streams import branch, chi_square, normal_pair, row_stream, uniform
 
 
 def reweighted(tiles: Tiles, key: np.uint64) -> Tiles:

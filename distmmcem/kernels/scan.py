@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distmmcem.arrays import Cells, Flags, Floats, Integers, Words
-from distmmcem.compiled import frozen, kernel
-from distmmcem.kernels.lanes import PARTS, add_to, as_bits, is_nan, lanes, where
+from distmmcem.common.arrays import Cells, Flags, Floats, Integers, Words
+from distmmcem.common.compiled import frozen, kernel
 from distmmcem.kernels.packing import Tiles, find_patterns
-from distmmcem.kernels.streams import branch, row_stream, scramble
+from distmmcem.kernels.simd.lanes import PARTS, add_to, as_bits, is_nan, lanes, where
+from distmmcem.kernels.simd.streams import branch, row_stream, scramble
 
 
 class Scan(NamedTuple):
@@ -20,7 +20,7 @@ class Scan(NamedTuple):
     n_observed: Integers  # (n,)
     contents: Words  # (n,): a hash of the row's values
     signatures: Words  # (n,): a hash of its values, weight and position
-    lottery: Floats  # (n,): uniform on (0, 1], a function of the key and the position
+    uniforms: Floats  # (n,): uniform on (0, 1], a function of the key and the position
 
 
 def scan_block(cells: Cells, weights: Floats, first_row: int, key: np.uint64) -> Scan:
@@ -74,7 +74,7 @@ def _scan(cells: Cells, weights: Floats, first_row: int, key: np.uint64, out: Sc
         out.n_observed[row] = n_observed
         out.contents[row] = content
         out.signatures[row] = row_stream(content ^ scramble(as_bits(weights[row])), position)
-        out.lottery[row] = ((row_stream(key, position) >> np.uint64(11)) + np.uint64(1)) * 2.0**-53
+        out.uniforms[row] = ((row_stream(key, position) >> np.uint64(11)) + np.uint64(1)) * 2.0**-53
 
 
 @kernel

@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
-from distmmcem.arrays import Floats
-from distmmcem.compiled import step
-from distmmcem.kernels.lanes import Lanes, lanes, repeated
-from distmmcem.kernels.triangular import cholesky, row_product, two_rows_times
+from distmmcem.common.arrays import Floats
+from distmmcem.common.compiled import step
+from distmmcem.kernels.simd.lanes import Lanes, lanes, repeated
+from distmmcem.kernels.simd.triangular import cholesky, row_product, two_rows_times
 from distmmcem.kernels.workspace import Mixture, Pattern
 
 

@@ -4,17 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distmmcem.arrays import Floats
-from distmmcem.compiled import step
-from distmmcem.kernels.lanes import PARTS, empty_lanes
-from distmmcem.kernels.triangular import packed_index
+from distmmcem.common.arrays import Floats
+from distmmcem.common.compiled import step
+from distmmcem.kernels.simd.lanes import PARTS, empty_lanes
+from distmmcem.kernels.simd.triangular import packed_index
 from distmmcem.kernels.workspace import Mixture
 
 
 class Sums(NamedTuple):
     """All zero between E-steps."""
 
-    totals: Floats  # (3, PARTS): row weight, log-likelihood, doubt
+    totals: Floats  # (3, PARTS): row weight, log-likelihood, hard_entropy
     weights: Floats  # (K, PARTS)
     missing: Floats  # (K or 0, d, PARTS)
     first: Floats  # (G, d, PARTS)

@@ -5,23 +5,24 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from distmmcem.arrays import Floats
-from distmmcem.compiled import frozen
-from distmmcem.kernels.lanes import WIDTH, empty_lanes
+from distmmcem.common.arrays import Floats
+from distmmcem.common.compiled import frozen
 from distmmcem.kernels.packing import MIXED, Tiles
+from distmmcem.kernels.simd.lanes import WIDTH, empty_lanes
 from distmmcem.model.dense import invert_all
-from distmmcem.model.missingness import log_chances
-from distmmcem.model.values import Parameters
+from distmmcem.model.parameters import Parameters
+from distmmcem.model.terms.base import LogDensity
 
 Columns = NDArray[np.uint32]
 
 _MAX_ROOT_BYTES = 32 * 2**20
+_NOTHING, _NO_CELL_TERMS, _NO_BOX = LogDensity(), np.empty((0, 2, 0)), np.empty((0, 0))
 
 
 class Mixture(NamedTuple):
     """Parameters, with what every tile would otherwise derive from them."""
 
-    log_weights: Floats  # (K,): the Gaussians', then that of any noise
+    log_weights: Floats  # (K,): with the terms' constants
     means: Floats  # (G, d)
     covariances: Floats  # (G, d, d)
     precisions: Floats  # (G, d, d)
@@ -29,47 +30,39 @@ class Mixture(NamedTuple):
     log_determinants: Floats  # (G,)
     inflation: Floats  # (G, d): variance inflation factors
     cell_terms: Floats  # (K or 1 or 0, 2, d): what a missing and an observed cell add to the last log densities
-    box: Floats  # (2 or 0, d): the corners of the noise
+    box: Floats  # (2 or 0, d): the corners of a uniform last component
     diagonal: bool  # the covariances are diagonal, and only the diagonal of the scatter is wanted
+    by_label: bool  # a row whose component is known belongs to no other
     models_holes: bool  # the pattern of a row is data too
 
     @classmethod
-    def of(cls, parameters: Parameters, diagonal_model: bool, models_holes: bool = False) -> "Mixture":
-        """Parameters with rates always model the holes."""
+    def of(cls, parameters: Parameters, diagonal_model: bool, added: LogDensity = _NOTHING) -> "Mixture":
+        """`added` is what the terms add to the Gaussians' log densities."""
         covariances = parameters.covariances
         variances = covariances.diagonal(0, 1, 2)
         precisions, log_determinants = invert_all(covariances)
+        log_weights = np.log(parameters.proportions)
+        if added.constants is not None:
+            log_weights[: len(covariances)] += added.constants
         arrays = (
-            np.log(parameters.all_weights),
+            log_weights,
             np.array(parameters.means, order="C"),
             np.array(covariances, order="C"),
             precisions,
             np.log(variances, order="C"),
             log_determinants,
             np.multiply(variances, precisions.diagonal(0, 1, 2), order="C"),
-            *_beyond_the_gaussians(parameters),
+            _NO_CELL_TERMS if added.by_cell is None else np.array(added.by_cell, order="C"),
+            _NO_BOX if added.box is None else np.array(added.box, order="C"),
         )
         for array in arrays:
             array.setflags(write=False)
         # A user's start need not obey the model.
         diagonal = diagonal_model and bool(np.count_nonzero(covariances) == variances.size)
-        return cls(*arrays, diagonal, models_holes or parameters.missing_rates is not None)
+        return cls(*arrays, diagonal, added.by_label, added.models_holes)
 
     def frozen(self) -> "Mixture":
-        return Mixture._make([*map(frozen, self[:-2]), *self[-2:]])
-
-
-_PLAIN = np.empty((0, 2, 0)), np.empty((0, 0))
-
-
-def _beyond_the_gaussians(parameters: Parameters) -> tuple[Floats, Floats]:
-    """The cell terms and the box. The density of noise is a product over a row's observed cells, as is a pattern's."""
-    rates, noise = parameters.all_rates, parameters.noise
-    if noise is None:
-        return _PLAIN if rates is None else (log_chances(rates), _PLAIN[1])
-    terms = np.zeros((1, *noise.box.shape)) if rates is None else log_chances(rates)
-    terms[-1, 1] -= np.log(noise.box[1] - noise.box[0])
-    return terms, np.array(noise.box, order="C")
+        return Mixture._make([*map(frozen, self[:-3]), *self[-3:]])
 
 
 class Pattern(NamedTuple):

@@ -1,1 +1,1 @@
-"""The mathematics on small arrays: parameters, statistics, the M-steps and the criteria. No Dask, no I/O."""
+"""The mathematics on small arrays: parameters, statistics, the M-steps, the terms, the criteria. No Dask, no I/O."""

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from scipy.linalg.lapack import dgejsv
 
-from distmmcem.arrays import Floats
-from distmmcem.compiled import kernel, step
+from distmmcem.common.arrays import Floats
+from distmmcem.common.compiled import kernel, step
 from distmmcem.model.dense import dot
 
 _ROUGH, _FINE = 1e-4, 1e-12  # the largest turn left, as a correlation removed

@@ -15,7 +15,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from distmmcem.arrays import Floats
+from distmmcem.common.arrays import Floats
 from distmmcem.model.axes import common_axes, principal_axes
 from distmmcem.model.dense import invert_all
 from distmmcem.model.proportional import fit_proportional

@@ -1,11 +1,12 @@
 """Information criteria. Lower is better, as in scikit-learn; mclust reports the negatives."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import astuple, dataclass
 
-from distmmcem.model.values import Statistics
+from distmmcem.common.arrays import Json
+from distmmcem.model.statistics import Statistics
+
+CRITERIA = ("bic", "icl", "aic")
 
 
 @dataclass(frozen=True)
@@ -14,17 +15,21 @@ class Score:
 
     n_rows: float
     log_likelihood: float
-    doubt: float
+    hard_entropy: float
     log_prior: float = 0.0  # up to a constant. The criteria leave it out
 
     @classmethod
     def of(cls, statistics: Statistics, log_prior: float = 0.0) -> "Score":
-        return cls(statistics.n_rows, statistics.log_likelihood, statistics.doubt, log_prior)
+        return cls(statistics.n_rows, statistics.log_likelihood, statistics.hard_entropy, log_prior)
 
     @classmethod
-    def from_json(cls, saved: Mapping[str, Any]) -> "Score":
+    def from_json(cls, saved: Json) -> "Score":
         figures = saved["n_rows"], saved["log_likelihood"], saved["doubt"], saved.get("log_prior", 0)
         return cls(*map(float, figures))
+
+    def as_json(self) -> Json:
+        names = "n_rows", "log_likelihood", "doubt", "log_prior"  # files know the hard entropy as "doubt"
+        return dict(zip(names, astuple(self), strict=True))
 
     @property
     def objective(self) -> float:
@@ -39,4 +44,4 @@ class Score:
 
     def icl(self, n_parameters: int) -> float:
         """BIC with each row assigned to its most probable component (Biernacki, Celeux and Govaert, 2000)."""
-        return self.bic(n_parameters) + 2 * self.doubt
+        return self.bic(n_parameters) + 2 * self.hard_entropy

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from distmmcem.arrays import Floats
-from distmmcem.compiled import kernel, reordering_step, step
+from distmmcem.common.arrays import Floats
+from distmmcem.common.compiled import kernel, reordering_step, step
 
 
 def all_exceed(matrices: Floats, least: Floats) -> bool:

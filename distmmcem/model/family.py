@@ -1,52 +1,154 @@
-"""The set of mixtures over which a fit maximises, and the M-step for all their parameters."""
+"""The set of mixtures over which a fit maximises: a covariance model, a number of components, and some terms.
 
-from dataclasses import dataclass
+This is the one place that goes through the terms. The rest of the package asks the family.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from typing import TypeVar
 
 import numpy as np
 
-from distmmcem.arrays import Floats
+from distmmcem.common.arrays import Floats, Json
+from distmmcem.model import terms as registry
 from distmmcem.model.covariance import CovarianceModel
 from distmmcem.model.criteria import Score
-from distmmcem.model.missingness import fit_rates
-from distmmcem.model.mstep import LEAST_WEIGHT, Floor, Update, maximise
-from distmmcem.model.prior import Penalty
-from distmmcem.model.values import Parameters, Statistics
+from distmmcem.model.floor import Floor
+from distmmcem.model.mstep import Update, maximise
+from distmmcem.model.parameters import Parameters
+from distmmcem.model.statistics import Statistics
+from distmmcem.model.terms.base import DataFacts, ExtraComponent, LogDensity, Term
+from distmmcem.model.terms.labels import Labels
 
-_FIRST_NOISE = 0.1
+Kind = TypeVar("Kind", bound=Term)
+Value = TypeVar("Value")
+
+
+def term_defaults() -> Json:
+    """The terms' arguments of the estimator, with the values at which they are off."""
+    return {name: value for kind in registry.TERMS for name, value in kind.defaults.items()}
 
 
 @dataclass(frozen=True, eq=False)
 class Family:
     covariance: CovarianceModel
-    missingness: str = "ignorable"
-    equal_weights: bool = False
-    box: Floats | None = None  # of the noise, if there is any
-    penalty: Penalty | None = None
+    n_components: int  # the Gaussians
+    terms: tuple[Term, ...] = ()  # those that are on
+
+    # From the options and the data
+
+    def with_options(self, options: Mapping[str, object], n_columns: int) -> "Family":
+        options = {**term_defaults(), **options}
+        return self._with(kind.from_options(options, n_columns) for kind in registry.TERMS)
+
+    def for_data(self, facts: DataFacts) -> "Family":
+        return self._with(term.for_data(facts, self.covariance, self.n_components) for term in self.terms)
+
+    def shifted(self, offset: Floats) -> "Family":
+        return self._with(term.shifted(offset) for term in self.terms)
+
+    def options(self) -> Json:
+        """Of the terms that are on."""
+        return _united(term.options() for term in self.terms)
+
+    def find(self, kind: type[Kind]) -> Kind | None:
+        return next((term for term in self.terms if isinstance(term, kind)), None)
+
+    @cached_property
+    def extra(self) -> ExtraComponent | None:
+        return self.find(ExtraComponent)
+
+    @cached_property
+    def n_classes(self) -> int:
+        """The first components, which labels name and which therefore keep their places."""
+        labels = self.find(Labels)
+        return 0 if labels is None else len(labels.counts)
 
     @property
     def models_holes(self) -> bool:
-        return self.missingness != "ignorable"
+        return any(term.models_holes for term in self.terms)
+
+    def n_parameters(self, n_columns: int) -> int:
+        size, n_all = self.n_components, self.n_components + (self.extra is not None)
+        of_gaussians = size - 1 + size * n_columns + self.covariance.n_parameters(size, n_columns)
+        return of_gaussians + sum(term.n_parameters(size, n_all, n_columns) for term in self.terms)
+
+    # EM
 
     def completed(self, start: Parameters) -> Parameters:
-        """With noise, if it needs that. A start may lack rates: its first E-step then ignores the holes."""
-        if self.box is None or start.noise is not None:
-            return start
-        return start.with_proportions(np.append((1 - _FIRST_NOISE) * start.weights, _FIRST_NOISE), None, self.box)
+        return reduce(lambda parameters, term: term.complete(parameters), self.terms, start)
+
+    def log_density(self, parameters: Parameters) -> LogDensity:
+        """What the terms add to the Gaussians'."""
+        total = LogDensity(models_holes=self.models_holes)
+        for term in self.terms:
+            total = total.plus(term.log_density(parameters))
+        return total
 
     def score(self, parameters: Parameters, statistics: Statistics) -> Score:
-        return Score.of(statistics, 0.0 if self.penalty is None else self.penalty.log_prior(parameters))
+        return Score.of(statistics, sum((term.log_prior(parameters) for term in self.terms), 0.0))
 
     def maximise(self, floor: Floor, previous: Parameters, statistics: Statistics, thorough: bool = True) -> Update:
-        update = maximise(self.covariance, floor, previous, statistics, thorough, self.penalty)
-        if self.box is None and not self.equal_weights and statistics.missing is None:
+        """The M-step."""
+        update = maximise(self.covariance, floor, previous, statistics, thorough, self.terms)
+        if not self.terms:
             return update
-        sizes = np.maximum(statistics.weights, LEAST_WEIGHT * statistics.n_rows)
-        rates = None if statistics.missing is None else fit_rates(self.missingness, sizes, statistics.missing)
-        return Update(self.with_sizes(update.parameters, sizes, rates), update.degenerate)
+        tables = _united(term.maximise(statistics) for term in self.terms)
+        return Update(self.constrained(replace(update.parameters, tables=tables)), update.degenerate)
 
-    def with_sizes(self, gaussians: Parameters, sizes: Floats, rates: Floats | None) -> Parameters:
-        """With the weights that best fit components of these (K,) `sizes`."""
-        weights, n_components = sizes / sizes.sum(), len(gaussians.means)
-        if self.equal_weights:
-            weights[:n_components] = 1 / n_components if self.box is None else weights[:-1].mean()
-        return gaussians.with_proportions(weights, rates, self.box)
+    def constrained(self, parameters: Parameters) -> Parameters:
+        return reduce(lambda parameters, term: term.constrain(parameters), self.terms, parameters)
+
+    # The result
+
+    def estimates(self, parameters: Parameters) -> dict[str, Floats | float]:
+        """The parameters by the names that users know."""
+        own = {} if self.extra is None else {f"{self.extra.name}_weight": float(parameters.proportions[-1])}
+        return {**parameters.of_gaussians(), **own}
+
+    def with_estimates(self, parameters: Parameters, estimates: Mapping[str, Floats]) -> Parameters:
+        """The inverse of `estimates`. What those leave out stays as in `parameters`."""
+        size, own = len(parameters.means), [] if self.extra is None else [estimates[f"{self.extra.name}_weight"]]
+        tables = {name: np.concatenate([estimates[name], table[size:]]) for name, table in parameters.tables.items()}
+        return Parameters(np.append(estimates["weights"], own), estimates["means"], estimates["covariances"], tables)
+
+    def attributes(self, parameters: Parameters) -> dict[str, object]:
+        """The estimator's, for every term there is, without their final underscore."""
+        present = _united(term.attributes() for term in self.terms)
+        return {**_united(kind.absent for kind in registry.TERMS), **self.estimates(parameters), **present}
+
+    # The stored form
+
+    def stored(self) -> Json:
+        """What the terms took from the data."""
+        return _united(term.stored() for term in self.terms)
+
+    def restored(self, document: Json) -> "Family":
+        return self._with(term.restored(document) for term in self.terms)
+
+    def as_lists(self, parameters: Parameters) -> Json:
+        if self.extra is None:
+            return parameters.as_lists()
+        own = {"weight": float(parameters.proportions[-1]), **self.extra.stored_with_weight()}
+        rows = {name: table[-1].tolist() for name, table in parameters.tables.items()}
+        return {**parameters.as_lists(), self.extra.name: own | rows}
+
+    def from_lists(self, lists: Json) -> Parameters:
+        gaussians = Parameters.from_lists(lists, self.table_names)
+        if self.extra is None:
+            return gaussians
+        own = lists[self.extra.name]
+        tables = {name: np.vstack([table, np.array(own[name], float)]) for name, table in gaussians.tables.items()}
+        return replace(gaussians, proportions=np.append(gaussians.weights, float(own["weight"])), tables=tables)
+
+    @property
+    def table_names(self) -> list[str]:
+        return [name for term in self.terms for name in term.tables]
+
+    def _with(self, terms: Iterable[Term | None]) -> "Family":
+        return replace(self, terms=tuple(term for term in terms if term is not None))
+
+
+def _united(parts: Iterable[Mapping[str, Value]]) -> dict[str, Value]:
+    return {name: value for part in parts for name, value in part.items()}

@@ -1,28 +1,20 @@
-"""The M-step of the Gaussians: statistics in, parameters out, and never a singular covariance."""
+"""The M-step of the Gaussians: statistics in, parameters out, and never a singular covariance.
 
-from dataclasses import dataclass
+`covariance` has the part that differs among the 14 models, and `family` adds the terms' own M-steps.
+"""
+
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from distmmcem.arrays import Floats
-from distmmcem.compiled import kernel
+from distmmcem.common.arrays import Floats
+from distmmcem.common.compiled import kernel
 from distmmcem.model.covariance import CovarianceModel
-from distmmcem.model.dense import all_exceed, invert_all
-from distmmcem.model.prior import Penalty
-from distmmcem.model.values import Parameters, Statistics
-
-FLOOR = 1e-10
-"""The least variance in any direction, relative to the data's spread and to the component's own variances."""
-LEAST_WEIGHT = 1e-100
-
-
-@dataclass(frozen=True, eq=False)
-class Floor:
-    """What counts as collapsed or empty, in the units of the data."""
-
-    variances: Floats  # (d,)
-    size: float
+from distmmcem.model.floor import FLOOR, Floor, differ, invertible, raise_to
+from distmmcem.model.parameters import Parameters
+from distmmcem.model.statistics import LEAST_WEIGHT, Moments, Statistics
+from distmmcem.model.terms.base import Term
 
 
 class Update(NamedTuple):
@@ -36,41 +28,44 @@ def maximise(
     previous: Parameters,
     statistics: Statistics,
     thorough: bool = True,
-    penalty: Penalty | None = None,
+    terms: Sequence[Term] = (),
 ) -> Update:
-    """Maximise the expected log-likelihood whose `statistics` the E-step found at `previous`.
+    """Maximise the expected log-likelihood whose `statistics` the E-step found at `previous`, with any penalties.
 
     Unless `thorough`, the models with common axes only improve on `previous`, which is much quicker. So they do
     on singular samples, where the search would crawl.
     """
-    found = statistics.weights[: len(previous.means)]
-    sizes = for_means = for_samples = np.maximum(found, LEAST_WEIGHT * statistics.n_rows)
-    means, first, samples = np.array(previous.means), np.array(statistics.first), np.array(statistics.second)
-    if penalty is not None:
-        more_first, more_second = penalty.moments(means)
-        first, samples = first + more_first, samples + more_second
-        for_means, for_samples = sizes + penalty.shrinkage, np.maximum(sizes + penalty.count, floor.size)
-    least = np.empty(means.shape)
-    _centre(for_means, for_samples, first, floor.variances, model.diagonal, means, samples, least)
-    smallest = min(found.tolist())
-    if smallest < LEAST_WEIGHT * statistics.n_rows and penalty is None:  # an emptied component stays as it was
-        samples = np.where((sizes > found)[:, None, None], previous.covariances, samples)
+    sizes, n_gaussians = statistics.sizes, len(previous.means)
+    moments = Moments(sizes[:n_gaussians], sizes[:n_gaussians], statistics.first, statistics.second)
+    for term in terms:
+        moments = term.regularise(moments, previous, floor)
+    means, samples, least = np.array(previous.means), np.array(moments.second), np.empty(previous.means.shape)
+    first = np.array(moments.first)
+    _centre(moments.sizes, moments.divisors, first, floor.variances, model.diagonal, means, samples, least)
 
-    # The floor is applied to the sample covariances, so the result still obeys the model. A singular sample
-    # covariance does no harm to a model that pools it with others, so the test for "held up by the floor" is
-    # whether a higher floor would change the result.
-    weights = for_samples / np.add.reduce(for_samples)
-    raised = _raise_to(samples, least)
-    fitted = model.maximise(weights, raised, previous.covariances, thorough and raised is samples)
-    covariances = _invertible(fitted)
-    held = covariances is not fitted or (
-        raised is not samples
-        and _differ(
-            covariances, _invertible(model.maximise(weights, _raise_to(samples, 4 * least), covariances, False))
-        )
-    )
-    proportions = weights if penalty is None else sizes / np.add.reduce(sizes)
-    return Update(Parameters(proportions, means, covariances), held or smallest < floor.size)
+    smallest, nothing = min(statistics.weights[:n_gaussians].tolist()), LEAST_WEIGHT * statistics.n_rows
+    if smallest < nothing:  # an emptied component stays as it was, unless a prior speaks for it
+        samples = np.where((moments.divisors <= nothing)[:, None, None], previous.covariances, samples)
+    weights = moments.divisors / np.add.reduce(moments.divisors)
+    covariances, held = _fit_covariances(model, weights, samples, least, previous.covariances, thorough)
+    return Update(Parameters(sizes / np.add.reduce(sizes), means, covariances), held or smallest < floor.size)
+
+
+def _fit_covariances(
+    model: CovarianceModel, weights: Floats, samples: Floats, least: Floats, previous: Floats, thorough: bool
+) -> tuple[Floats, bool]:
+    """The model's covariances, and whether the floor holds them up.
+
+    The floor is applied to the sample covariances, so the result still obeys the model. A singular one does no
+    harm to a model that pools it with others, so the test is whether a higher floor would change the result.
+    """
+    raised = raise_to(samples, least)
+    fitted = model.maximise(weights, raised, previous, thorough and raised is samples)
+    covariances = invertible(fitted)
+    if covariances is not fitted or raised is samples:
+        return covariances, covariances is not fitted
+    on_higher_floor = invertible(model.maximise(weights, raise_to(samples, 4 * least), covariances, False))
+    return covariances, differ(covariances, on_higher_floor)
 
 
 @kernel
@@ -100,26 +95,3 @@ def _centre(
             # spacing of floats at the mean.
             round_off = max(1e-14 * shift * first[g, j] / divisors[g], (1e-15 * means[g, j]) ** 2)
             least[g, j] = max(floor[j], FLOOR * samples[g, j, j], round_off)
-
-
-def _raise_to(matrices: Floats, least: Floats) -> Floats:
-    """The nearest matrices, in likelihood, that are at least diag(least); `matrices` itself if all are."""
-    if all_exceed(matrices, least):
-        return matrices
-    roots = np.sqrt(least)
-    scales = roots[:, :, None] * roots[:, None, :]
-    values, vectors = np.linalg.eigh(matrices / scales)
-    lift = (vectors * np.maximum(1 - values, 0)[:, None, :]) @ vectors.mT
-    raised: Floats = matrices + 0.5 * (lift + lift.mT) * scales
-    return raised
-
-
-def _invertible(covariances: Floats) -> Floats:
-    """Pooled eigenvalues on a component's own axes can be singular to working precision despite the floor."""
-    return _raise_to(covariances, 0.01 * FLOOR * covariances.diagonal(0, 1, 2))
-
-
-def _differ(first: Floats, second: Floats) -> bool:
-    """Whether some variance, given the other columns, differs by more than 2%."""
-    before, after = (invert_all(each)[0].diagonal(0, 1, 2) for each in (first, second))
-    return bool((np.abs(np.log(before / after)) > 0.02).any())

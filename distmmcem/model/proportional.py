@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from distmmcem.arrays import Floats
-from distmmcem.compiled import kernel
+from distmmcem.common.arrays import Floats
+from distmmcem.common.compiled import kernel
 from distmmcem.model.dense import dot, invert
 
 _TOLERANCE = 1e-13

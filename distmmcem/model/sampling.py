@@ -2,19 +2,21 @@
 
 import numpy as np
 
-from distmmcem.arrays import Floats, Integers
-from distmmcem.model.values import Parameters
+from distmmcem.common.arrays import Floats, Integers
+from distmmcem.model.parameters import Parameters
 
 
-def sample_rows(parameters: Parameters, n_rows: int, generator: np.random.Generator) -> tuple[Floats, Integers]:
-    """Independent rows (n, d), in no particular order, and the component of each (n,), -1 for noise."""
-    weights = parameters.all_weights
+def sample_rows(
+    parameters: Parameters, n_rows: int, generator: np.random.Generator, box: Floats | None = None
+) -> tuple[Floats, Integers]:
+    """Independent rows (n, d), in no particular order, and the component of each (n,), -1 for one uniform in `box`."""
+    weights = parameters.proportions
     labels = generator.choice(len(weights), n_rows, p=weights / weights.sum())
     rows = generator.standard_normal((n_rows, parameters.means.shape[1]))
     for g, factor in enumerate(np.linalg.cholesky(parameters.covariances)):
         members = labels == g
         rows[members] = parameters.means[g] + rows[members] @ factor.T
-    if parameters.noise is not None:
-        members, (lowest, highest) = labels == len(weights) - 1, parameters.noise.box
+    if box is not None:
+        members, (lowest, highest) = labels == len(weights) - 1, box
         rows[members], labels[members] = generator.uniform(lowest, highest, rows[members].shape), -1
     return rows, labels

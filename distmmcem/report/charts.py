@@ -1,14 +1,17 @@
 """The pictures, drawn on given axes from small arrays."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from distmmcem.arrays import Flags, Floats, Integers
+from distmmcem.common.arrays import Flags, Floats, Integers
 from distmmcem.errors import printable
-from distmmcem.model.values import Parameters
+from distmmcem.model.parameters import Parameters
+
+if TYPE_CHECKING:  # matplotlib is an extra
+    from matplotlib.axes import Axes
 
 _PALETTE = (
     "#0072b2",
@@ -34,14 +37,16 @@ def as_label(name: object) -> str:
     return (text if len(text) <= 28 else text[:27] + "\u2026").replace("$", r"\$")
 
 
-def draw_criterion(axes: Any, table: pd.DataFrame, criterion: str) -> None:
+def draw_criterion(axes: "Axes", table: pd.DataFrame, criterion: str) -> None:
     """A line for each covariance model. Degenerate and spurious fits are left out, as is other missingness."""
     if "missingness" in table:
         table = table[table["missingness"] == table["missingness"].iloc[0]]
     sound = table[~table["status"].str.startswith(("degenerate", "spurious", "failed"))]
     for index, (name, rows) in enumerate(sound.sort_values("n_components").groupby("covariance_type")):
-        style = {"marker": "osD^vPX"[index % 7], "linestyle": "-" if index < 7 else "--", "markersize": 4}
-        axes.plot(rows["n_components"], rows[criterion], color=colour(index), linewidth=1, label=name, **style)
+        style = "osD^vPX"[index % 7] + ("-" if index < 7 else "--")
+        axes.plot(
+            rows["n_components"], rows[criterion], style, color=colour(index), linewidth=1, markersize=4, label=name
+        )
     if len(sound):
         best = sound.iloc[0]
         axes.plot(best["n_components"], best[criterion], "o", markersize=13, markerfacecolor="none", color="black")
@@ -54,7 +59,7 @@ def draw_criterion(axes: Any, table: pd.DataFrame, criterion: str) -> None:
     axes.locator_params(axis="x", integer=True)
 
 
-def draw_convergence(axes: Any, history: Floats, kept: float, name: str) -> None:
+def draw_convergence(axes: "Axes", history: Floats, kept: float, name: str) -> None:
     axes.plot(np.arange(1, len(history) + 1), history, marker=".", color=colour(0))
     axes.plot(
         1 + np.abs(history - kept).argmin(),
@@ -71,7 +76,7 @@ def draw_convergence(axes: Any, history: Floats, kept: float, name: str) -> None
     axes.legend(frameon=False)
 
 
-def draw_patterns(axes: Any, names: Sequence[str], missing_shares: Floats, patterns: Flags, shares: Floats) -> None:
+def draw_patterns(axes: "Axes", names: Sequence[str], missing_shares: Floats, patterns: Flags, shares: Floats) -> None:
     """A row for each common pattern, dark where it lacks a column."""
     axes.pcolormesh(patterns, cmap="Blues", vmin=-0.15, vmax=1.25, edgecolors="white", linewidth=len(names) < 60)
     every = max(1, len(names) // 40)
@@ -85,7 +90,7 @@ def draw_patterns(axes: Any, names: Sequence[str], missing_shares: Floats, patte
     axes.spines[:].set_visible(False)
 
 
-def draw_uncertainty(axes: Any, posteriors: Floats, incomplete: Flags) -> None:
+def draw_uncertainty(axes: "Axes", posteriors: Floats, incomplete: Flags) -> None:
     uncertainty = 1 - posteriors.max(axis=1)
     edges = np.linspace(0, max(1 - 1 / posteriors.shape[1], 0.5), 26)
     for index, (label, rows) in enumerate([("complete rows", ~incomplete), ("rows with holes", incomplete)]):
@@ -97,7 +102,7 @@ def draw_uncertainty(axes: Any, posteriors: Floats, incomplete: Flags) -> None:
 
 
 def draw_pairs(
-    grid: Any, names: Sequence[str], filled: Floats, imputed: Flags, labels: Integers, parameters: Parameters
+    grid: np.ndarray, names: Sequence[str], filled: Floats, imputed: Flags, labels: Integers, parameters: Parameters
 ) -> None:
     """Rows by component, hollow where a coordinate is imputed, with each component's 95% ellipse."""
     colours = np.array([colour(label) for label in labels])
@@ -148,7 +153,7 @@ def draw_pairs(
     )
 
 
-def _draw_margin(axes: Any, observed: Floats, limits: tuple[float, float], parameters: Parameters, j: int) -> None:
+def _draw_margin(axes: "Axes", observed: Floats, limits: tuple[float, float], parameters: Parameters, j: int) -> None:
     if len(observed):
         axes.hist(observed, bins=30, range=limits, density=True, color="#dddddd")
     x = np.linspace(*limits, 200)

@@ -5,7 +5,7 @@ import io
 import warnings
 from dataclasses import dataclass
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,9 @@ import pandas as pd
 from distmmcem import __version__
 from distmmcem.report.charts import colour
 from distmmcem.report.summary import Summary
+
+if TYPE_CHECKING:  # matplotlib is an extra
+    from matplotlib.figure import Figure
 
 _MOST_TABLED_COLUMNS = 40
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -33,7 +36,7 @@ tbody th { text-align: left; font-weight: normal; } thead th { border-bottom: 1p
 class Picture:
     title: str
     caption: str
-    figure: Any
+    figure: "Figure"
 
 
 def render_page(source: str, summary: Summary, pictures: list[Picture], ranking: pd.DataFrame | None) -> str:
@@ -56,7 +59,7 @@ def render_page(source: str, summary: Summary, pictures: list[Picture], ranking:
     if ranking is not None:
         body += [
             "<h2>The best models</h2>",
-            _table(ranking.head(10).drop(columns=["aic", "n_parameters"]), index=False, float_format="{:,.2f}".format),
+            _table(ranking.head(10).drop(columns=["aic", "n_parameters"]), index=False, float_format="{:,.2f}"),
         ]
     return (
         "<!DOCTYPE html>\n<html lang='en'><head><meta charset='utf-8'>"
@@ -83,13 +86,14 @@ def _parameters(summary: Summary) -> list[str]:
     for g, component in enumerate(components):
         correlations = pd.DataFrame(covariances[g] / np.outer(spreads[g], spreads[g]), names, names)
         heading = f"<summary><span style='color:{colour(g)}'>&#9679;</span> Correlations in {component}</summary>"
-        parts.append(f"<details>{heading}{_table(correlations, float_format='{:.2f}'.format)}</details>")
+        parts.append(f"<details>{heading}{_table(correlations, float_format='{:.2f}')}</details>")
     return parts
 
 
-def _table(frame: pd.DataFrame, **options: Any) -> str:
-    options = {"float_format": "{:.5g}".format, **options}
-    return f"<div class='wide'>{frame.to_html(border=0, escape=True, **options)}</div>"
+def _table(frame: pd.DataFrame, index: bool = True, float_format: str = "{:.5g}") -> str:
+    return (
+        f"<div class='wide'>{frame.to_html(border=0, escape=True, index=index, float_format=float_format.format)}</div>"
+    )
 
 
 def _image(picture: Picture) -> str:

@@ -3,48 +3,23 @@
 import math
 import sys
 import threading
-from contextvars import ContextVar, Token
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NoReturn
 
 from tqdm import tqdm
 
+from distmmcem.common.progress import current_progress, reporting_to
+
 _QUIET_SECONDS = 1.0
 _REDRAW_SECONDS = 0.3
-_CURRENT: ContextVar["Progress | None"] = ContextVar("progress", default=None)
 
 
-class Progress:
-    """`show` is True, False or "auto": in terminals and notebooks, once the work has taken a moment.
+class ProgressLine:
+    """Without a `bar` it shows nothing, and keeps the calls inside from showing anything by themselves."""
 
-    Inside `with`, it is what `current_progress` returns, and its clock runs however long a step takes.
-    """
-
-    def __init__(self, show: object) -> None:
-        if not (isinstance(show, bool) or (isinstance(show, str) and show == "auto")):
-            raise ValueError(f"Unknown progress {show!r}. Choose one of 'auto', True, False.")
-        self._always = show is True
-        self.shown = self._always or (show == "auto" and _has_audience())
-        self._entries: list[Token[Progress | None]] = []
-        self._stage = ""
-        self._bar: Any = None
-
-    def __enter__(self) -> "Progress":
-        if self.shown and not self._entries:
-            delay = 0 if self._always else _QUIET_SECONDS
-            self._bar = tqdm(bar_format="[{elapsed}] {desc}", file=sys.stderr, delay=delay, miniters=0, leave=False)
-            self._done = threading.Event()
-            self._clock = threading.Thread(target=self._keep_time, daemon=True)
-            self._clock.start()
-        self._entries.append(_CURRENT.set(self))
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        _CURRENT.reset(self._entries.pop())
-        if self._bar is not None and not self._entries:
-            self._done.set()
-            self._clock.join()
-            self._bar.close()
-            self._bar = None
+    def __init__(self, bar: "tqdm[NoReturn] | None" = None, at_once: bool = False) -> None:
+        self.bar, self._at_once, self._stage = bar, at_once, ""
 
     def stage(self, name: str) -> None:
         self._stage = name
@@ -55,21 +30,48 @@ class Progress:
             self._write(f"{self._stage}: iteration {count}, log-likelihood {log_likelihood:,.2f}")
 
     def _write(self, text: str) -> None:
-        if self._bar is not None:
-            self._bar.set_description_str(text, refresh=self._always)
-
-    def _keep_time(self) -> None:
-        while not self._done.wait(_REDRAW_SECONDS):
-            self._bar.update(0)
+        if self.bar is not None:
+            self.bar.set_description_str(text, refresh=self._at_once)
 
 
-def current_progress() -> Progress:
-    """That of the work under way, else a new one."""
-    return _CURRENT.get() or Progress("auto")
+@contextmanager
+def showing_progress(show: object = "auto") -> Iterator[None]:
+    """`show` is True, False or "auto": as the caller does, or else in terminals and notebooks after a moment."""
+    if not (isinstance(show, bool) or (isinstance(show, str) and show == "auto")):
+        raise ValueError(f"Unknown progress {show!r}. Choose one of 'auto', True, False.")
+    inside_another = isinstance(current_progress(), ProgressLine)
+    if (show == "auto" and inside_another) or (show is True and progress_is_shown()):
+        yield
+    elif show is True or (show == "auto" and _has_audience()):
+        with _ticking_bar(0 if show is True else _QUIET_SECONDS) as bar, reporting_to(ProgressLine(bar, show is True)):
+            yield
+    else:
+        with reporting_to(ProgressLine()):
+            yield
 
 
-def choose_progress(show: object) -> Progress:
-    return current_progress() if isinstance(show, str) and show == "auto" else Progress(show)
+def progress_is_shown() -> bool:
+    listener = current_progress()
+    return listener.bar is not None if isinstance(listener, ProgressLine) else False
+
+
+@contextmanager
+def _ticking_bar(delay: float) -> Iterator["tqdm[NoReturn]"]:
+    """Its clock runs however long a step takes."""
+    done = threading.Event()
+    with tqdm(bar_format="[{elapsed}] {desc}", file=sys.stderr, delay=delay, miniters=0, leave=False) as bar:
+
+        def keep_time() -> None:
+            while not done.wait(_REDRAW_SECONDS):
+                bar.update(0)
+
+        clock = threading.Thread(target=keep_time, daemon=True)
+        clock.start()
+        try:
+            yield bar
+        finally:
+            done.set()
+            clock.join()
 
 
 def _has_audience() -> bool:

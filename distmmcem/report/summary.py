@@ -1,34 +1,32 @@
 """A fit in a few lines."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
+from distmmcem.analysis.bootstrap import percentile_intervals, replicated_estimates, standard_errors
+from distmmcem.common.arrays import Json
 from distmmcem.errors import printable
-from distmmcem.fitting.result import Fit
-from distmmcem.model.replicates import Bootstrap
+from distmmcem.fitting.fit import Comparison, Fit
+from distmmcem.model import terms
+from distmmcem.model.criteria import CRITERIA
+from distmmcem.model.family import term_defaults
 
 
-class Summary(dict[str, Any]):
+class Summary(Json):
     """A dictionary of plain values, ready for `json.dumps`, that prints as a table."""
 
     @classmethod
     def of(cls, fit: Fit) -> "Summary":
         settings, score, n_parameters = fit.settings, fit.score, fit.n_parameters
         n_components, n_columns = fit.parameters.means.shape
-        optional = {
-            "prior": fit.prior and fit.prior.as_lists(),
-            "labeled_rows": list(map(_count, fit.labelled)),
-            "classes": list(fit.classes),
-            "bootstrap": fit.bootstrap and _bootstrap(fit.bootstrap),
-        }
-        return cls(
+        options = term_defaults() | fit.family.options()
+        optional = {**fit.family.stored(), "classes": list(fit.classes), "bootstrap": fit.bootstrap and _bootstrap(fit)}
+        summary = cls(
             covariance_type=settings.covariance_type,
             n_components=n_components,
             method=settings.method,
-            missingness=settings.missingness,
-            equal_weights=settings.equal_weights,
+            missingness=options["missingness"],
+            equal_weights=options["equal_weights"],
             n_rows=_count(score.n_rows),
             n_columns=n_columns,
             columns=fit.columns and list(fit.columns),
@@ -42,9 +40,12 @@ class Summary(dict[str, Any]):
             degenerate=fit.degenerate,
             seed=fit.seed,
             memory=fit.memory,
-            **fit.parameters.as_lists(),
+            **fit.family.as_lists(fit.parameters),
             **{name: part for name, part in optional.items() if part},
         )
+        for name, value in fit.family.options().items():
+            summary.setdefault(name, value)
+        return summary
 
     @property
     def names(self) -> list[str]:
@@ -52,27 +53,16 @@ class Summary(dict[str, Any]):
 
     def remarks(self) -> list[str]:
         """A line for each option that goes beyond a plain mixture."""
-        lines = []
-        if self["missingness"] != "ignorable":
-            lines.append(
-                f"Missingness {self['missingness']}: the criteria include the holes, unlike an ignorable fit's"
-            )
-        if "labeled_rows" in self:
-            named = ", ".join(f"{g} is {printable(name)}" for g, name in enumerate(self.get("classes", ())))
-            lines.append(f"{sum(self['labeled_rows']):,} rows have a known label" + (f": {named}" if named else ""))
-        if "prior" in self:
-            lines.append("With a conjugate prior: these are posterior modes")
-        if "noise" in self:
-            lines.append(f"Uniform noise (label -1) has weight {self['noise']['weight']:.4g}")
-        if self["equal_weights"]:
-            lines.append("The components have equal weights")
-        return lines
+        return [remark for kind in terms.TERMS if (remark := kind.remark(self))]
 
-    def table(self, values: dict[str, Any]) -> pd.DataFrame:
-        """Weights, means and rates, with a column for each component."""
-        rows = [values["weights"], *np.transpose(values["means"]), *np.transpose(values.get("missing_rates", []))]
-        labels = ["weight", *(f"{what} of {name}" for what in ("mean", "missing rate") for name in self.names)]
-        return pd.DataFrame(rows, labels[: len(rows)]).rename_axis(columns="component")
+    def table(self, values: Json) -> pd.DataFrame:
+        """Weights, means and the terms' tables, with a column for each component."""
+        nouns = {"means": "mean"} | {
+            name: noun for kind in terms.TERMS for name, noun in kind.tables.items() if name in values
+        }
+        rows = [values["weights"], *(row for name in nouns for row in np.transpose(values[name]))]
+        labels = ["weight", *(f"{noun} of {name}" for noun in nouns.values() for name in self.names)]
+        return pd.DataFrame(rows, labels).rename_axis(columns="component")
 
     def __repr__(self) -> str:
         outcome = "Converged" if self["converged"] else "NOT CONVERGED"
@@ -94,7 +84,7 @@ class Summary(dict[str, Any]):
         return "\n".join(lines)
 
 
-class ClassifierSummary(dict[str, Any]):
+class ClassifierSummary(Json):
     """The same for a classifier."""
 
     def __repr__(self) -> str:
@@ -108,10 +98,20 @@ class ClassifierSummary(dict[str, Any]):
         return "\n\n".join([head, *(f"{title}:\n{each}" for title, each in zip(titles, mixtures, strict=True))])
 
 
-def _bootstrap(bootstrap: Bootstrap) -> dict[str, Any]:
-    parts = {"standard_errors": bootstrap.standard_errors, "intervals": bootstrap.intervals(0.95)}
+def as_frame(selection: Comparison) -> pd.DataFrame:
+    return pd.DataFrame(selection.table).astype(dict.fromkeys(["log_likelihood", *CRITERIA], float))
+
+
+def describe_leaders(table: pd.DataFrame, criterion: str) -> str:
+    leaders = table.head(10).to_string(index=False, float_format="{:.2f}".format)
+    return f"The best of {len(table)} models by {criterion.upper()} (lower is better):\n{leaders}"
+
+
+def _bootstrap(fit: Fit) -> Json:
+    replicates = replicated_estimates(fit)
+    parts = {"standard_errors": standard_errors(replicates), "intervals": percentile_intervals(replicates, 0.95)}
     lists = {part: {name: each.tolist() for name, each in values.items()} for part, values in parts.items()}
-    return {"n_replicates": len(bootstrap), "level": 0.95, **lists}
+    return {"n_replicates": len(replicates["weights"]), "level": 0.95, **lists}
 
 
 def _count(weight: float) -> float:

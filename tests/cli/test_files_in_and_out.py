@@ -16,8 +16,8 @@ import xarray as xr
 import zarr
 
 import distmmcem as dm
-from distmmcem import exports
-from distmmcem.io.text import parsing
+from distmmcem.analysis import exports
+from distmmcem.io.read.text import parsing
 from tests.helpers import OCEAN, assert_same_fit, cells_of, fit, make_data, run_cli, write_zarr
 
 pytestmark = pytest.mark.filterwarnings(
@@ -227,7 +227,7 @@ def test_the_report_is_one_page_on_which_names_are_text():
 
 
 def test_progress_shows_in_a_terminal_and_not_in_a_pipe():
-    code = "import time; from distmmcem.report.progress import Progress\n"
+    code = "import time; from distmmcem.report.progress import ProgressLine\n"
     code += "with Progress('auto') as progress: progress.stage('Busy'); time.sleep(2)"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stderr == b""
     ours, theirs = os.openpty()

@@ -9,7 +9,7 @@ import xarray as xr
 
 import distmmcem as dm
 from distmmcem.cli.wording import for_terminal
-from distmmcem.model.values import Parameters
+from distmmcem.model.parameters import Parameters
 from tests.helpers import assert_same_fit, assert_same_parameters, fit, run_cli
 
 

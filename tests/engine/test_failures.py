@@ -4,6 +4,7 @@ import os
 import shutil
 import signal
 import threading
+from contextlib import ExitStack
 
 import dask
 import dask.array as da
@@ -13,7 +14,7 @@ from distributed import Client
 
 import distmmcem as dm
 from distmmcem.engine import passes
-from distmmcem.report.progress import Progress
+from distmmcem.report.progress import ProgressLine
 from tests.helpers import assert_same_fit, connect, fit, local_cluster, make_data, run_cli, write_zarr
 from tests.processes import free_port, scheduler, wait_until, worker
 
@@ -32,7 +33,7 @@ def store(tmp_path, undisturbed, small_blocks):
 
 def at_iterations(monkeypatch, events):
     """Each event happens once, and is then removed."""
-    monkeypatch.setattr(Progress, "iteration", lambda self, count, value: events.pop(count, lambda: None)())
+    monkeypatch.setattr(ProgressLine, "iteration", lambda self, count, value: events.pop(count, lambda: None)())
 
 
 @pytest.mark.parametrize("memory", ["resident", "stream"])
@@ -75,7 +76,7 @@ def test_losing_the_scheduler_and_resuming(store, undisturbed, tmp_path, monkeyp
             with pytest.raises(ConnectionError, match=r"scheduler was lost.*checkpoint="):
                 fit(store, checkpoint=checkpoint)
     seen = []
-    monkeypatch.setattr(Progress, "iteration", lambda self, count, value: seen.append(count))
+    monkeypatch.setattr(ProgressLine, "iteration", lambda self, count, value: seen.append(count))
     assert_same_fit(fit(store, checkpoint=checkpoint), undisturbed)
     assert seen[0] == 5
 
@@ -91,7 +92,8 @@ def test_no_workers_at_the_start_or_in_the_middle(store, monkeypatch):
 def test_an_unreachable_scheduler(store, tmp_path):
     result = run_cli("fit", store, "-g2", f"--scheduler=tcp://127.0.0.1:{free_port()}", "--wait=1", status=1)
     assert "Cannot connect to the scheduler at tcp://127.0.0.1" in result.stderr
-    assert dask.config.get("scheduler", None) is None
+    result = run_cli("fit", store, "-g2", f"--scheduler=tls://127.0.0.1:{free_port()}", "--wait=1", status=1)
+    assert "a TLS cluster needs" in result.stderr
     result = run_cli("fit", store, "-g2", "--scheduler-file", tmp_path / "none.json", "--wait=0.3", status=1)
     assert "did not name a scheduler" in result.stderr
 
@@ -171,3 +173,29 @@ def test_releasing_blocks_that_still_have_dependents_keeps_the_connection(client
     release(client, kept)
     assert client.submit(abs, -1, pure=False).result() == 1
     assert total.result() == 160
+
+
+def closed_inside_its_block(address, stack):
+    stack.enter_context(Client(address)).close()
+
+
+def closed_in_the_order_opened(address, stack):
+    for client in [Client(address), Client(address)]:
+        client.close()
+
+
+def never_connected(address, stack):
+    client = Client.__new__(Client)
+    with pytest.raises(TypeError, match="TLS"):
+        client.__init__(address.replace("tcp", "tls"))
+    stack.callback(client.close)
+
+
+@pytest.mark.parametrize("leave", [closed_inside_its_block, closed_in_the_order_opened, never_connected])
+def test_what_dask_remembers_of_a_dead_client_does_no_harm(leave, cluster, store, undisturbed, tmp_path):
+    with dask.config.set(scheduler=None), ExitStack() as stack:
+        leave(cluster.scheduler_address, stack)
+        with pytest.raises(Exception, match=r"(?i)client|scheduler|TLS"):
+            da.ones(3).sum().compute()
+        assert_same_fit(fit(store, memory="resident"), undisturbed)
+        run_cli("convert", store, tmp_path / "copy.zarr")

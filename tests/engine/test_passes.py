@@ -17,7 +17,7 @@ from zarr.storage import LocalStore
 import distmmcem as dm
 from distmmcem.engine import memory, passes
 from distmmcem.engine.sizing import BLOCK_BYTES, packed_bytes, plan_blocks
-from distmmcem.report.progress import Progress
+from distmmcem.report.progress import ProgressLine
 from tests.helpers import assert_same_fit, connect, fit, local_cluster, make_data, start_at, write_zarr
 from tests.processes import wait_until
 
@@ -136,7 +136,7 @@ def test_nothing_stays_on_the_cluster(ending, client, cluster, small_blocks, mon
             raise ending
 
     held, errors = [], []
-    monkeypatch.setattr(Progress, "iteration", iteration)
+    monkeypatch.setattr(ProgressLine, "iteration", iteration)
     mine = da.ones(len(X), chunks=3000).persist()
     try:
         fit(X, sample_weight=mine, max_iter=2)

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import distmmcem as dm
-from distmmcem.report.progress import Progress
+from distmmcem.report.progress import ProgressLine
 from tests.helpers import DATA, METHODS, assert_same_fit, fit, make_data, run_cli, start_at, write_zarr
 from tests.processes import running, wait_until
 
@@ -31,7 +31,7 @@ def interrupt(*_):
 def test_stopping_after_every_single_pass_changes_nothing(method, path, monkeypatch):
     options = {"method": method, "covariance_type": "VVE", "n_warmup": 4, "patience": 3, "tol": 1e-5, **start_at(TRUTH)}
     expected = fit(X, **options)
-    monkeypatch.setattr(Progress, "iteration", interrupt)
+    monkeypatch.setattr(ProgressLine, "iteration", interrupt)
     for stops in range(100):  # noqa: B007
         try:
             model = fit(X, checkpoint=path, **options)
@@ -44,7 +44,7 @@ def test_stopping_after_every_single_pass_changes_nothing(method, path, monkeypa
 
 def test_an_unseeded_fit_resumes_with_its_seed_on_another_chunking(path, monkeypatch, small_blocks):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
-        patch.setattr(Progress, "iteration", interrupt)
+        patch.setattr(ProgressLine, "iteration", interrupt)
         fit(X, checkpoint=path, random_state=None)
     seed = json.loads(path.read_text())["identity"]["random_state"]
     assert_same_fit(fit(da.from_array(X, 77), checkpoint=path, random_state=None), fit(X, random_state=seed))

@@ -6,11 +6,13 @@ from scipy.linalg import expm
 from sklearn.exceptions import ConvergenceWarning
 
 import distmmcem as dm
-from distmmcem.fitting import loop
-from distmmcem.fitting.loop import Run, iterate
+from distmmcem.fitting import acceleration
+from distmmcem.fitting.loop import iterate
+from distmmcem.fitting.run import Run
 from distmmcem.fitting.settings import Settings
-from distmmcem.model.mstep import Floor
-from distmmcem.model.values import Parameters, Statistics
+from distmmcem.model.floor import Floor
+from distmmcem.model.parameters import Parameters
+from distmmcem.model.statistics import Statistics
 from tests import oracle
 from tests.helpers import METHODS, MODELS, assert_same_parameters, fit, make_data, parameters_of, start_at
 
@@ -141,11 +143,11 @@ def test_the_papers_stopping_rule():
 
 
 @pytest.mark.parametrize("name", ["VVV", "EEE", "VEI", "EVE"])
-def test_leaps_halve_the_passes_and_keep_the_climb_and_the_model(name, monkeypatch):
+def test_squarem_halves_the_passes_and_keeps_the_climb_and_the_model(name, monkeypatch):
     X, truth = make_data(3000, 2, separation=0.8, seed=1)
     options = {**start_at(truth), "covariance_type": name, "method": "exact", "tol": 1e-9, "max_iter": 20_000}
     quick = fit(X, **options)
-    monkeypatch.setattr(loop, "_PLAIN_STEPS", 10**9)
+    monkeypatch.setattr(acceleration, "PLAIN_STEPS", 10**9)
     plain = fit(X, **options)
     assert quick.n_iter_ < plain.n_iter_ / 2
     assert quick.log_likelihood_ > plain.log_likelihood_ - 1e-4
@@ -154,7 +156,7 @@ def test_leaps_halve_the_passes_and_keep_the_climb_and_the_model(name, monkeypat
 
 
 def test_slow_convergence_is_not_taken_for_convergence(monkeypatch):
-    monkeypatch.setattr(loop, "_PLAIN_STEPS", 10**9)
+    monkeypatch.setattr(acceleration, "PLAIN_STEPS", 10**9)
     run, _, _ = scripted(list(-(0.99 ** np.arange(900))), method="exact", tol=0.02)
     assert run.converged  # every single gain was below tol
     assert -0.02 < run.score.log_likelihood < -0.019

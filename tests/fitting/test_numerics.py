@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import distmmcem as dm
-from distmmcem.model.values import Parameters
+from distmmcem.model.parameters import Parameters
 from tests import oracle
 from tests.helpers import METHODS, MODELS, assert_same_parameters, draw, fit, make_data, parameters_of, start_at
 

@@ -15,8 +15,7 @@ import pandas as pd
 import pytest
 
 import distmmcem as dm
-from distmmcem.io import in_text
-from distmmcem.io.text import parsing
+from distmmcem.io.read.text import parsing, reader
 from tests.helpers import assert_same_fit, cells_of, fit, make_data
 
 X = make_data(80, 3)[0] * [1, 1000, 1e-7]
@@ -175,7 +174,7 @@ def test_a_large_file_is_parsed_once_and_not_held_in_memory(save, monkeypatch, s
         [],
         parsing.read_batches,
     )
-    monkeypatch.setattr(in_text, "_MOST_BYTES_IN_MEMORY", 10_000)
+    monkeypatch.setattr(reader, "_MOST_BYTES_IN_MEMORY", 10_000)
     monkeypatch.setattr(parsing, "_BATCH_CELLS", 1000)
     monkeypatch.setattr(parsing, "read_batches", lambda *arguments: passes.append(1) or read_batches(*arguments))
     model = fit(path, memory="stream")

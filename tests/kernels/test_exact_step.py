@@ -7,8 +7,9 @@ from distmmcem.kernels.outputs import describe_rows
 from distmmcem.kernels.packing import MIXED, Tiles, pack
 from distmmcem.kernels.workspace import Mixture
 from distmmcem.model.covariance import MODELS
-from distmmcem.model.mstep import Floor, maximise
-from distmmcem.model.values import Parameters
+from distmmcem.model.floor import Floor
+from distmmcem.model.mstep import maximise
+from distmmcem.model.parameters import Parameters
 from tests import oracle
 from tests.helpers import assert_same_parameters, draw, make_mixture
 

@@ -8,7 +8,7 @@ from scipy.stats import ks_2samp
 
 from distmmcem.kernels.estep import EStep, Sampler
 from distmmcem.kernels.packing import pack
-from distmmcem.kernels.streams import Purpose, stream_key
+from distmmcem.kernels.simd.streams import Purpose, stream_key
 from distmmcem.kernels.workspace import Mixture
 from tests import oracle
 from tests.helpers import assert_same_parameters, draw, fit, make_data, make_mixture, start_at

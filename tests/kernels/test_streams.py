@@ -4,8 +4,8 @@ import pytest
 from scipy import stats
 
 from distmmcem.kernels import elementary, streams
-from distmmcem.kernels.lanes import WIDTH, lanes, repeated
-from distmmcem.kernels.streams import Purpose, stream_key
+from distmmcem.kernels.simd.lanes import WIDTH, lanes, repeated
+from distmmcem.kernels.simd.streams import Purpose, stream_key
 
 N = 2**17
 POSITIONS = np.arange(N, dtype=np.uint64).reshape(-1, WIDTH)

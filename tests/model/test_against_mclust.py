@@ -9,7 +9,7 @@ from scipy.linalg import expm
 import distmmcem as dm
 from distmmcem.fitting.settings import Settings
 from distmmcem.model.covariance import MODELS
-from distmmcem.model.values import Parameters
+from distmmcem.model.parameters import Parameters
 from tests import oracle
 from tests.helpers import DATA, fit, start_at
 
@@ -68,7 +68,9 @@ def test_common_axes_are_stationary_and_beat_the_nested_models(name, seed):
 
 @pytest.mark.parametrize(("name", "d", "n_components", "expected"), REFERENCE["counts"])
 def test_parameter_counts(name, d, n_components, expected):
-    assert Settings.of(vars(dm.GaussianMixture(n_components, covariance_type=name)), d).n_parameters(d) == expected
+    assert (
+        Settings.of(vars(dm.GaussianMixture(n_components, covariance_type=name)), d).family.n_parameters(d) == expected
+    )
 
 
 @pytest.mark.parametrize(("index", "name"), CASES)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from sklearn.mixture import GaussianMixture
 
-from distmmcem.model.values import Parameters
+from distmmcem.model.parameters import Parameters
 from tests.helpers import assert_same_parameters, fit, make_data, start_at
 
 EYE = np.eye(4)

@@ -2,7 +2,7 @@ import json
 
 import numpy as np
 
-from distmmcem.model.values import Parameters
+from distmmcem.model.parameters import Parameters
 from tests.helpers import DATA, draw
 
 MCLUST = json.loads((DATA / "mclust_options.json").read_text())

@@ -9,10 +9,11 @@ from sklearn.exceptions import ConvergenceWarning
 import distmmcem as dm
 from distmmcem.engine.passes import Passes
 from distmmcem.fitting.checkpoint import Checkpoint
+from distmmcem.interface.attributes import fit_of
 from distmmcem.kernels.packing import pack
 from distmmcem.kernels.resampling import reweighted
-from distmmcem.kernels.streams import Purpose, stream_key
-from distmmcem.model.values import Parameters
+from distmmcem.kernels.simd.streams import Purpose, stream_key
+from distmmcem.model.parameters import Parameters
 from tests import oracle
 from tests.helpers import METHODS, assert_same_parameters, draw, fit, make_mixture, start_at
 from tests.options import test_together as together
@@ -40,11 +41,12 @@ def test_a_row_that_stands_for_many_gets_the_sum_of_their_weights(count):
 
 @pytest.mark.parametrize("option", ["mnarzj", "labels", "prior", "equal", "all"])
 def test_a_replicate_is_a_fixed_point_of_the_oracle_under_its_weights(option, monkeypatch):
-    monkeypatch.setattr("distmmcem.fitting.bootstrap._NEGLIGIBLE_GAIN", 1e-9)
+    monkeypatch.setattr("distmmcem.analysis.bootstrap._NEGLIGIBLE_GAIN", 1e-9)
     options = together.OPTIONS[option]
     rows = together.X if option == "all" else np.vstack([together.X[:570], together.X[:30]])
     model = fit(rows, **options, method="exact")
-    replicate = model.bootstrap(rows, 3, labels=options.get("labels"), random_state=5)._fits[2]
+    model.bootstrap(rows, 3, labels=options.get("labels"), random_state=5)
+    replicate = fit_of(model).bootstrap.parameters[2]
     known = {name: options[name] for name in ("labels", "missingness", "equal_weights") if name in options}
     updated = oracle.extended_update(rows, replicate, row_weights(rows, None, 5, 2), prior=model.prior_, **known)
     assert_same_parameters(replicate, updated, 1e-5)

@@ -4,7 +4,7 @@ from scipy.stats import bernoulli
 from sklearn.metrics import adjusted_rand_score
 
 import distmmcem as dm
-from distmmcem.model.values import Parameters
+from distmmcem.model.parameters import Parameters
 from tests.helpers import METHODS, OCEAN, assert_same_fit, fit, make_mixture
 from tests.options.common import informative
 

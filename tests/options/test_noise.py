@@ -5,8 +5,9 @@ import pytest
 from scipy.stats import kstest
 
 import distmmcem as dm
+from distmmcem.model.parameters import Parameters
 from tests import oracle
-from tests.helpers import METHODS, assert_same_parameters, draw, fit, make_mixture, start_at
+from tests.helpers import METHODS, assert_same_parameters, draw, fit, make_mixture, parameters_of, start_at
 from tests.options.common import MCLUST, from_mclust, with_outliers
 
 TRUTH = make_mixture(3, 4, separation=3)
@@ -21,7 +22,7 @@ def test_equals_mclust(case):
     model = fit(
         rows, **start_at(from_mclust(case)), **options, covariance_type=case["model"], method="exact", tol=1e-14
     )
-    np.testing.assert_allclose(model._fit.parameters.all_weights, case["weights"], atol=1e-5)
+    np.testing.assert_allclose(parameters_of(model).proportions, case["weights"], atol=1e-5)
     np.testing.assert_allclose(model.covariances_, case["covariances"], atol=1e-4)
     assert model.log_likelihood_ == pytest.approx(case["log_likelihood"], abs=1e-6)
     assert model.n_parameters_ == case["n_parameters"]
@@ -55,7 +56,7 @@ def test_clean_data_has_next_to_none():
     model = fit(CLEAN, noise=True, method="exact")
     assert model.noise_weight_ < 1e-3
     assert_same_parameters(
-        model._fit.parameters.with_proportions(model.weights_, None, None), fit(CLEAN, method="exact"), 0.01
+        Parameters(model.weights_, model.means_, model.covariances_), fit(CLEAN, method="exact"), 0.01
     )
 
 
@@ -77,9 +78,9 @@ def test_new_rows_beyond_the_box_are_noise_and_their_holes_are_uniform():
 @pytest.mark.parametrize("name", ["VVV", "VVI"])
 def test_imputation_mixes_in_the_box(name):
     model, rows = fit(X, noise=True, method="exact", covariance_type=name), X[-400:]
-    parameters, resp, holes = model._fit.parameters, model.predict_proba(rows), np.isnan(rows)
+    parameters, resp, holes = parameters_of(model), model.predict_proba(rows), np.isnan(rows)
     completed, spreads = oracle.conditionals(rows, parameters)
-    middle, width = parameters.noise.box.mean(axis=0), np.ptp(parameters.noise.box, axis=0)
+    middle, width = oracle.box_of(X).mean(axis=0), np.ptp(oracle.box_of(X), axis=0)
     mean = np.einsum("ig,igj->ij", resp[:, :3], completed) + resp[:, 3:] * middle
     square = np.einsum("ig,igj->ij", resp[:, :3], completed**2 + np.einsum("igjj->igj", spreads))
     variance = square + resp[:, 3:] * (middle**2 + width**2 / 12) - mean**2

@@ -3,9 +3,19 @@ import pytest
 from scipy.stats import invgamma, invwishart, multivariate_normal
 
 import distmmcem as dm
-from distmmcem.model.values import Parameters
+from distmmcem.model.parameters import Parameters
 from tests import oracle
-from tests.helpers import METHODS, MODELS, assert_same_parameters, draw, fit, make_data, make_mixture, start_at
+from tests.helpers import (
+    METHODS,
+    MODELS,
+    assert_same_parameters,
+    draw,
+    fit,
+    make_data,
+    make_mixture,
+    parameters_of,
+    start_at,
+)
 from tests.options.common import MCLUST, from_mclust
 
 CASES = [(case, name) for case in MCLUST["prior"] for name in case["fits"]]
@@ -36,12 +46,12 @@ def test_ends_at_the_mode_of_scipys_densities(name):
     X, truth = make_data(60, 3, 2)
     options = {**start_at(truth), "covariance_type": name, "method": "exact", "prior": {"shrinkage": 0.5}}
     model, early = fit(X, **options, tol=1e-15), fit(X, **options, max_iter=1)
-    mode = model._fit.parameters
+    mode = parameters_of(model)
 
     def objective(parameters):
         return log_posterior(X, parameters, model.prior_, name)
 
-    gain = objective(mode) - objective(early._fit.parameters)
+    gain = objective(mode) - objective(parameters_of(early))
     assert model.history_[-1] - model.history_[0] == pytest.approx(gain, abs=1e-8)
     for shift, factor in ((1e-4, 1), (0, 1 + 1e-4)):
         up, down = (Parameters(mode.weights, mode.means + s * shift, mode.covariances * factor**s) for s in (1, -1))

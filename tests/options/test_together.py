@@ -1,6 +1,7 @@
 """What holds for every option, alone and combined."""
 
 import json
+from dataclasses import replace
 from functools import cache
 
 import dask.array as da
@@ -12,12 +13,22 @@ from scipy.special import logsumexp, softmax
 
 import distmmcem as dm
 from distmmcem.fitting.checkpoint import Checkpoint
+from distmmcem.fitting.run import mixture_of
+from distmmcem.interface.attributes import fit_of
 from distmmcem.kernels.estep import EStep, Sampler
 from distmmcem.kernels.packing import pack
-from distmmcem.kernels.workspace import Mixture
 from tests import oracle
 from tests.engine.test_one_seed_one_fit import chunks
-from tests.helpers import METHODS, MODELS, assert_same_fit, assert_same_parameters, fit, make_mixture, start_at
+from tests.helpers import (
+    METHODS,
+    MODELS,
+    assert_same_fit,
+    assert_same_parameters,
+    fit,
+    make_mixture,
+    parameters_of,
+    start_at,
+)
 from tests.options.common import informative, partly, with_outliers
 
 TRUTH = make_mixture(3, 3, separation=1.5)
@@ -44,15 +55,15 @@ def test_the_exact_update_and_the_results_equal_the_oracle(option):
         fit(X, **start_at(TRUTH), **options, method="exact", max_iter=n, sample_weight=WEIGHTS) for n in (1, 2)
     )
     known = {name: options[name] for name in ("labels", "missingness", "equal_weights") if name in options}
-    expected = oracle.extended_update(X, first._fit.parameters, WEIGHTS, prior=first.prior_, **known)
+    expected = oracle.extended_update(X, parameters_of(first), WEIGHTS, prior=first.prior_, **known)
     assert_same_parameters(second, expected, 1e-9)
 
     assert np.isnan(X).all(axis=1).sum() > 10
     counted = WEIGHTS * (~np.isnan(X).all(axis=1) | ("missingness" in options))
-    joint = oracle.extended_log_joint(X, expected, options.get("labels"))
+    joint = oracle.extended_log_joint(X, expected, WEIGHTS, options.get("labels"))
     assert second.log_likelihood_ == pytest.approx(counted @ logsumexp(joint, axis=1), rel=1e-10)
     assert second.summary()["n_rows"] == pytest.approx(counted.sum())
-    joint = oracle.extended_log_joint(X, expected)
+    joint = oracle.extended_log_joint(X, expected, WEIGHTS)
     np.testing.assert_allclose(second.predict_proba(X), softmax(joint, axis=1), atol=1e-9)
     np.testing.assert_allclose(second.score_samples(X), logsumexp(joint, axis=1), atol=1e-9)
     assert second.score(X, sample_weight=WEIGHTS) == pytest.approx(
@@ -63,11 +74,11 @@ def test_the_exact_update_and_the_results_equal_the_oracle(option):
 @pytest.mark.parametrize("name", ["VVV", "VVI"])
 @pytest.mark.parametrize("draws_labels", [False, True])
 def test_monte_carlo_steps_average_to_the_exact_one_on_both_paths(name, draws_labels):
-    parameters = fit(X, **OPTIONS["all"], covariance_type=name, max_iter=2, n_init=1)._fit.parameters
-    mixture = Mixture.of(parameters, name == "VVI")
+    fitted = fit_of(fit(X, **OPTIONS["all"], covariance_type=name, max_iter=2, n_init=1))
+    mixture = mixture_of(fitted.family, fitted.parameters)
 
     def statistics(sampler, common):
-        found = EStep(mixture, sampler, heeds_labels=True)(pack(X, WEIGHTS, labels=LABELS, common=common))
+        found = EStep(mixture, sampler)(pack(X, WEIGHTS, labels=LABELS, common=common))
         return np.concatenate([found.weights, found.first, found.second, found.missing], axis=None)
 
     exact = statistics(Sampler(), 1)
@@ -83,13 +94,13 @@ def test_monte_carlo_steps_average_to_the_exact_one_on_both_paths(name, draws_la
 @pytest.mark.parametrize("option", ["prior", "all"])
 def test_every_plain_step_climbs_for_all_models(name, option, monkeypatch):
     """The loop would hide a fall in its history, so the objective is taken as it is scored."""
-    from distmmcem.fitting import loop
+    from distmmcem.fitting import acceleration
     from distmmcem.model.family import Family
 
     scores, score = [], Family.score
-    monkeypatch.setattr(loop, "_PLAIN_STEPS", 100)
+    monkeypatch.setattr(acceleration, "PLAIN_STEPS", 100)
     monkeypatch.setattr(
-        Family, "score", lambda self, *rest: (found := score(self, *rest), self.penalty and scores.append(found))[0]
+        Family, "score", lambda self, *rest: (found := score(self, *rest), self.terms and scores.append(found))[0]
     )
     model = fit(
         X[::4],
@@ -107,12 +118,12 @@ def test_every_plain_step_climbs_for_all_models(name, option, monkeypatch):
 
 
 @pytest.mark.parametrize("option", ["mnarz", "noise", "equal", "all"])
-def test_leaps_keep_the_constraints_and_reach_the_same_maximum(option, monkeypatch):
-    from distmmcem.fitting import loop
+def test_extrapolations_keep_the_constraints_and_reach_the_same_maximum(option, monkeypatch):
+    from distmmcem.fitting import acceleration
 
     options = {**start_at(TRUTH), **OPTIONS[option], "covariance_type": "EEE", "method": "exact", "tol": 1e-12}
     quick = fit(X, **options)
-    monkeypatch.setattr(loop, "_PLAIN_STEPS", 10**6)
+    monkeypatch.setattr(acceleration, "PLAIN_STEPS", 10**6)
     plain = fit(X, **options)
     assert quick.n_iter_ < plain.n_iter_
     assert_same_parameters(quick, plain, 1e-3)
@@ -148,7 +159,7 @@ def test_one_seed_gives_one_fit_for_any_chunking(option, small_blocks, monkeypat
 
 
 def test_on_a_process_cluster_with_a_sample_for_the_start(client, small_blocks, monkeypatch):
-    monkeypatch.setattr("distmmcem.engine.survey._SAMPLE_ROWS", (150, 150))
+    monkeypatch.setattr("distmmcem.engine.first_pass._SAMPLE_ROWS", (150, 150))
     monkeypatch.setattr("distmmcem.engine.sizing.BLOCK_BYTES", 9000)
     first, second = (fit(da.from_array(X, size), **OPTIONS["all"], **BRIEF) for size in (70, 250))
     assert_same_fit(first, second)
@@ -205,7 +216,7 @@ def test_selection_fits_what_a_single_fit_does(option):
 @pytest.mark.parametrize("method", METHODS)
 def test_all_options_together_find_the_truth(method, init):
     rates = np.array([[0.05, 0.1, 0.2], [0.3, 0.1, 0.3], [0.5, 0.4, 0.1]])
-    equal = TRUTH.with_proportions(np.full(3, 1 / 3), None, None)
+    equal = replace(TRUTH, proportions=np.full(3, 1 / 3))
     rows, classes = informative(equal, rates, 9500)
     labels = partly(np.append(classes, [-1] * 500), 0.02)
     model = fit(with_outliers(rows, 0.05, 12), **OPTIONS["all"] | {"labels": labels}, method=method, init=init)

@@ -1,4 +1,4 @@
-"""Seeded calls through the public names alone. Release 0.1.0 made them too; tests/data/release_0.1.0 has what it got."""
+"""Seeded calls through the public names alone. tests/data/release_0.1.0 has what that release made of them."""
 
 from functools import partial
 from pathlib import Path

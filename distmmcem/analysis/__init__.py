@@ -1,0 +1,1 @@
+"""What comes after a fit: results for each row, and the bootstrap."""

@@ -1,0 +1,43 @@
+"""`Bootstrap`: what the replicates of a fit say about its uncertainty."""
+
+import numbers
+from collections.abc import Mapping
+
+from distmmcem.analysis.bootstrap import percentile_intervals, standard_errors
+from distmmcem.common.arrays import Floats
+
+
+class Bootstrap:
+    """The result of `GaussianMixture.bootstrap`.
+
+    Its dictionaries have the keys "weights", "means" and "covariances", and "missing_rates" and "noise_weight" if
+    the model has those.
+    """
+
+    def __init__(self, replicates: Mapping[str, Floats]) -> None:
+        self._replicates = dict(replicates)
+
+    @property
+    def replicates(self) -> dict[str, Floats]:
+        """Arrays whose first dimension is the replicate."""
+        return {name: values.copy() for name, values in self._replicates.items()}
+
+    @property
+    def standard_errors(self) -> dict[str, Floats]:
+        """Each has the shape of its parameter."""
+        return standard_errors(self._replicates)
+
+    def intervals(self, level: float = 0.95) -> dict[str, Floats]:
+        """Percentile intervals. Each array has a first dimension of length 2: the lower ends and the upper ones."""
+        if not (isinstance(level, numbers.Real) and 0 < level < 1):
+            raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+        return percentile_intervals(self._replicates, level)
+
+    def __len__(self) -> int:
+        return len(self._replicates["weights"])
+
+    def __repr__(self) -> str:
+        return f"<Bootstrap of {len(self)} replicates: see .standard_errors, .intervals() and .replicates>"
+
+    def __reduce__(self) -> tuple[type["Bootstrap"], tuple[dict[str, Floats]]]:
+        return Bootstrap, (self._replicates,)

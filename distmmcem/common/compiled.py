@@ -1,0 +1,83 @@
+"""The Numba settings, in one place.
+
+Compiled code is serial and releases the GIL: Dask is the parallelism. It allocates nothing, so Numba's
+reference counting is off. Floating point keeps its NaN and its order, but may fuse multiplies and adds.
+"""
+
+import hashlib
+import logging
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import TypeVar, cast
+
+import numba
+import numpy as np
+from numba.core import event
+from numpy.typing import DTypeLike
+
+from distmmcem.errors import ROUTINE
+
+Function = TypeVar("Function", bound=Callable[..., object])
+
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+_STEP_OPTIONS = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+
+def step(function: Function) -> Function:
+    """Compile a piece of a kernel. It is inlined where it is used and cannot be called from Python."""
+    return cast(Function, numba.njit(**_STEP_OPTIONS)(function))
+
+
+def reordering_step(function: Function) -> Function:
+    """A step whose sums may be taken in any order, which lets LLVM vectorise them."""
+    return cast(Function, numba.njit(**_STEP_OPTIONS | {"fastmath": {"contract", "reassoc"}})(function))
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls, and cache it on disk if there is a place to write."""
+    # Numba names the cache file after the function and watches only the function's own source file.
+    # The digest in the name retires the file when a step in another file changes.
+    function.__qualname__ += f"_{_source_digest()}"
+    compiled = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+    with suppress(RuntimeError):  # no writable directory: compile in each process
+        compiled.enable_caching()
+    return cast(Function, compiled)
+
+
+class _CompileNotice(event.Listener):  # type: ignore[misc]
+    """Says once why the first use is slow."""
+
+    said = False
+
+    def on_start(self, started: event.Event) -> None:
+        if not self.said and started.data["dispatcher"].py_func.__module__.startswith("distmmcem."):
+            self.said = True
+            message = "Compiling the kernels for this machine. It takes about half a minute, once."
+            logging.getLogger("distmmcem").info(message, extra=ROUTINE)
+
+    def on_end(self, ended: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileNotice())
+
+
+def frozen(array: np.ndarray, dtype: DTypeLike | None = None) -> np.ndarray:
+    """A read-only, C-ordered, aligned view or copy: the one form in which kernels take their input.
+
+    Numba would compile again for every other form, and a kernel cannot write to this one.
+    """
+    view = np.ascontiguousarray(array, dtype=dtype).view()
+    if not view.flags.aligned:
+        view = view.copy()
+    view.setflags(write=False)
+    return view
+
+
+@cache
+def _source_digest() -> str:
+    package = Path(__file__).parent.parent
+    sources = [Path(__file__), package / "model/dense.py", *sorted((package / "kernels").rglob("*.py"))]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:10]

@@ -1,0 +1,36 @@
+"""A table together with what comes with each of its rows."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+
+from distmmcem.engine.blocks import Block, Blocks, open_blocks
+from distmmcem.io.table import Array, Table
+
+
+class ClassNames(NamedTuple):
+    """What the labels 0, 1, 2... stand for, and the column that they were read from."""
+
+    names: tuple[str, ...] = ()
+    column: str = ""
+
+
+class Rows(NamedTuple):
+    """The weights and labels are (n,), and may be lazy."""
+
+    table: Table
+    weights: Array | None = None
+    labels: Array | None = None
+    classes: ClassNames = ClassNames()
+
+    @contextmanager
+    def blocks(self, models_holes: bool) -> Iterator[Blocks[Block]]:
+        with open_blocks(self.table.cells, self.weights, self.labels) as blocks:
+            yield blocks.map(_without_land) if models_holes and self.table.layout.gridded else blocks
+
+
+def _without_land(block: Block) -> Block:
+    """On a grid, a cell with nothing observed is no row, even if holes are data."""
+    return block._replace(weights=block.weights * ~np.isnan(block.cells).all(axis=1))

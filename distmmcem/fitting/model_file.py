@@ -1,0 +1,95 @@
+"""A Fit as the document in a model file or a pickle, and back.
+
+docs/formats.md describes it. Every released version must stay readable. The terms write their own keys.
+"""
+
+import math
+from dataclasses import replace
+
+from distmmcem.common.arrays import Json
+from distmmcem.fitting.fit import Comparison, Fit, Replicates
+from distmmcem.fitting.settings import Settings
+from distmmcem.io.documents import Format
+from distmmcem.model.criteria import Score
+from distmmcem.model.validation import checked_array, checked_covariances, checked_weights
+
+MODEL = Format("model", 1, "Restore it from a copy, or fit the model again.")
+CLASSIFIER = Format("classifier", 1, MODEL.remedy)
+
+
+def fit_to_json(fit: Fit, options: Json) -> Json:
+    """`options` are the estimator's arguments that the settings do not hold as they were given."""
+    family = fit.family
+    optional = {
+        "source": fit.names_used,
+        **family.stored(),
+        "classes": fit.classes,
+        "selection": fit.selection and fit.selection._asdict(),
+        "bootstrap": fit.bootstrap
+        and {
+            "seed": fit.bootstrap.seed,
+            "method": fit.bootstrap.method,
+            "n_replicates": fit.bootstrap.n_replicates,
+            "replicates": list(map(family.as_lists, fit.bootstrap.parameters)),
+        },
+    }
+    return {
+        "columns": fit.columns,
+        # JSON has no infinity.
+        "missing_values": [
+            code if isinstance(code, str) or math.isfinite(code) else str(code) for code in fit.missing_values
+        ],
+        "settings": fit.settings.as_json() | options,
+        "fit": {
+            "seed": fit.seed,
+            **fit.score.as_json(),
+            "converged": fit.converged,
+            "degenerate": fit.degenerate,
+            "memory": fit.memory,
+            "history": fit.history,
+        },
+        **family.as_lists(fit.parameters),
+        **{name: part for name, part in optional.items() if part},
+    }
+
+
+def fit_from_json(document: Json) -> Fit:
+    settings = Settings.of(document["settings"], len(document["means"][0]))
+    family = settings.family.restored(document)
+    columns, facts = document["columns"], document["fit"]
+    selection, bootstrap = document.get("selection"), document.get("bootstrap")
+    if bootstrap is not None:
+        replicates = tuple(map(family.from_lists, bootstrap["replicates"]))
+        bootstrap = Replicates(bootstrap["seed"], bootstrap["method"], bootstrap["n_replicates"], replicates)
+    return Fit(
+        replace(settings, family=family),
+        int(facts["seed"]),
+        tuple(columns) if columns else None,
+        tuple(float(code) if code in ("inf", "-inf") else code for code in document["missing_values"]),
+        dict(document.get("source", {})),
+        family.from_lists(document),
+        Score.from_json(facts),
+        tuple(map(float, facts["history"])),
+        bool(facts["converged"]),
+        bool(facts["degenerate"]),
+        str(facts["memory"]),
+        tuple(document.get("classes", ())),
+        selection and Comparison(selection["criterion"], selection["table"]),
+        bootstrap,
+    )
+
+
+def checked_fit(document: Json) -> Fit:
+    """From a file, which anyone may have written. The kernels check no bounds, so every shape is checked here."""
+    fit = fit_from_json(document)
+    family, n_columns = fit.family, len(document["means"][0])
+    size, n_all = family.n_components, family.n_components + (family.extra is not None)
+    if fit.columns and len(fit.columns) != n_columns:
+        raise ValueError("the parameters do not match the columns")
+    for parameters in (fit.parameters, *(fit.bootstrap.parameters if fit.bootstrap else ())):
+        checked_weights("weights", parameters.proportions, n_all)
+        checked_array("means", parameters.means, (size, n_columns))
+        checked_covariances("covariances", parameters.covariances, size, n_columns)
+        for name in family.table_names:
+            checked_array(name, parameters.tables[name], (n_all, n_columns))
+    return fit

@@ -1,0 +1,92 @@
+"""The arguments of the public functions, checked and put into the form that the lower layers take."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from distmmcem.common.arrays import Source
+from distmmcem.common.validation import one_of
+from distmmcem.engine.rows import ClassNames, Rows
+from distmmcem.fitting.fit import Fit
+from distmmcem.fitting.preparation import Execution
+from distmmcem.io.options import ReadOptions
+from distmmcem.io.read.arrays import as_array
+from distmmcem.io.read.sources import read_source
+from distmmcem.io.table import Array, Table
+from distmmcem.io.write.staging import PathLike
+
+
+class NamedLabels(NamedTuple):
+    """`labels` as the command line gives them."""
+
+    values: Array
+    classes: ClassNames = ClassNames()
+
+
+def execution_of(memory: object, checkpoint: PathLike | None) -> Execution:
+    return Execution(one_of("memory", memory, ("auto", "resident", "stream")), checkpoint)
+
+
+def table_to_fit(source: Source) -> Table:
+    table = read_source(source, ReadOptions())
+    for count, noun in zip(table.shape, ("sample", "feature"), strict=True):
+        if count == 0:
+            raise ValueError(f"The data is empty: 0 {noun}(s) (shape={table.shape}) while a minimum of 1 is required.")
+    return table
+
+
+def table_for(fit: Fit, source: Source, owner: str, options: ReadOptions | None = None) -> Table:
+    """New data for a fitted model: columns are found by name, and the codes for "missing" are the fit's."""
+    options = options or ReadOptions()
+    codes = tuple(dict.fromkeys([*fit.missing_values, *options.missing_values]))
+    options = replace(options, columns=fit.columns, missing_values=codes, fitted=fit.names_used, for_model=True)
+    table = read_source(source, options)
+    n_columns = fit.parameters.means.shape[1]
+    numbers = list(map(str, range(n_columns)))
+    if fit.columns is None and set(table.columns or ()) == set(numbers):  # columns 0, 1, 2... in some order
+        table = read_source(table, replace(options, columns=numbers))
+    if table.shape[1] != n_columns:
+        raise ValueError(
+            f"X has {table.shape[1]} features, but {owner} is expecting {n_columns} features as input. "
+            "Pass the columns that it was fitted on, in the same order."
+        )
+    return table
+
+
+def rows_of(table: Table, sample_weight: Source, labels: Source = None) -> Rows:
+    """The values of the weights and labels are checked later, block by block."""
+    advice = "Number the components from 0, with -1 for unknown, or use GaussianMixtureClassifier."
+    labels, classes = labels if isinstance(labels, NamedLabels) else NamedLabels(labels)
+    return Rows(
+        table,
+        _numbers("sample_weight", sample_weight, table, "Give a number for each row."),
+        _numbers("labels", labels, table, advice),
+        classes,
+    )
+
+
+def one_for_each_row(name: str, given: Source, table: Table) -> Array:
+    """An (n,) array, lazy if it came so."""
+    values = as_array(given)
+    if values.shape != table.shape[:1]:
+        noun = "weight" if name == "sample_weight" else "label"
+        raise ValueError(
+            f"{name} has shape {values.shape}, but the data has {table.shape[0]:,} rows. Give one {noun} for each row."
+        )
+    return values
+
+
+def _numbers(name: str, given: Source, table: Table, advice: str) -> Array | None:
+    if given is None:
+        return None
+    values = one_for_each_row(name, given, table)
+    if values.dtype.kind in "biuf":
+        return values
+    try:
+        if isinstance(values, np.ndarray) and values.dtype == object:
+            values = np.where(pd.isna(values), np.nan, values)
+        return values.astype(np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} holds something other than numbers. {advice}") from None

@@ -1,0 +1,94 @@
+"""A Fit as the attributes of an estimator, and back. Files and pickles hold the document that this gives."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted
+
+from distmmcem.analysis.bootstrap import replicated_estimates
+from distmmcem.bootstrap import Bootstrap
+from distmmcem.common.arrays import Json
+from distmmcem.errors import DegenerateFitWarning
+from distmmcem.fitting.fit import Fit
+from distmmcem.fitting.model_file import MODEL, fit_from_json, fit_to_json
+from distmmcem.interface.migration import upgraded
+from distmmcem.model.covariance import ALIASES
+
+_FIT, _DOCUMENT = "_fit", "_document"
+
+
+def adopt(estimator: BaseEstimator, fit: Fit) -> None:
+    vars(estimator).pop("feature_names_in_", None)
+    vars(estimator).update(_attributes(fit))
+
+
+def fit_of(estimator: BaseEstimator) -> Fit:
+    """With the parameters as the attributes now have them: a user may have set those by hand."""
+    check_is_fitted(estimator)
+    state = vars(estimator)
+    fit: Fit = state[_FIT]
+    now = {name: np.asarray(state[f"{name}_"], np.float64) for name in fit.family.estimates(fit.parameters)}
+    return replace(fit, parameters=fit.family.with_estimates(fit.parameters, now))
+
+
+def document_of(estimator: BaseEstimator) -> Json:
+    """For the model file."""
+    fit = fit_of(estimator)
+    options: Json = {"random_state": None if estimator.random_state is None else fit.seed}
+    if ALIASES.get(estimator.covariance_type) == fit.settings.covariance_type:
+        options["covariance_type"] = estimator.covariance_type
+    return fit_to_json(fit, options)
+
+
+def pickled(state: Json) -> Json:
+    """The arguments and the plain attributes as they are, and the versioned document in place of all inner values."""
+    if _FIT not in state:
+        return state
+    plain = {name: value for name, value in state.items() if name not in (_FIT, "bootstrap_")}
+    return plain | {_DOCUMENT: MODEL.stamped(fit_to_json(state[_FIT], {}))}
+
+
+def unpickled(state: Json) -> Json:
+    plain = upgraded(dict(state))
+    if (document := plain.pop(_DOCUMENT, None)) is None:
+        return plain
+    MODEL.require_readable(document, "This pickle")
+    return _attributes(fit_from_json(document)) | plain
+
+
+def warn_if_unsound(fit: Fit, stacklevel: int = 3) -> None:
+    if fit.degenerate:
+        warnings.warn(
+            "The fit is degenerate: a component is empty, or has collapsed onto tied, collinear or too few rows "
+            "and is held at a floor, so the likelihood and BIC mean nothing. Use prior='default', fewer "
+            "components or a more constrained covariance_type, or remove collinear columns and lone outliers.",
+            DegenerateFitWarning,
+            stacklevel=stacklevel,
+        )
+    if not fit.converged:
+        warnings.warn(
+            f"The fit did not converge in {len(fit.history)} iteration(s). Raise max_iter or tol.",
+            ConvergenceWarning,
+            stacklevel=stacklevel,
+        )
+
+
+def _attributes(fit: Fit) -> Json:
+    return {
+        _FIT: fit,
+        **{f"{name}_": value for name, value in fit.family.attributes(fit.parameters).items()},
+        "bootstrap_": fit.bootstrap and Bootstrap(replicated_estimates(fit)),
+        "n_features_in_": fit.parameters.means.shape[1],
+        "n_parameters_": fit.n_parameters,
+        "log_likelihood_": fit.score.log_likelihood,
+        "bic_": fit.score.bic(fit.n_parameters),
+        "history_": np.array(fit.history),
+        "n_iter_": len(fit.history),
+        "converged_": fit.converged,
+        "degenerate_": fit.degenerate,
+        "memory_": fit.memory,
+        **({} if fit.columns is None else {"feature_names_in_": np.array(fit.columns, object)}),
+    }

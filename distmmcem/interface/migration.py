@@ -1,0 +1,83 @@
+"""Pickles of release 0.1.0, which held its inner objects, to the version 1 document that pickles hold now.
+
+Those objects are read only as bags of their old fields. Where a class is gone, a stand-in answers to its name.
+`Settings` and `Score` still have theirs; should one move, add it to `_GONE`. The package imports this file, so
+nothing slow may be imported at its top.
+"""
+
+import sys
+from types import ModuleType
+from typing import Any
+
+_GONE = {
+    "distmmcem.fitting.result": ["Fit"],
+    "distmmcem.model.values": ["Parameters", "Noise"],
+    "distmmcem.model.prior": ["Prior"],
+    "distmmcem.model.replicates": ["Bootstrap"],
+}
+
+Fields = dict[str, Any]
+"""Of an object of the release, or of the document."""
+
+
+class _StandIn:
+    pass
+
+
+class _BootstrapStandIn:
+    """Users hold this one, so it turns into today's class. It keeps the old fields for `_document`."""
+
+    def __setstate__(self, state: Fields) -> None:
+        import numpy as np
+
+        from distmmcem.bootstrap import Bootstrap
+
+        each = [_lists(parameters) for parameters in state["_fits"]]
+        replicates = {name: np.array([lists[name] for lists in each]) for name in each[0] if name != "noise"}
+        if "noise" in each[0]:
+            replicates["noise_weight"] = np.array([lists["noise"]["weight"] for lists in each])
+        vars(self).update(vars(Bootstrap(replicates)), **state)
+        self.__class__ = Bootstrap  # type: ignore[assignment]
+
+
+def provide_old_names() -> None:
+    for name, classes in _GONE.items():
+        module = sys.modules[name] = ModuleType(name, "Names in the pickles of release 0.1.0.")
+        vars(module).update({each: _BootstrapStandIn if each == "Bootstrap" else _StandIn for each in classes})
+
+
+def upgraded(state: Fields) -> Fields:
+    """An estimator's pickled state, as it is pickled today."""
+    if not isinstance(state.get("_fit"), _StandIn):
+        return state
+    plain = {name: value for name, value in state.items() if name not in ("_fit", "bootstrap_")}
+    return plain | {"_document": _document(dict(vars(state["_fit"])))}
+
+
+def _document(fit: Fields) -> Fields:
+    bootstrap = fit["bootstrap"] and vars(fit["bootstrap"])
+    optional = {
+        "source": fit["names_used"],
+        "prior": fit["prior"] and _lists(fit["prior"]),
+        "labeled_rows": fit["labelled"],
+        "classes": fit["classes"],
+        "selection": fit["selection"],
+        "bootstrap": bootstrap and {**bootstrap["_facts"], "replicates": list(map(_lists, bootstrap["_fits"]))},
+    }
+    return {
+        "format": "distmmcem-model",
+        "version": 1,
+        "columns": fit["columns"],
+        "missing_values": fit["missing_values"],
+        "settings": vars(fit["settings"]),
+        "fit": {name: fit[name] for name in ("seed", "converged", "degenerate", "memory", "history")}
+        | vars(fit["score"]),
+        **_lists(fit["parameters"]),
+        **{name: part for name, part in optional.items() if part},
+    }
+
+
+def _lists(value: Any) -> Any:
+    if isinstance(value, _StandIn):
+        return {name: _lists(part) for name, part in vars(value).items() if part is not None}
+    return value.tolist() if hasattr(value, "tolist") else value

@@ -1,0 +1,117 @@
+"""How to read a source, and which of its columns."""
+
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from distmmcem.common.arrays import Source
+from distmmcem.errors import listed
+
+
+@dataclass(frozen=True)
+class TextOptions:
+    """None means "find out"."""
+
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header: bool | None = None
+    skip_rows: int = 0
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """The arguments of `open_table`."""
+
+    columns: Sequence[Hashable] | None = None
+    variable: str | None = None
+    feature_dim: str | int | None = None
+    mask: Source = None
+    missing_values: tuple[float | str, ...] = ()
+    storage_options: Mapping[str, object] | None = None
+    text: TextOptions = field(default_factory=TextOptions)
+    lenient: bool = False  # leave out the columns that are not numbers, in place of an error
+    spared: Sequence[str] = ()  # and these too
+    numbered: bool = False  # as in a file or a DataFrame, columns without names are known by their numbers
+    fitted: Mapping[str, str] = field(default_factory=dict)  # a model's `Table.names_used`, for data that has them
+    for_model: bool = False  # `columns` are a fitted model's; a source without names is taken as it comes
+
+    def refuse(self, what: str, *names: str) -> None:
+        """An option that would be ignored is a mistake."""
+        for name in names:
+            if getattr(self, name) is not None:
+                raise ValueError(f"{name}= does not apply to {what}. Leave it out.")
+
+    def refuse_text_options(self, what: str) -> None:
+        for name, value in vars(self.text).items():
+            if value is not getattr(TextOptions, name):
+                raise ValueError(f"{name}= is for text files and does not apply to {what}. Leave it out.")
+
+    def choose(self, labels: Sequence[Hashable]) -> tuple[list[int], tuple[str, ...] | None]:
+        """The positions of the wanted columns, and their names. Labels 0, 1, 2... are no names."""
+        names, named = _as_names(labels)
+        numbered = self.numbered and all(str(column).isdigit() for column in self.columns or ())
+        if self.columns is None or (self.for_model and not named and not numbered):
+            return self.name(labels, list(range(len(names))))
+        return self.name(labels, self._find(names, named))
+
+    def name(self, labels: Sequence[Hashable], positions: list[int]) -> tuple[list[int], tuple[str, ...] | None]:
+        names, named = _as_names(labels)
+        chosen, counts = tuple(names[position] for position in positions), Counter(names)
+        if repeated := sorted({name for name in chosen if counts[name] > 1}):
+            raise ValueError(f"More than one column is called {listed(repeated)}. Give them distinct names.")
+        return positions, chosen if named or (self.numbered and list(chosen) != names) else None
+
+    def _find(self, names: list[str], named: bool) -> list[int]:
+        assert self.columns is not None
+        places = {name: position for position, name in enumerate(names)}
+        found = [places.get(str(wanted), _as_position(wanted, len(names))) for wanted in self.columns]
+        if absent := [wanted for wanted, place in zip(self.columns, found, strict=True) if place is None]:
+            has = f"Its columns are {listed(names, 30)}" if named else f"They are numbered 0 to {len(names) - 1}"
+            remedy = "Pass data with the columns that the model was fitted on" if self.for_model else "Choose those"
+            raise ValueError(f"The data has no column {listed(absent)}. {has}. {remedy}.")
+        if len(set(found)) < len(found):
+            raise ValueError(f"columns= names a column twice: {listed(self.columns)}. List each once.")
+        return [place for place in found if place is not None]
+
+
+def choose_numeric(
+    labels: Sequence[Hashable], kinds: Sequence[str | None], options: ReadOptions, flags: Sequence[bool] = ()
+) -> tuple[list[int], tuple[str, ...] | None, dict[str, str]]:
+    """As `ReadOptions.choose`, for columns of mixed `kinds` (None for numbers), with those that were left out."""
+    left_out = {}
+    positions: list[int] = []
+    if options.lenient and options.columns is None:
+        kinds = [kind or ("true or false" if j < len(flags) and flags[j] else None) for j, kind in enumerate(kinds)]
+        free = [j for j, label in enumerate(labels) if str(label) not in options.spared]
+        left_out = {str(labels[j]): kind for j in free if (kind := kinds[j])}
+        positions, names = options.name(labels, [j for j in free if not kinds[j]])
+    if not positions:
+        positions, names = options.choose(labels)
+    require_numeric({str(labels[j]): kinds[j] for j in positions})
+    return positions, names, left_out
+
+
+def require_numeric(kinds: Mapping[str, str | None]) -> None:
+    if found := describe_kinds({name: kind for name, kind in kinds.items() if kind}):
+        raise ValueError(
+            f"Only numbers can be fitted, which rules out {found}. Convert them, or choose others with columns=."
+        )
+
+
+def describe_kinds(kinds: Mapping[str, str]) -> str:
+    groups = {kind: [name for name in kinds if kinds[name] == kind] for kind in kinds.values()}
+    return ", ".join(f"{listed(names)} ({kind})" for kind, names in groups.items())
+
+
+def _as_names(labels: Sequence[Hashable]) -> tuple[list[str], bool]:
+    names = [label.decode() if isinstance(label, bytes) else str(label) for label in labels]
+    return names, any(isinstance(label, str | bytes) or label != place for place, label in enumerate(labels))
+
+
+def _as_position(wanted: Hashable, n_columns: int) -> int | None:
+    if isinstance(wanted, bool) or not isinstance(wanted, int | np.integer):
+        return None
+    return int(wanted) if 0 <= wanted < n_columns else None

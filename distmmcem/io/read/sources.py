@@ -1,0 +1,116 @@
+"""Each source to its reader: the one way in, for the library and the command line."""
+
+import math
+import numbers
+import os
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+import xarray as xr
+import zarr
+
+from distmmcem.common.arrays import Source
+from distmmcem.io.options import ReadOptions, TextOptions
+from distmmcem.io.read.arrays import read_array
+from distmmcem.io.read.files import read_file
+from distmmcem.io.read.frames import read_frame
+from distmmcem.io.read.xarray import read_xarray
+from distmmcem.io.read.zarr import read_zarr
+from distmmcem.io.table import Table
+
+
+def make_options(
+    columns: Iterable[Hashable] | None = None,
+    variable: str | None = None,
+    feature_dim: str | int | None = None,
+    mask: Source = None,
+    missing_values: Source = None,
+    storage_options: Mapping[str, object] | None = None,
+    text: TextOptions | None = None,
+) -> ReadOptions:
+    wanted = None if columns is None else [columns] if isinstance(columns, str) else list(columns)
+    if wanted == []:
+        raise ValueError("columns= is empty. Name at least one column, or leave it out to use all.")
+    return ReadOptions(
+        wanted, variable, feature_dim, mask, _as_codes(missing_values), storage_options, _checked(text or TextOptions())
+    )
+
+
+def read_source(source: Source, options: ReadOptions) -> Table:
+    if isinstance(source, Table):
+        return _narrow(source, options)
+    if isinstance(source, str | os.PathLike):
+        table = replace(read_file(os.fspath(source), replace(options, numbered=True)), from_file=True)
+    else:
+        options.refuse("data that is already open", "storage_options")
+        options.refuse_text_options("data that is already open")
+        table = _read_object(source, options)
+    return replace(table, missing_values=options.missing_values, origin=(source, options))
+
+
+def _read_object(source: Source, options: ReadOptions) -> Table:
+    if isinstance(source, zarr.Array | zarr.Group):
+        return read_zarr(source, options)
+    if isinstance(source, xr.DataArray | xr.Dataset):
+        return read_xarray(source, options)
+    if isinstance(source, pd.DataFrame | pd.Series):
+        return read_frame(source, options)
+    if hasattr(source, "npartitions") and hasattr(source, "to_dask_array"):
+        from distmmcem.io.read.dask_frames import read_partitions  # Dask's DataFrames are slow to import
+
+        return read_partitions(source, options)
+    if hasattr(source, "to_pandas") or getattr(getattr(source, "dtype", None), "names", None):  # Arrow, Polars, records
+        return read_frame(source.to_pandas() if hasattr(source, "to_pandas") else pd.DataFrame(source), options)
+    if scipy.sparse.issparse(source):
+        raise TypeError(
+            "Sparse input is not supported: an absent entry could be zero or missing. Pass a dense array with NaN "
+            "for missing values."
+        )
+    return read_array(source, options)
+
+
+def _narrow(table: Table, options: ReadOptions) -> Table:
+    """A table as it is, or with the columns that a model needs."""
+    if not options.for_model:
+        options.refuse("a table", "columns", "variable", "feature_dim", "mask", "storage_options")
+        options.refuse_text_options("a table")
+        if options.missing_values:
+            raise ValueError("missing_values= does not apply to a table. Give it when the table is first opened.")
+        return table
+    if options.columns is None or table.columns is None or tuple(options.columns) == table.columns:
+        return table
+    options.choose(table.columns)
+    assert table.origin is not None
+    source, earlier = table.origin
+    return read_source(source, replace(earlier, columns=options.columns))
+
+
+def _checked(text: TextOptions) -> TextOptions:
+    delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(text.delimiter or "", text.delimiter)
+    if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
+        raise ValueError(f"delimiter= must be one character, 'tab' or 'space', not {delimiter!r}.")
+    if text.decimal not in (None, ".", ","):
+        raise ValueError(f"decimal= must be '.' or ',', not {text.decimal!r}.")
+    if not (text.header is None or isinstance(text.header, bool)):
+        raise ValueError(f"header= must be True or False, not {text.header!r}. skip_rows= passes over lines.")
+    if not isinstance(text.skip_rows, int) or text.skip_rows < 0:
+        raise ValueError(f"skip_rows= must be a whole number of at least 0, not {text.skip_rows!r}.")
+    return replace(text, delimiter=delimiter)
+
+
+def _as_codes(values: Source) -> tuple[float | str, ...]:
+    """Numbers, including those given as text, and words. NaN needs no mention."""
+    codes: list[float | str] = []
+    for value in [] if values is None else [values] if np.ndim(values) == 0 and not isinstance(values, set) else values:
+        if not isinstance(value, str | numbers.Real):
+            raise TypeError(f"missing_values= takes numbers and words, not {value!r}.")
+        try:
+            number = int(value) if isinstance(value, numbers.Integral) else float(value)
+        except ValueError:
+            codes.append(str(value))
+        else:
+            codes += [] if math.isnan(number) else [number]
+    return tuple(codes)

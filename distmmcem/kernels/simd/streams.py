@@ -1,0 +1,119 @@
+"""Counter-based random numbers.
+
+A stream is a 64-bit key. `branch(key, i)` is both its i-th random word and the key of an independent
+stream, so every number is a pure function of a path such as seed / iteration / row / component / draw.
+Nothing has state: blocks can be cut, ordered and repeated in any way.
+
+`branch` is the output function of SplitMix64 (Steele, Lea and Flood, 2014), with the constants of
+Stafford's variant 13.
+"""
+
+from enum import IntEnum
+
+import numpy as np
+
+from distmmcem.common.compiled import step
+from distmmcem.kernels.simd.elementary import log, on_circle
+from distmmcem.kernels.simd.lanes import Bits, Lanes, any_lane, as_float, floor, repeated, sqrt, where
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_FIRST = np.uint64(0xBF58476D1CE4E5B9)
+_SECOND = np.uint64(0x94D049BB133111EB)
+_ONE = np.float64(1.0).view(np.uint64)
+
+
+class Purpose(IntEnum):
+    """What a seed's numbers are for. The values are part of what a seed means: never renumber them."""
+
+    SUBSAMPLE = 0
+    STARTS = 1
+    E_STEP = 2
+    IMPUTATIONS = 3
+    BOOTSTRAP = 4
+
+
+def stream_key(seed: int, purpose: Purpose, index: int = 0) -> np.uint64:
+    """The key of the `index`-th stream (an iteration, a start) that `seed` has for `purpose`."""
+    key: np.uint64 = np.random.SeedSequence(seed, spawn_key=(purpose, index)).generate_state(1, np.uint64)[0]
+    return key
+
+
+@step
+def scramble(word: Bits) -> Bits:
+    """A bijection of 64-bit words, or lanes of them, in which every bit affects every other."""
+    word = (word ^ (word >> np.uint64(30))) * _FIRST
+    word = (word ^ (word >> np.uint64(27))) * _SECOND
+    return word ^ (word >> np.uint64(31))
+
+
+@step
+def branch(key: Bits, counter: int) -> Bits:
+    return scramble(key + np.uint64(counter + 1) * _GOLDEN)
+
+
+@step
+def row_stream(key: Bits, position: Bits) -> Bits:
+    """The stream of the row at `position` in the table."""
+    return scramble(key + position * _GOLDEN)
+
+
+@step
+def uniform(word: Bits) -> Lanes:
+    """Uniform on (0, 1), from the top 52 bits."""
+    return as_float((word >> 12) | _ONE) - (1.0 - 2.0**-53)
+
+
+@step
+def normal_pair(word: Bits) -> tuple[Lanes, Lanes]:
+    """Two independent standard normals by Box and Muller: 40 bits give the radius and 24 the angle."""
+    radius = sqrt(-2.0 * log(uniform(word)))
+    cosine, sine = on_circle(uniform(word << 40))
+    return radius * cosine, radius * sine
+
+
+@step
+def chi_square(key: Bits, freedom: Lanes, normal: Lanes) -> Lanes:
+    """Chi-square with `freedom` that is whole or at least 2 (0 if it is not positive), using up the standard `normal`.
+
+    Marsaglia and Tsang's rejection method for a gamma of shape freedom / 2. Each lane keeps its own first
+    accepted proposal, so its result does not depend on the other lanes.
+    """
+    result = where(freedom == 1.0, normal * normal, 0.0)
+    pending = freedom > 1.0
+    centre = where(pending, 0.5 * freedom - 1 / 3, 1.0)
+    slope = 1.0 / sqrt(9.0 * centre)
+    counter = 0
+    while True:
+        root = 1.0 + slope * normal
+        cube = root * root * root
+        log_ratio = 0.5 * normal * normal + centre * (1.0 - cube + log(cube))
+        accepted = pending & (root > 0.0) & (log(uniform(branch(key, counter))) < log_ratio)
+        result = where(accepted, 2.0 * centre * cube, result)
+        pending ^= accepted
+        if not any_lane(pending):
+            return result
+        normal, _ = normal_pair(branch(key, counter + 1))
+        counter += 2
+
+
+@step
+def binomial(key: Bits, trials: Lanes, chance: Lanes) -> Lanes:
+    """Binomial in O(log trials) steps.
+
+    The successes are the uniforms that fall below `chance`. Their median is a beta variable; drawing it
+    settles one half of them, and the other half is a smaller problem of the same kind.
+    """
+    successes = repeated(0.0)
+    counter = 0
+    while any_lane(trials > 0.0):
+        rank = floor(0.5 * (trials + 1.0))
+        first, second = normal_pair(branch(key, counter))
+        below = chi_square(branch(key, counter + 1), 2.0 * rank, first)
+        above = chi_square(branch(key, counter + 2), 2.0 * (trials + 1.0 - rank), second)
+        median = below / (below + above)
+        succeeds = median < chance
+        successes += where(succeeds, rank, 0.0)
+        trials = where(succeeds | (rank == 0.0), trials - rank, rank - 1.0)
+        chance = where(succeeds, (chance - median) / (1.0 - median), chance / median)
+        counter += 3
+    return successes

@@ -1,0 +1,42 @@
+"""The least variance and size that a component may have. A fit that rests on them is degenerate."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from distmmcem.common.arrays import Floats
+from distmmcem.model.dense import all_exceed, invert_all
+
+FLOOR = 1e-10
+"""The least variance in any direction, relative to the data's spread and to the component's own variances."""
+
+
+@dataclass(frozen=True, eq=False)
+class Floor:
+    """What counts as collapsed or empty, in the units of the data."""
+
+    variances: Floats  # (d,)
+    size: float
+
+
+def raise_to(matrices: Floats, least: Floats) -> Floats:
+    """The nearest matrices, in likelihood, that are at least diag(least); `matrices` itself if all are."""
+    if all_exceed(matrices, least):
+        return matrices
+    roots = np.sqrt(least)
+    scales = roots[:, :, None] * roots[:, None, :]
+    values, vectors = np.linalg.eigh(matrices / scales)
+    lift = (vectors * np.maximum(1 - values, 0)[:, None, :]) @ vectors.mT
+    raised: Floats = matrices + 0.5 * (lift + lift.mT) * scales
+    return raised
+
+
+def invertible(covariances: Floats) -> Floats:
+    """Pooled eigenvalues on a component's own axes can be singular to working precision despite the floor."""
+    return raise_to(covariances, 0.01 * FLOOR * covariances.diagonal(0, 1, 2))
+
+
+def differ(first: Floats, second: Floats) -> bool:
+    """Whether some variance, given the other columns, differs by more than 2%."""
+    before, after = (invert_all(each)[0].diagonal(0, 1, 2) for each in (first, second))
+    return bool((np.abs(np.log(before / after)) > 0.02).any())

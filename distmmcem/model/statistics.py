@@ -1,0 +1,45 @@
+"""What an E-step hands to the M-step."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from distmmcem.common.arrays import Floats
+
+LEAST_WEIGHT = 1e-100
+"""The share that an empty component keeps, so that nothing is divided by zero."""
+
+
+@dataclass(frozen=True, eq=False)
+class Statistics:
+    """The sufficient statistics of some rows. Rows with nothing observed count only if the holes are modelled.
+
+    Moments are taken about the means of the parameters that the E-step was given. That keeps them accurate
+    under any offset, and since all blocks of a pass share those means, merging is addition.
+    """
+
+    n_rows: float  # the sum of the row weights
+    log_likelihood: float  # of the observed data, under the parameters given
+    hard_entropy: float  # the sum of -log(largest posterior), for ICL
+    weights: Floats  # (K,): the sum of the shares r
+    first: Floats  # (G, d): the sum of r E[x - mean]
+    second: Floats  # (G, d, d): the sum of r E[(x - mean)(x - mean)']
+    missing: Floats = field(default_factory=lambda: np.empty((0, 0)))  # (K or 0, d): the sum of r over missing cells
+
+    def __add__(self, other: "Statistics") -> "Statistics":
+        return Statistics(*(mine + its for mine, its in zip(vars(self).values(), vars(other).values(), strict=True)))
+
+    @property
+    def sizes(self) -> Floats:
+        """(K,): the `weights`, but never 0."""
+        return np.maximum(self.weights, LEAST_WEIGHT * self.n_rows)
+
+
+class Moments(NamedTuple):
+    """What the Gaussians are fitted to: their part of the statistics, and what any penalty adds."""
+
+    sizes: Floats  # (G,): divide `first`
+    divisors: Floats  # (G,): divide the scatter
+    first: Floats  # (G, d)
+    second: Floats  # (G, d, d)

@@ -1,0 +1,151 @@
+"""What a term of the model may do. A term overrides the methods that it needs; by default each does nothing.
+
+A component's log density is the Gaussian's plus what the terms add, and EM climbs the log-likelihood plus their
+log priors. A term is an immutable value that holds its option and what it took from the data. Parameters that it
+estimates travel in `Parameters.tables`.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, Self
+
+from distmmcem.common.arrays import Floats, Json
+from distmmcem.model.covariance import CovarianceModel
+from distmmcem.model.floor import Floor
+from distmmcem.model.parameters import Parameters
+from distmmcem.model.statistics import Moments, Statistics
+
+
+@dataclass(frozen=True, eq=False)
+class DataFacts:
+    """What terms may take from the table. A fit sees the table from `origin`, and so do the other fields."""
+
+    origin: Floats  # (d,)
+    lowest: Floats  # (d,)
+    highest: Floats  # (d,)
+    labelled: Floats  # the weight of the rows known to belong to each of the first components
+    moments: Callable[
+        [bool], tuple[Floats, Floats]
+    ]  # one Gaussian's mean and covariance, diagonal or not. Costs passes
+
+
+class LogDensity(NamedTuple):
+    """What is added to the components' log densities, in the few forms that the kernels know."""
+
+    constants: Floats | None = None  # (G,): for each Gaussian
+    by_cell: Floats | None = None  # (k, 2, d): for a missing and for an observed cell, in the last k components
+    box: Floats | None = None  # (2, d): the corners between which the last component is uniform, if it is no Gaussian
+    by_label: bool = False  # a row whose component is known belongs to no other
+    models_holes: bool = False  # see `Term.models_holes`
+
+    def plus(self, other: "LogDensity") -> "LogDensity":
+        return LogDensity(
+            _added(self.constants, other.constants),
+            _added(self.by_cell, other.by_cell),
+            other.box if self.box is None else self.box,
+            self.by_label or other.by_label,
+            self.models_holes or other.models_holes,
+        )
+
+
+def _added(first: Floats | None, second: Floats | None) -> Floats | None:
+    """The shorter one belongs to the last components."""
+    if first is None or second is None:
+        return second if first is None else first
+    shorter, longer = sorted([first, second], key=len)
+    total = longer.copy()
+    total[len(longer) - len(shorter) :] += shorter
+    return total
+
+
+class Term:
+    defaults: ClassVar[Json] = {}
+    """Its arguments of the estimator, with the values at which it is off. Files leave those out."""
+    tables: ClassVar[Mapping[str, str]] = {}
+    """Its keys in `Parameters.tables`, with what a summary calls an entry."""
+    absent: ClassVar[Mapping[str, object]] = {}
+    """Its fitted attributes when it is off, without their final underscore."""
+    models_holes: ClassVar[bool] = False
+    """Whether a row's pattern is data. Rows with nothing observed then count, and `Statistics.missing` is summed."""
+
+    # From the options and the data
+
+    @classmethod
+    def from_options(cls, options: Mapping[str, object], n_columns: int) -> Self | None:
+        """Checks its arguments. None if it is off."""
+        raise NotImplementedError
+
+    def options(self) -> Json:
+        """Its arguments, as plain values."""
+        return {}
+
+    def for_data(self, facts: DataFacts, covariance: CovarianceModel, n_components: int) -> Self | None:
+        """With what it takes from the data. None if the data gives it nothing to do."""
+        return self
+
+    def shifted(self, offset: Floats) -> Self:
+        """For the same data plus `offset`."""
+        return self
+
+    # The E-step
+
+    def complete(self, start: Parameters) -> Parameters:
+        """A start with what it needs for the first E-step."""
+        return start
+
+    def log_density(self, parameters: Parameters) -> LogDensity:
+        return LogDensity()
+
+    def log_prior(self, parameters: Parameters) -> float:
+        """Up to a constant. The criteria leave it out."""
+        return 0.0
+
+    # The M-step, in order
+
+    def regularise(self, moments: Moments, previous: Parameters, floor: Floor) -> Moments:
+        """Before the Gaussians are fitted. The moments are about the `previous` means."""
+        return moments
+
+    def maximise(self, statistics: Statistics) -> dict[str, Floats]:
+        """Its `tables`."""
+        return {}
+
+    def constrain(self, parameters: Parameters) -> Parameters:
+        """Last, and also after an extrapolation."""
+        return parameters
+
+    # The result
+
+    def n_parameters(self, n_gaussians: int, n_all: int, n_columns: int) -> int:
+        """The free parameters that it adds, or takes away."""
+        return 0
+
+    def attributes(self) -> dict[str, object]:
+        """Its fitted attributes, beside its tables."""
+        return {}
+
+    @classmethod
+    def remark(cls, summary: Json) -> str | None:
+        """Its line in a summary, which holds its options and its stored form."""
+        return None
+
+    # The stored form
+
+    def stored(self) -> Json:
+        """What it took from the data, as keys of the model file."""
+        return {}
+
+    def restored(self, document: Json) -> Self | None:
+        """As `for_data`, from the model file."""
+        return self
+
+
+class ExtraComponent(Term):
+    """A term that is a component itself, after the Gaussians. A mixture has at most one."""
+
+    name: ClassVar[str]
+    """The key under which its weight and its rows of the tables are stored."""
+
+    def stored_with_weight(self) -> Json:
+        """What else stands under that key."""
+        return {}

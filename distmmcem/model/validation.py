@@ -1,0 +1,40 @@
+"""Checks of parameters that come from a user or from a file."""
+
+import numpy as np
+
+from distmmcem.common.arrays import Floats, Source
+from distmmcem.model.dense import all_exceed
+
+
+def checked_array(name: str, value: Source, shape: tuple[int, ...]) -> Floats:
+    try:
+        array: Floats = np.ma.array(value, np.float64, copy=True, order="C").filled(np.nan)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be an array of numbers with shape {shape}.") from None
+    if array.shape != shape:
+        raise ValueError(f"{name} has shape {array.shape}, but these components and columns need shape {shape}.")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} holds NaN or an infinite value. Give finite numbers.")
+    return np.asarray(array)
+
+
+def checked_weights(name: str, value: Source, n_components: int) -> Floats:
+    weights = checked_array(name, value, (n_components,))
+    if not (weights.min() > 0 and abs(weights.sum() - 1) < 1e-6):
+        raise ValueError(f"{name} must be positive and sum to 1, but it is {weights}. Divide by the sum.")
+    return weights
+
+
+def checked_covariances(name: str, value: Source, n_components: int, n_columns: int) -> Floats:
+    covariances = checked_array(name, value, (n_components, n_columns, n_columns))
+    return np.stack([checked_covariance(f"{name}[{g}]", each) for g, each in enumerate(covariances)])
+
+
+def checked_covariance(name: str, covariance: Floats) -> Floats:
+    scales = np.sqrt(np.abs(np.diag(covariance)))
+    if (np.abs(covariance - covariance.T) > 1e-6 * np.outer(scales, scales)).any():
+        raise ValueError(f"{name} is not symmetric. Give a covariance matrix.")
+    if not all_exceed(covariance[None], 1e-14 * scales[None] ** 2):
+        raise ValueError(f"{name} is not positive definite. Check it, or add a little to its diagonal.")
+    symmetric: Floats = 0.5 * (covariance + covariance.T)
+    return symmetric

@@ -1,0 +1,39 @@
+"""What the terms take from a table. It is here because one Gaussian, like any fit, needs a start."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache, partial
+
+from distmmcem.common.arrays import Floats
+from distmmcem.common.progress import current_progress
+from distmmcem.fitting.loop import iterate
+from distmmcem.fitting.preparation import PreparedTable
+from distmmcem.fitting.run import Run
+from distmmcem.fitting.settings import Settings
+from distmmcem.model.terms.base import DataFacts
+from distmmcem.search.starts import find_starts
+
+_MOST_STEPS = 20
+
+
+def for_table(models: Sequence[Settings], table: PreparedTable) -> list[Settings]:
+    """The same models, with terms that have seen the data."""
+    found = table.first_pass
+    moments = cache(partial(_moments, models[0], table))
+    facts = DataFacts(table.origin, found.lowest, found.highest, found.labelled[: found.n_classes], moments)
+    return [replace(settings, family=settings.family.for_data(facts)) for settings in models]
+
+
+def _moments(settings: Settings, table: PreparedTable, diagonal: bool) -> tuple[Floats, Floats]:
+    """The data's mean and covariance, from one Gaussian. If that collapses, the columns are taken as independent."""
+    current_progress().stage("Scaling the prior")
+    exact = replace(settings, method="exact", patience=1, tol=1e-8, max_iter=_MOST_STEPS, init="auto")
+    exact = replace(exact, weights_init=None, means_init=None, covariances_init=None)
+    for name in ("VVI",) if diagonal else ("VVV", "VVI"):
+        single = exact.for_model(name, 1)
+        start = next(find_starts(single, table.first_pass, table.floor, 0))
+        *_, (run,) = iterate([Run.starting_at(start, single)], table.passes, table.floor, 0)
+        if not run.result.degenerate:
+            break
+    n_rows = max(run.score.n_rows, 2.0)
+    return run.result.parameters.means[0], run.result.parameters.covariances[0] * n_rows / (n_rows - 1)

@@ -1,0 +1,140 @@
+"""Rough partitions of a sample, and the statistics that they imply. None needs a complete row."""
+
+import numpy as np
+
+from distmmcem.common.arrays import Floats, Integers
+from distmmcem.model.covariance import CovarianceModel
+from distmmcem.model.floor import Floor
+from distmmcem.model.mstep import maximise
+from distmmcem.model.parameters import Parameters
+from distmmcem.model.statistics import Statistics
+
+_LLOYD_ROUNDS = 10
+_FARTHEST = 1e3  # standard deviations: beyond that, round-off would hide the distances between other rows
+
+
+class Points:
+    """Weighted rows as `coordinates`: standardised, so that units do not matter, and 0 in the missing cells."""
+
+    def __init__(self, cells: Floats, weights: Floats, lowest: Floats, highest: Floats) -> None:
+        """The table's extremes stand in for a column of which the sample has too little."""
+        self.weights = weights
+        self.observed = (~np.isnan(cells)).astype(np.float64)
+        columns = zip(cells.T, lowest, highest, strict=True)
+        self.centre, self.scale = np.array([_place_and_scale(weights, *column) for column in columns]).T
+        self.standardised = np.nan_to_num((cells - self.centre) / self.scale)
+        self.coordinates = self.place(cells)
+
+    def place(self, cells: Floats) -> Floats:
+        points: Floats = np.clip(np.nan_to_num((cells - self.centre) / self.scale), -_FARTHEST, _FARTHEST)
+        return points
+
+    def distances(self, centres: Floats) -> Floats:
+        """(n, K): squared, over each row's observed cells. Rounded, so that round-off decides no tie."""
+        squares = np.einsum("ij,ij->i", self.coordinates, self.coordinates)
+        distances: Floats = squares[:, None] - 2 * self.coordinates @ centres.T + self.observed @ (centres**2).T
+        return np.maximum(distances.round(9), 0.0)
+
+    def nearest(self, centres: Floats) -> Integers:
+        return np.asarray(self.distances(centres).argmin(axis=1))
+
+    def around_random_rows(self, n_groups: int, generator: np.random.Generator) -> Integers:
+        return self.nearest(self.coordinates[self._pick(self.weights, n_groups, generator)])
+
+    def k_means(self, n_groups: int, generator: np.random.Generator) -> Integers:
+        centres = self._more_centres(self.coordinates[self._pick(self.weights, 1, generator)], n_groups, generator)
+        return self._lloyd(centres, np.full(len(self.coordinates), -1))
+
+    def around_labels(self, known: Integers, n_groups: int, generator: np.random.Generator) -> Integers:
+        """k-means in which the rows with a label stay in its group."""
+        named = np.isin(np.arange(n_groups), known)
+        centres = self._centres(known, np.zeros((n_groups, self.coordinates.shape[1])))
+        centres[~named] = self._more_centres(centres[named], n_groups, generator)[named.sum() :]
+        return self._lloyd(centres, known)
+
+    def _more_centres(self, centres: Floats, n_groups: int, generator: np.random.Generator) -> Floats:
+        """Greedy k-means++ (Arthur and Vassilvitskii, 2007)."""
+        gaps = self.distances(centres).min(axis=1)
+        while len(centres) < n_groups:
+            trials = self.coordinates[self._pick(self.weights * gaps, 2 + int(np.log(n_groups)), generator)]
+            narrowed = np.minimum(gaps[:, None], self.distances(trials))
+            best = np.argmin(self.weights @ narrowed)
+            centres, gaps = np.vstack([centres, trials[best]]), narrowed[:, best]
+        return centres
+
+    def _lloyd(self, centres: Floats, known: Integers) -> Integers:
+        labels = np.where(known < 0, self.nearest(centres), known)
+        for _ in range(_LLOYD_ROUNDS):
+            centres = self._centres(labels, centres)
+            labels, previous = np.where(known < 0, self.nearest(centres), known), labels
+            if np.array_equal(labels, previous):
+                break
+        return labels
+
+    def _centres(self, labels: Integers, otherwise: Floats) -> Floats:
+        shares = _shares(self.weights, labels, len(otherwise))
+        counts = shares @ self.observed
+        return np.where(counts > 0, _ratio(shares @ self.coordinates, counts), otherwise)
+
+    def _pick(self, odds: Floats, count: int, generator: np.random.Generator) -> Integers:
+        cumulative = np.cumsum(odds if odds.any() else self.weights)
+        return np.asarray(np.searchsorted(cumulative, generator.random(count) * cumulative[-1]))
+
+
+class Partition:
+    """Hard labels, -1 for rows left out. A missing cell has its group's mean and variance for that column."""
+
+    def __init__(self, points: Points, labels: Integers, n_groups: int) -> None:
+        shares = _shares(points.weights, labels, n_groups)
+        self._sizes, counts = shares.sum(axis=1), shares @ points.observed
+        centres = _ratio(shares @ points.standardised, counts)
+        residuals = (points.standardised - centres[labels]) * points.observed * np.sqrt(points.weights)[:, None]
+        scatter = np.stack([(members := residuals[labels == g]).T @ members for g in range(n_groups)])
+        squares = scatter.diagonal(0, 1, 2)
+        pooled = np.maximum(_ratio(squares.sum(axis=0), counts.sum(axis=0)), 1e-4 / n_groups**2)
+        unseen = (self._sizes[:, None] - counts) * np.where(squares > 0, _ratio(squares, counts), pooled)
+
+        identity, units = np.eye(len(pooled)), np.outer(points.scale, points.scale)
+        self._scatter = (scatter + unseen[:, :, None] * identity) * units
+        self._one_row = float(points.weights.mean())
+        self._variances = pooled * identity * units
+        within = (self._scatter.sum(axis=0) + self._one_row * self._variances) / (self._sizes.sum() + self._one_row)
+        within += 1e-8 * within * identity
+        self._rough = Parameters(
+            np.full(n_groups, 1 / n_groups), points.centre + centres * points.scale, np.stack([within] * n_groups)
+        )
+
+    def parameters(self, model: CovarianceModel, floor: Floor) -> Parameters:
+        """One M-step. If a group is too small for that, each gets one more row with the pooled variances."""
+        for extra in (0.0, self._one_row):
+            second = self._scatter + extra * self._variances
+            first = np.zeros_like(self._rough.means)
+            statistics = Statistics(self._sizes.sum(), 0.0, 0.0, self._sizes + extra, first, second)
+            update = maximise(model, floor, self._rough, statistics, thorough=False)
+            if not update.degenerate:
+                break
+        return update.parameters
+
+
+def _shares(weights: Floats, labels: Integers, n_groups: int) -> Floats:
+    shares: Floats = (labels == np.arange(n_groups)[:, None]) * weights
+    return shares
+
+
+def _place_and_scale(weights: Floats, values: Floats, lowest: float, highest: float) -> tuple[float, float]:
+    """The mean and standard deviation, once values far outside the central 96% are pulled in."""
+    seen = ~np.isnan(values)
+    values, weights = values[seen], weights[seen]
+    if len(values) == 0 or values.min() == values.max():
+        return (values[0] if len(values) else 0.5 * (lowest + highest)), 0.25 * (highest - lowest)
+    low, high = np.quantile(values, [0.0201, 0.9799], weights=weights, method="inverted_cdf")
+    if high > low:
+        values = np.clip(values, low - 3 * (high - low), high + 3 * (high - low))
+    mean = low + np.average(values - low, weights=weights)
+    return mean, np.sqrt(np.average((values - mean) ** 2, weights=weights))
+
+
+def _ratio(sums: Floats, counts: Floats) -> Floats:
+    """0 where there is nothing to average."""
+    ratio: Floats = np.divide(sums, counts, out=np.zeros_like(sums), where=counts > 0)
+    return ratio

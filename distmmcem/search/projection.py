@@ -1,0 +1,130 @@
+"""How the models of a grid compare when some have been fitted to a sample and some to the whole table."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from distmmcem.engine.first_pass import FirstPass
+from distmmcem.fitting.run import Run
+from distmmcem.model.criteria import Score
+from distmmcem.model.terms.missingness import with_ignorable_holes
+from distmmcem.search.grid import Cell
+from distmmcem.search.spurious import Flaw
+from distmmcem.search.subsample import Subsample
+
+_STANDARD_ERRORS = 2.5  # standard errors by which a model must trail on a sample to be left behind
+_FEWEST, _MOST = 2, 8  # contenders at one time
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """A model's figures for the whole table. A fit is optimistic on its own rows, the more so on a sample."""
+
+    run: Run
+    score: Score
+    flaw: Flaw
+    samples: tuple[
+        Subsample, ...
+    ] = ()  # where the score comes from, the one it was fitted in first; none for the table
+    n_hole_rates: int = 0  # see `with_holes`
+
+    @classmethod
+    def final(cls, run: Run) -> "Projection":
+        return cls(run, run.score, Flaw.DEGENERATE if run.result.degenerate else Flaw.NONE)
+
+    @classmethod
+    def by_theory(cls, run: Run, rows: Subsample) -> "Projection":
+        """In theory the optimism is half the number of parameters."""
+        projection = cls(run, run.score, rows.flaw(run), (rows,))
+        optimism = (projection.magnification - 1) * projection.n_parameters / 2
+        return replace(projection, score=replace(run.score, log_likelihood=run.score.log_likelihood - optimism))
+
+    @classmethod
+    def by_validation(cls, run: Run, rows: Subsample, wider: Subsample) -> "Projection":
+        """On few rows a large mixture beats that theory. But what it gains there it loses on other rows."""
+        return cls(run, _mean([run.score, wider.score(run)], run.score.n_rows), rows.flaw(run), (rows, wider))
+
+    def with_holes(self, first_pass: FirstPass) -> "Projection":
+        """An ignorable fit, made comparable with those whose likelihood includes the holes."""
+        weights = self.run.result.parameters.proportions
+        score, n_rates = with_ignorable_holes(self.score, weights, first_pass.total_weight, first_pass.totals[0])
+        return replace(self, score=score, n_hole_rates=n_rates)
+
+    @property
+    def n_parameters(self) -> int:
+        return self.run.settings.family.n_parameters(self.run.current.parameters.means.shape[1]) + self.n_hole_rates
+
+    @property
+    def n_rows(self) -> float:
+        """That it was fitted to."""
+        return len(self.samples[0].cells) if self.samples else self.score.n_rows
+
+    @property
+    def magnification(self) -> float:
+        """The table's rows for each of the sample's."""
+        return max(1.0, self.score.n_rows / self.samples[0].size) if self.samples and not self.samples[0].whole else 1.0
+
+    def value(self, criterion: str) -> float:
+        value: float = getattr(self.score, criterion)(self.n_parameters)
+        return value
+
+
+def ranking(projections: dict[Cell, Projection], criterion: str) -> list[Cell]:
+    """Sound before flawed. Models that tie to round-off, as many do with one component, keep the grid's order."""
+    first = next(iter(projections.values()))
+    origin = first.value(criterion)
+
+    def rank(cell: Cell) -> tuple[int, float]:
+        return projections[cell].flaw, round((projections[cell].value(criterion) - origin) / first.score.n_rows, 8)
+
+    return sorted(projections, key=rank)
+
+
+def contenders(projections: dict[Cell, Projection], criterion: str) -> list[Cell]:
+    """The leader, and those that sampling error may have put behind it."""
+    order = ranking(projections, criterion)
+    leader = projections[order[0]]
+
+    def has_a_chance(other: Projection) -> bool:
+        # The variance of twice a log-likelihood ratio: a chi-square's for the parameters that one model has
+        # and the other lacks, and four times its mean for a real difference in fit.
+        r = max(leader.magnification, other.magnification)
+        extra = max(abs(other.n_parameters - leader.n_parameters), 1)
+        difference = 2 * abs(other.score.log_likelihood - leader.score.log_likelihood)
+        error = math.sqrt((r - 1) * (2 * r * extra + 4 * difference))
+        return other.flaw == Flaw.NONE and other.value(criterion) - leader.value(criterion) < _STANDARD_ERRORS * error
+
+    return [cell for place, cell in enumerate(order) if place < _FEWEST or has_a_chance(projections[cell])][:_MOST]
+
+
+def on_one_scale(projections: dict[Cell, Projection], criterion: str) -> dict[Cell, Projection]:
+    """Take out each sample's error, as the best of the models fitted to the most rows measures it."""
+    least = min(each.magnification if each.samples else 0 for each in projections.values())
+    surest = {cell: each for cell, each in projections.items() if (each.magnification if each.samples else 0) == least}
+    anchor = projections[ranking(surest, criterion)[0]]
+    n_rows = anchor.score.n_rows
+    sampling_error = {
+        samples: _mean([rows.score(anchor.run) for rows in samples], n_rows)
+        for samples in {each.samples for each in projections.values()} - {anchor.samples}
+    }
+
+    def corrected(projection: Projection) -> Projection:
+        if projection.samples not in sampling_error:
+            return projection
+        own, there = _mean([projection.score], n_rows), sampling_error[projection.samples]
+        log_likelihood = own.log_likelihood - there.log_likelihood + anchor.score.log_likelihood
+        return replace(
+            projection,
+            score=Score(
+                n_rows, log_likelihood, max(own.hard_entropy - there.hard_entropy + anchor.score.hard_entropy, 0)
+            ),
+        )
+
+    return {cell: corrected(projection) for cell, projection in projections.items()}
+
+
+def _mean(scores: list[Score], n_rows: float) -> Score:
+    """Per row, scaled to `n_rows`."""
+    per_row = np.mean([np.array([each.log_likelihood, each.hard_entropy]) / each.n_rows for each in scores], axis=0)
+    return Score(n_rows, *(n_rows * per_row).tolist())

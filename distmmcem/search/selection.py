@@ -1,0 +1,111 @@
+"""Model selection from end to end: the grids, one for each kind of missingness, and the table of their models."""
+
+import heapq
+import math
+import numbers
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+from distmmcem.common.arrays import Json
+from distmmcem.common.validation import whole_number
+from distmmcem.engine.first_pass import FirstPass
+from distmmcem.engine.rows import Rows
+from distmmcem.fitting.fit import Comparison, Fit
+from distmmcem.fitting.preparation import Execution, prepare
+from distmmcem.fitting.settings import MOST_COVARIANCE_CELLS, Settings
+from distmmcem.model.covariance import MODELS, find_model
+from distmmcem.model.criteria import CRITERIA
+from distmmcem.search.data_facts import for_table
+from distmmcem.search.grid import Cell
+from distmmcem.search.projection import Projection
+from distmmcem.search.screening import Ranking, Screening
+
+Grid = dict[Cell, Settings]
+
+
+def make_grids(
+    options: Mapping[str, object], n_components: object, covariance_types: object, n_columns: int
+) -> dict[str, Grid]:
+    """By missingness, of which the estimator's `options` may list several kinds. Each grid ascends in size."""
+    if covariance_types is None:
+        covariance_types = [name for name in MODELS if len(name) == (1 if n_columns == 1 else 3)]
+    names = list(dict.fromkeys(find_model(name, n_columns).name for name in _one_or_several(covariance_types)))
+    sizes = checked_sizes(n_components)
+    if not names or not sizes:
+        raise ValueError("The grid is empty. Give at least one value each for n_components and covariance_types.")
+    given, grids = options["missingness"], {}
+    for kind in given if isinstance(given, list | tuple) and given else [given]:
+        largest = Settings.of({**options, "n_components": sizes[-1], "missingness": kind}, n_columns)
+        terms = largest.family.terms
+        grids[str(kind)] = {(name, size): largest.for_model(name, size, *terms) for size in sizes for name in names}
+    if (n_entries := len(names) * sum(sizes) * n_columns**2) > MOST_COVARIANCE_CELLS:
+        raise ValueError(
+            f"The models of this grid have {n_entries:,} covariance entries between them; the limit is "
+            f"{MOST_COVARIANCE_CELLS:,}. Try fewer with n_components= and covariance_types=."
+        )
+    return grids
+
+
+def checked_sizes(n_components: object) -> list[int]:
+    return sorted({whole_number("n_components", size, 1) for size in _one_or_several(n_components)})
+
+
+def select(
+    rows: Rows, grids: dict[str, Grid], criterion: str, search: str, seed: int | None, execution: Execution
+) -> Fit:
+    """The winner, with the table of all as its `selection`."""
+    models, kinds = [settings for grid in grids.values() for settings in grid.values()], list(grids)
+    names, sizes = (list(dict.fromkeys(part)) for part in zip(*grids[kinds[0]], strict=True))
+    task = models[0].as_json() | {"n_components": sizes, "covariance_type": names}
+    task |= {"criterion": criterion, "search": search} | ({"missingness": kinds} if len(kinds) > 1 else {})
+
+    with prepare(rows, models, task, seed, execution) as table:
+        ready = iter(for_table(models, table))
+        grids = {kind: {cell: next(ready) for cell in grid} for kind, grid in grids.items()}
+        rankings = {kind: Screening(table, grid, criterion, search == "full").rank() for kind, grid in grids.items()}
+    first_pass = table.first_pass if len(kinds) > 1 else None
+    by_kind = [_entries(kind, grids[kind], rankings[kind], first_pass) for kind in kinds]
+    entries = list(heapq.merge(*by_kind, key=lambda entry: entry.rank(criterion)))
+    compared = [entry.as_row(rows.table.shape[1], kinds != ["ignorable"]) for entry in entries]
+    return replace(rankings[entries[0].missingness].best, selection=Comparison(criterion, compared))
+
+
+class _Entry(NamedTuple):
+    missingness: str
+    settings: Settings
+    projection: Projection | None  # None if it could not be fitted
+    status: str
+
+    def rank(self, criterion: str) -> tuple[float, float]:
+        if self.projection is None:
+            return math.inf, 0.0
+        return self.projection.flaw, round(self.projection.value(criterion) / self.projection.score.n_rows, 8)
+
+    def as_row(self, n_columns: int, with_missingness: bool) -> Json:
+        """Plain values, with None for the figures of a model that failed."""
+        settings, found = self.settings, self.projection
+        n_rows = float(found.n_rows) if found else 0.0
+        return {
+            "covariance_type": settings.covariance_type,
+            "n_components": settings.n_components,
+            **({"missingness": self.missingness} if with_missingness else {}),
+            "log_likelihood": found.score.log_likelihood if found else None,
+            "n_parameters": found.n_parameters if found else settings.family.n_parameters(n_columns),
+            **{each: found.value(each) if found else None for each in CRITERIA},
+            "n_rows": int(n_rows) if n_rows.is_integer() else n_rows,
+            "status": self.status,
+        }
+
+
+def _entries(kind: str, grid: Grid, ranking: Ranking, first_pass: FirstPass | None) -> Iterator[_Entry]:
+    """The best first. Given the `first_pass`, the holes count in the figures of ignorable fits too."""
+    for cell, status in ranking.statuses.items():
+        projection = ranking.projections.get(cell)
+        if projection and first_pass and not grid[cell].family.models_holes:
+            projection = projection.with_holes(first_pass)
+        yield _Entry(kind, grid[cell], projection, status)
+
+
+def _one_or_several(given: object) -> Iterable[object]:
+    return given if isinstance(given, Iterable) and not isinstance(given, str | numbers.Number) else [given]

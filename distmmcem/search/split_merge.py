@@ -1,0 +1,79 @@
+"""Split and merge: new starts next to a fit, with one component more or one fewer.
+
+`scale` takes the columns' units out.
+"""
+
+import numpy as np
+
+from distmmcem.common.arrays import Floats
+from distmmcem.model.dense import invert_all
+from distmmcem.model.parameters import Parameters
+
+_MOST_PAIRS = 45
+_LEAST_NOISE = 0.01  # EM would be slow to revive noise that the old fit had no use for
+
+
+def split(parameters: Parameters, g: int, scale: Floats, axis: int = 0) -> Parameters:
+    """Two halves of component g, side by side along its longest axis or, by `axis`, a shorter one."""
+    direction = np.linalg.eigh(parameters.covariances[g] / np.outer(scale, scale))[1][:, -1 - axis % len(scale)]
+    direction = direction * np.copysign(1, direction @ np.sqrt(np.arange(2, len(scale) + 2))) / scale
+    # 0.8 standard deviations, measured through the factor: what is left is positive definite whatever the round-off.
+    factor = np.linalg.cholesky(parameters.covariances[g])
+    shift = 0.8 * factor @ (whitened := factor.T @ direction) / np.linalg.norm(whitened)
+    narrower = parameters.covariances[g] - np.outer(shift, shift)
+    halves = Parameters(
+        np.full(2, parameters.weights[g] / 2), parameters.means[g] + np.outer([-1, 1], shift), np.stack([narrower] * 2)
+    )
+    return _replaced(parameters, [g], halves)
+
+
+def peel(parameters: Parameters, g: int) -> Parameters:
+    """Component g as a narrow core and a wide halo, for heavy tails."""
+    covariances = np.multiply.outer([0.4, 2.4], parameters.covariances[g])
+    layers = Parameters(parameters.weights[g] * np.array([0.7, 0.3]), parameters.means[[g, g]], covariances)
+    return _replaced(parameters, [g], layers)
+
+
+def add(parameters: Parameters, mean: Floats, weight: float) -> Parameters:
+    """One more component, at `mean`, with the average covariance."""
+    return _replaced(parameters, [], Parameters(np.array([weight]), mean[None], parameters.average_covariance[None]))
+
+
+def merges(parameters: Parameters, count: int) -> list[Parameters]:
+    """The `count` joins of two components that lose the least, by the bound of Runnalls (2007)."""
+    weights, means, covariances = parameters.weights, parameters.means, parameters.covariances
+    g, h = np.triu_indices(len(weights), 1)
+    if len(g) > _MOST_PAIRS:
+        gaps = ((means[g] - means[h]) ** 2 / parameters.average_covariance.diagonal()).sum(axis=1)
+        nearest = np.argsort(gaps, kind="stable")[:_MOST_PAIRS]
+        g, h = g[nearest], h[nearest]
+    totals, gaps = weights[g] + weights[h], means[h] - means[g]
+    share = (weights[h] / totals)[:, None, None]
+    joined = (1 - share) * covariances[g] + share * (covariances[h] + (1 - share) * gaps[:, :, None] * gaps[:, None])
+    joined *= 1 + 1e-9 * np.eye(means.shape[1])  # stays invertible however far apart the two are
+    unions = Parameters(totals, means[g] + share[:, 0] * gaps, joined)
+
+    own = weights * invert_all(covariances)[1]
+    losses = totals * invert_all(joined)[1] - own[g] - own[h]
+    cheapest = np.argsort(losses.round(9), kind="stable")[:count]
+    return [_replaced(parameters, [g[pair], h[pair]], unions.reordered(pair[None])) for pair in cheapest]
+
+
+def _replaced(parameters: Parameters, gone: list[int], new: Parameters) -> Parameters:
+    """In the terms' tables, the `new` components have the average of those that are `gone`, or else of all."""
+    size = len(parameters.means)
+    kept, parents = [g for g in range(size) if g not in gone], gone or slice(size)
+    tables = {}
+    for name, table in parameters.tables.items():
+        inherited = np.average(table[parents], axis=0, weights=parameters.proportions[parents])
+        tables[name] = np.vstack([table[kept], np.tile(inherited, (len(new.weights), 1)), table[size:]])
+    weights, extra = (
+        np.append(parameters.weights[kept], new.weights),
+        parameters.proportions[size:].clip(_LEAST_NOISE, 0.5),
+    )
+    return Parameters(
+        np.append(weights / weights.sum() * (1 - extra.sum()), extra),
+        np.concatenate([parameters.means[kept], new.means]),
+        np.concatenate([parameters.covariances[kept], new.covariances]),
+        tables,
+    )

@@ -1,0 +1,89 @@
+"""Weighted rows on the driver that stand for the table, and exact EM on them."""
+
+import threading
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from itertools import islice
+from typing import TypeVar
+
+import numpy as np
+
+from distmmcem.common.arrays import Floats
+from distmmcem.engine.cluster import count_threads
+from distmmcem.engine.sample import LABELLED_ROWS, Sample
+from distmmcem.fitting.loop import iterate, score_of
+from distmmcem.fitting.run import Run
+from distmmcem.fitting.settings import Settings
+from distmmcem.kernels.estep import EStep, EStepRunner
+from distmmcem.kernels.packing import pack
+from distmmcem.model.criteria import Score
+from distmmcem.model.floor import Floor
+from distmmcem.model.parameters import Parameters
+from distmmcem.model.statistics import Statistics
+from distmmcem.search.spurious import Flaw, find_flaw
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_LEAST_CELLS_FOR_THREADS = 8_000  # below that, the time goes to Python and threads only get in each other's way
+
+
+class Subsample:
+    def __init__(self, rows: Sample, weights: Floats, floor: Floor, whole: bool) -> None:
+        """`whole` says that these are all the rows of the table."""
+        self.cells, self.labels, self.weights, self.floor, self.whole = rows.cells, rows.labels, weights, floor, whole
+        self._tiles = pack(self.cells, weights, labels=self.labels if self.labels.max(initial=-1) >= 0 else None)
+        self._local = threading.local()
+        # For a sample, Kish's effective size. The weights of a whole table are frequencies.
+        self.size = float(max(weights.sum(), len(weights)) if whole else weights.sum() ** 2 / (weights @ weights))
+        self.scarce_labels = None if whole else self._scarce_labels(rows)
+
+    def run_from(self, start: Parameters, settings: Settings) -> Run:
+        """For the family of `settings`. On a sample, gains far below the noise are not worth having."""
+        tol = 1e-6 if self.whole and len(self.cells) <= 5_000 else 0.2 / max(len(self.cells), 2_000)
+        screening = replace(settings, method="exact", patience=1, tol=tol, max_iter=300)
+        return Run.starting_at(start, screening, thorough=False)
+
+    def advance(self, run: Run, n_passes: int) -> Run:
+        """Stops early at a collapse, from which EM hardly ever returns."""
+        if run.best is None or not run.best.degenerate:
+            for (run,) in islice(iterate([run], self._evaluate, self.floor, seed=0), n_passes):  # noqa: B020
+                if run.best is not None and run.best.degenerate and len(run.history) > 1:
+                    break
+        return run
+
+    def score(self, run: Run) -> Score:
+        """Of a run's result on these rows, wherever it was fitted."""
+        return score_of(run.result.parameters, run.settings.family, self._evaluate)
+
+    def flaw(self, run: Run) -> Flaw:
+        return find_flaw(run.result, self.size)
+
+    def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        """Independent pieces of work, on threads where that helps."""
+        if self.cells.size < _LEAST_CELLS_FOR_THREADS:
+            return list(map(function, items))
+        pool = ThreadPoolExecutor(count_threads(None))
+        try:
+            return list(pool.map(function, items))
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+    def _scarce_labels(self, rows: Sample) -> "Subsample | None":
+        """The rows of classes with few labels, with the weight that they lack to count as other sampled rows do.
+
+        Those stand for many rows each, and so does their luck, which would outvote labels that stand for themselves.
+        """
+        known = np.flatnonzero(self.labels >= 0)
+        classes, weights = self.labels[known], self.weights[known]
+        due = np.minimum(np.bincount(classes), LABELLED_ROWS) * self.weights.sum() / self.size
+        lacking = weights * (due[classes] / np.bincount(classes, weights)[classes] - 1)
+        if not (short := lacking > 0).any():
+            return None
+        return Subsample(rows.only(known[short]), lacking[short], self.floor, whole=True)
+
+    def _evaluate(self, steps: Sequence[EStep]) -> list[Statistics]:
+        if not hasattr(self._local, "runner"):
+            self._local.runner = EStepRunner(self._tiles)
+        return [self._local.runner.run(step) for step in steps]

@@ -1,0 +1,120 @@
+"""What release 0.1.0 computed and stored still holds."""
+
+import copy
+import gzip
+import io
+import json
+import pickle
+import pickletools
+import shutil
+import subprocess
+import sys
+
+import joblib
+import numpy as np
+import pytest
+import xarray as xr
+
+import distmmcem as dm
+from tests.release.calls import CALLS, CHECKPOINTED, PICKLED, PROBES, ROWS, STORED, X, results_of
+
+RESULTS = json.loads(gzip.decompress((STORED / "results.json.gz").read_bytes()))
+PUBLIC = {f"distmmcem.{name}" for name in ("estimator", "classifier", "imputer", "selection", "bootstrap")}
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning"),
+    pytest.mark.filterwarnings("ignore::distmmcem.SelectionWarning"),
+]
+
+
+def assert_has(found, recorded, where=""):
+    """All that was recorded, to round-off. Later releases may add keys."""
+    if isinstance(recorded, dict):
+        for key in recorded:
+            assert_has(found[key], recorded[key], f"{where}.{key}")
+    elif isinstance(recorded, list):
+        assert len(found) == len(recorded), where
+        for mine, theirs in zip(found, recorded, strict=True):
+            assert_has(mine, theirs, where)
+    elif isinstance(recorded, float):
+        assert abs(found - recorded) <= 1e-7 + 1e-10 * abs(recorded), where
+    else:
+        assert found == recorded, where
+
+
+def inner_names(fitted):
+    words = [str(argument) for _, argument, _ in pickletools.genops(pickle.dumps(fitted))]
+    return {word for word in words if word.startswith("distmmcem.")} - PUBLIC
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_seeded_call_gives_the_same(name):
+    assert_has(results_of(CALLS[name]()), RESULTS[name])
+
+
+@pytest.mark.parametrize("name", PICKLED)
+@pytest.mark.parametrize("kind", ["pickle", "joblib"])
+def test_a_pickle_opens_whole_and_is_pickled_again_without_inner_classes(name, kind):
+    file = STORED / f"{name}.{kind}"
+    fitted = pickle.loads(file.read_bytes()) if kind == "pickle" else joblib.load(file, mmap_mode="r")
+    assert_has(results_of(fitted), RESULTS[f"pickled {name}"])
+    assert not inner_names(fitted)
+    joblib.dump(fitted, buffer := io.BytesIO())
+    for again in (
+        pickle.loads(pickle.dumps(fitted)),
+        joblib.load(io.BytesIO(buffer.getvalue())),
+        copy.deepcopy(fitted),
+    ):
+        assert results_of(again) == results_of(fitted)
+
+
+def test_a_pickle_opens_before_anything_is_imported():
+    code = "import pickle, sys; print(len(pickle.load(open(sys.argv[1], 'rb'))))"
+    assert subprocess.check_output([sys.executable, "-c", code, STORED / "bootstrap.pickle"], text=True) == "4\n"
+
+
+def test_a_pickle_keeps_what_the_user_changed():
+    held = pickle.loads((STORED / "edited.pickle").read_bytes())
+    for edited in (held["edited"], pickle.loads(pickle.dumps(held["edited"]))):
+        assert (edited.n_components, edited.remark, len(edited.weights_)) == (5, "mine", 3)
+        np.testing.assert_allclose(edited.impute(PROBES).iloc[1], edited.weights_ @ edited.means_)
+    assert held["unfitted"].get_params() == dm.GaussianMixture(2, noise=True).get_params()
+    assert "Uniform noise" in str(held["summary"])
+
+
+def test_a_pickle_of_a_later_version_is_refused():
+    state = dm.load(STORED / "mixture.json").__getstate__()
+    state["_document"]["version"] = 99
+    with pytest.raises(ValueError, match=r"This pickle has model format version 99.*Upgrade"):
+        dm.GaussianMixture().__setstate__(state)
+
+
+@pytest.mark.parametrize("name", ["mixture", "classifier", "classifier_of_mixtures", "selection"])
+def test_a_file_opens_whole_and_is_what_its_pickle_saves(name, tmp_path):
+    recorded = {key: part for key, part in RESULTS[f"pickled {name}"].items() if key not in ("table", "criterion")}
+    loaded, unpickled = dm.load(STORED / f"{name}.json"), pickle.loads((STORED / f"{name}.pickle").read_bytes())
+    assert_has(results_of(loaded), recorded)
+    document = json.loads((STORED / f"{name}.json").read_text())
+    del document["written_by"], document["sha256"]
+    for fitted in (loaded, getattr(unpickled, "best", unpickled)):
+        fitted.save(tmp_path / "again.json")
+        assert_has(json.loads((tmp_path / "again.json").read_text()), document)
+
+
+@pytest.mark.parametrize("name", CHECKPOINTED)
+def test_a_checkpoint_resumes_to_the_same_end(name, tmp_path, caplog):
+    path = shutil.copy(STORED / f"{name}.checkpoint.json", tmp_path)
+    with caplog.at_level("INFO", "distmmcem"):
+        assert_has(results_of(CHECKPOINTED[name](checkpoint=path)), RESULTS[f"checkpointed {name}"])
+    assert "Resuming from" in caplog.text
+
+
+def test_its_stores_open(tmp_path):
+    shutil.unpack_archive(STORED / "stores.zip", tmp_path)
+    model = dm.load(STORED / "mixture.json")
+    np.testing.assert_array_equal(model.predict(tmp_path / "converted.zarr"), model.predict(X))
+    np.testing.assert_allclose(dm.open_table(tmp_path / "imputed.zarr").cells[:, :], model.impute(X), rtol=1e-10)
+    predicted = xr.open_zarr(tmp_path / "predicted.zarr")
+    np.testing.assert_allclose(predicted["posterior"], model.predict_proba(X), atol=1e-9)
+    np.testing.assert_array_equal(predicted["group"], ROWS["group"])
+    assert dm.open_table(tmp_path / "simulated.zarr").columns == ("x0", "x1")
