@@ -1,3 +1,5 @@
+import gc
+
 import dask
 import pytest
 from distributed import Client
@@ -11,6 +13,11 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """What the libraries made on import need not be searched for garbage again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -71,7 +71,11 @@ def test_git_installs_what_a_wheel_does(tmp_path):
 
 
 def test_the_readmes_commands_once_installed_elsewhere(tmp_path):
-    assert (installed("wheel", tmp_path / "site") / "distmmcem/py.typed").exists()
+    site = installed("wheel", tmp_path / "site")
+    assert (site / "distmmcem/py.typed").exists()
+    for compiled in (ROOT / "distmmcem").rglob("*.nb[ci]"):  # Numba takes them only for the same source
+        (target := site / compiled.relative_to(ROOT)).parent.mkdir(exist_ok=True)
+        shutil.copy(compiled, target)
     copy_penguins()
     commands = [
         line for block in blocks("README.md", "sh") for line in block.splitlines() if line.startswith("distmmcem")
@@ -106,7 +110,7 @@ def test_the_manuals_samples_in_order():
 
 
 def test_links_lead_somewhere():
-    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+    for page in [*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md")]:
         for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
             target = page.parent / name if name else page
             assert target.exists(), f"{page.name}: {name}"

@@ -19,7 +19,7 @@ FEW = {"n_components": range(1, 6), "covariance_types": ["EII", "VVI", "EEE", "V
 
 @pytest.fixture
 def three_levels(monkeypatch):
-    """The survey's sample is smaller than the table, as it is from 100,000 rows."""
+    """The first pass's sample is smaller than the table, as it is from 100,000 rows."""
     monkeypatch.setattr(first_pass, "_SAMPLE_ROWS", (10_000, 10_000))
 
 

@@ -74,8 +74,7 @@ class ClusterChoice:
 
                 stack.enter_context(Client(stack.enter_context(self._start())))
             elif self.scheduler or self.scheduler_file:
-                client = stack.enter_context(self._join())
-                stack.enter_context(dask.config.set(scheduler=client))
+                stack.enter_context(stack.enter_context(self._join()).as_current())
             yield
 
     def _start(self) -> "LocalCluster":

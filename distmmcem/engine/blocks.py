@@ -15,7 +15,7 @@ from distributed import Client
 
 import distmmcem
 from distmmcem.common.arrays import Cells, Floats, Integers
-from distmmcem.common.host import current_client, local_scheduler
+from distmmcem.common.host import current_client
 from distmmcem.engine import cluster
 from distmmcem.engine.row_checks import checked_labels, checked_weights
 from distmmcem.engine.sizing import is_small, plan_blocks
@@ -77,7 +77,7 @@ class Blocks(Generic[Value]):
         """The same values, held in memory until `release`. A block lost with its worker is computed again."""
         if not isinstance(self.values, da.Array):
             return self
-        return replace(self, values=self.values.persist(scheduler=self.client or local_scheduler()))
+        return replace(self, values=cluster.persist(self.client, self.values))
 
     def release(self) -> None:
         if isinstance(self.values, da.Array):
@@ -105,7 +105,7 @@ def open_blocks(cells: RowSource, weights: Array | None = None, labels: Array | 
     try:
         for array in [cells, *(None if each is None else each[:, None] for each in (weights, labels))]:
             if client is not None and isinstance(array, np.ndarray):  # else it is sent again with every pass
-                sent.append(in_blocks(array, lengths).persist())
+                sent.append(cluster.persist(client, in_blocks(array, lengths)))
                 arrays.append(sent[-1])
             else:
                 arrays.append(None if array is None else in_blocks(array, lengths))

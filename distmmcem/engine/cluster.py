@@ -61,7 +61,7 @@ def compute(client: Client | None, result: da.Array | Delayed) -> Any:
     """The value of one Dask collection. On any error or interruption its tasks are cancelled."""
     if client is None:
         return dask.compute(result, scheduler=local_scheduler())[0]
-    with _explained(client):
+    with _explained(client), client.as_current():
         future = client.compute(result)
         try:
             watch = _WorkerWatch(client)
@@ -73,6 +73,11 @@ def compute(client: Client | None, result: da.Array | Delayed) -> Any:
             return future.result()
         finally:
             future.release()
+
+
+def persist(client: Client | None, array: da.Array) -> da.Array:
+    kept: da.Array = array.persist(scheduler=local_scheduler()) if client is None else client.persist(array)
+    return kept
 
 
 def release(client: Client | None, collection: object) -> None:

@@ -1,7 +1,6 @@
 """The search for a good maximum on a sample: diverse candidates, a race, and split and merge from the winner."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cached_property
 from itertools import islice
 
@@ -95,8 +94,11 @@ class Search:
         start = Partition(self.points, labels, settings.n_components).parameters(
             settings.family.covariance, self.rows.floor
         )
-        given = {name: getattr(settings, f"{name}_init") for name in ("weights", "means", "covariances")}
-        return replace(start, **{name: value for name, value in given.items() if value is not None})
+        return Parameters(
+            start.weights if settings.weights_init is None else settings.weights_init,
+            start.means if settings.means_init is None else settings.means_init,
+            start.covariances if settings.covariances_init is None else settings.covariances_init,
+        )
 
     def first_partitions(self, n_groups: int, generator: np.random.Generator) -> Iterator[Integers]:
         """Around the labelled rows if there are any, else by agglomeration; and for noise, one without outliers."""

@@ -227,8 +227,8 @@ def test_the_report_is_one_page_on_which_names_are_text():
 
 
 def test_progress_shows_in_a_terminal_and_not_in_a_pipe():
-    code = "import time; from distmmcem.report.progress import ProgressLine\n"
-    code += "with Progress('auto') as progress: progress.stage('Busy'); time.sleep(2)"
+    code = "import time; from distmmcem.report.progress import current_progress, showing_progress\n"
+    code += "with showing_progress(): current_progress().stage('Busy'); time.sleep(2)"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stderr == b""
     ours, theirs = os.openpty()
     termios.tcsetwinsize(theirs, (24, 80))

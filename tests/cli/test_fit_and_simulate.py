@@ -32,7 +32,7 @@ def test_a_simulation_has_its_holes_and_its_truth(mechanism, tmp_path):
     assert dependence > 0.3 if mechanism == "mar" else abs(dependence) < 0.01
 
     model = fit(path)
-    assert_same_parameters(model, Parameters(**{k: np.array(v) for k, v in dataset.attrs["truth"].items()}), 0.03)
+    assert_same_parameters(model, Parameters.from_lists(dataset.attrs["truth"]), 0.03)
     assert (model.predict(path) == dataset["component"].values).mean().compute() > 0.8
 
 

@@ -195,7 +195,13 @@ def never_connected(address, stack):
 def test_what_dask_remembers_of_a_dead_client_does_no_harm(leave, cluster, store, undisturbed, tmp_path):
     with dask.config.set(scheduler=None), ExitStack() as stack:
         leave(cluster.scheduler_address, stack)
-        with pytest.raises(Exception, match=r"(?i)client|scheduler|TLS"):
-            da.ones(3).sum().compute()
+        assert dask.config.get("scheduler") or Client.current().status == "closed"
         assert_same_fit(fit(store, memory="resident"), undisturbed)
         run_cli("convert", store, tmp_path / "copy.zarr")
+
+
+def test_a_client_that_is_named_in_the_configuration_alone(cluster, store, undisturbed):
+    with Client(cluster, set_as_default=False) as client, dask.config.set(scheduler=client):
+        before = cluster.scheduler.n_tasks
+        assert_same_fit(fit(store, memory="resident"), undisturbed)
+        assert cluster.scheduler.n_tasks > before

@@ -40,7 +40,7 @@ def reads(monkeypatch):
 @pytest.mark.parametrize("chunks", [(7, 4), (500, 4), (300, 1)])
 @pytest.mark.parametrize(("choice", "expected"), [("resident", 2), ("stream", 5)])
 def test_reads_of_each_chunk(chunks, choice, expected, reads, small_blocks, tmp_path):
-    """One for the survey. Then one to pack, or one for each M-step and one for the last likelihood."""
+    """The first pass. Then one to pack, or one for each M-step and one for the last likelihood."""
     store = write_zarr(tmp_path / "x.zarr", X[:1400], chunks)
     reads.clear()
     model = fit(store, memory=choice, max_iter=3)

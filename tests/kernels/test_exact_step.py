@@ -10,6 +10,7 @@ from distmmcem.model.covariance import MODELS
 from distmmcem.model.floor import Floor
 from distmmcem.model.mstep import maximise
 from distmmcem.model.parameters import Parameters
+from distmmcem.model.terms.base import LogDensity
 from tests import oracle
 from tests.helpers import assert_same_parameters, draw, make_mixture
 
@@ -50,7 +51,9 @@ def test_equals_the_oracle(path, n_rows, n_columns, missing, monkeypatch):
     counted = weights * ~np.isnan(X).all(axis=1)
     assert statistics.n_rows == pytest.approx(counted.sum(), rel=1e-13)
     assert statistics.log_likelihood == pytest.approx(weights @ oracle.log_density(X, truth), rel=1e-12)
-    assert statistics.doubt == pytest.approx(-counted @ np.log(oracle.posteriors(X, truth).max(axis=1)), rel=1e-10)
+    assert statistics.hard_entropy == pytest.approx(
+        -counted @ np.log(oracle.posteriors(X, truth).max(axis=1)), rel=1e-10
+    )
 
 
 @pytest.mark.parametrize("sampler", [Sampler(), Sampler(5, True, np.uint64(7))])
@@ -60,7 +63,7 @@ def test_tiles_from_a_processor_of_another_width(sampler):
     tiles = pack(X, np.arange(900.0) % 3, first_row=5000, labels=np.where(np.arange(900) % 4, -1, classes))
     halves = [np.concatenate(np.split(each, 2, axis=-1)) for each in tiles[:4]]
     foreign = Tiles(*halves, np.full(2 * len(tiles.kinds), MIXED), np.tile(tiles.n_missing, 2))
-    step = EStep(Mixture.of(truth, False), sampler, heeds_labels=True)
+    step = EStep(Mixture.of(truth, False, LogDensity(by_label=True)), sampler)
     assert_same_parameters(update(step(foreign), truth), update(step(tiles), truth), 1e-12)
 
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from distmmcem.kernels import elementary, streams
+from distmmcem.kernels.simd import elementary, streams
 from distmmcem.kernels.simd.lanes import WIDTH, lanes, repeated
 from distmmcem.kernels.simd.streams import Purpose, stream_key
 

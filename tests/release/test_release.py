@@ -37,7 +37,7 @@ def assert_has(found, recorded, where=""):
         for mine, theirs in zip(found, recorded, strict=True):
             assert_has(mine, theirs, where)
     elif isinstance(recorded, float):
-        assert abs(found - recorded) <= 1e-7 + 1e-10 * abs(recorded), where
+        assert np.isnan([found, recorded]).all() or abs(found - recorded) <= 1e-7 + 1e-10 * abs(recorded), where
     else:
         assert found == recorded, where
 
