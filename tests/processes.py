@@ -1,5 +1,6 @@
 """Real programs for tests to start, on loopback."""
 
+import itertools
 import os
 import socket
 import subprocess
@@ -11,11 +12,15 @@ from pathlib import Path
 import psutil
 
 BIN = Path(sys.executable).parent
+_FIRST_PORT = 20_000 + 500 * int(os.environ.get("PYTEST_XDIST_WORKER", "gw0")[2:])
+_PORTS = itertools.cycle(range(_FIRST_PORT, _FIRST_PORT + 500))
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
+    """From this process's own range, below those that the system hands out: nobody takes it before it is used."""
+    for port in _PORTS:
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
 
 
 def wait_until(condition, seconds=90):
