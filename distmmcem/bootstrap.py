@@ -3,8 +3,9 @@
 import numbers
 from collections.abc import Mapping
 
-from distmmcem.analysis.bootstrap import percentile_intervals, standard_errors
+from distmmcem.analysis.bootstrap import intervals, replicates_needed, standard_errors
 from distmmcem.common.arrays import Floats
+from distmmcem.errors import warn
 
 
 class Bootstrap:
@@ -28,10 +29,18 @@ class Bootstrap:
         return standard_errors(self._replicates)
 
     def intervals(self, level: float = 0.95) -> dict[str, Floats]:
-        """Percentile intervals. Each array has a first dimension of length 2: the lower ends and the upper ones."""
+        """Percentile intervals. Each array has a first dimension of length 2: the lower ends and the upper ones.
+
+        They take 39 replicates at 0.95 and 199 at 0.99. With fewer, a warning says that they are normal intervals.
+        """
         if not (isinstance(level, numbers.Real) and 0 < level < 1):
             raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
-        return percentile_intervals(self._replicates, level)
+        if len(self) < (needed := replicates_needed(level)):
+            warn(
+                f"Percentile intervals at {level:g} need at least {needed:,} replicates, and there are {len(self):,}. "
+                "These take the estimates to be normal instead. Raise n_replicates."
+            )
+        return intervals(self._replicates, level)
 
     def __len__(self) -> int:
         return len(self._replicates["weights"])

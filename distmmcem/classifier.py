@@ -14,15 +14,16 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from distmmcem.analysis.prediction import Prediction
-from distmmcem.common.arrays import Source
+from distmmcem.common.arrays import Json, Source
 from distmmcem.common.host import current_client
 from distmmcem.common.validation import RandomState, flag, one_of, resolve_seed
 from distmmcem.engine.cluster import compute
 from distmmcem.engine.rows import Rows
+from distmmcem.errors import SelectionWarning
 from distmmcem.estimator import GaussianMixture
 from distmmcem.fitting.model_file import CLASSIFIER
-from distmmcem.interface.arguments import rows_of, table_for, table_to_fit
-from distmmcem.interface.attributes import document_of, fit_of, warn_if_unsound
+from distmmcem.interface.arguments import Steps, rows_of, table_for, table_to_fit
+from distmmcem.interface.attributes import document_of, fit_of, unpickled, warn_of
 from distmmcem.interface.classes import encode_classes
 from distmmcem.io.table import Array, Table
 from distmmcem.io.write.staging import PathLike
@@ -53,7 +54,9 @@ class GaussianMixtureClassifier(ClassifierMixin, BaseEstimator):  # type: ignore
         It needs `n_components=1`.
     equal_weights
         Whether the classes are equally probable beforehand. Otherwise they have their shares of the rows.
-    method, n_draws, n_warmup, patience, tol, max_iter, n_init, missingness, prior, memory, progress, random_state
+    method, n_draws, n_warmup, patience, tol, max_iter, n_init
+        As for `GaussianMixture`.
+    missingness, prior, resolution, weight_kind, memory, progress, random_state
         As for `GaussianMixture`.
     checkpoint
         As for `GaussianMixture`. With a mixture for each class, ".0", ".1" and so on are added to the name.
@@ -66,6 +69,8 @@ class GaussianMixtureClassifier(ClassifierMixin, BaseEstimator):  # type: ignore
         A list of `GaussianMixture`: one whose components are the classes, or one for each class.
     log_likelihood_, n_parameters_, bic_
         Of the rows together with their classes.
+    notes_
+        Those of the mixtures.
     n_iter_
         The M-steps of each mixture.
     n_features_in_, feature_names_in_
@@ -98,6 +103,8 @@ class GaussianMixtureClassifier(ClassifierMixin, BaseEstimator):  # type: ignore
         n_init: int | str = "auto",
         missingness: str = "ignorable",
         prior: bool | str | Mapping[str, ArrayLike | None] | None = None,
+        resolution: Steps = "auto",
+        weight_kind: str = "frequency",
         memory: str = "auto",
         checkpoint: PathLike | None = None,
         progress: bool | str = "auto",
@@ -116,13 +123,15 @@ class GaussianMixtureClassifier(ClassifierMixin, BaseEstimator):  # type: ignore
         self.n_init = n_init
         self.missingness = missingness
         self.prior = prior
+        self.resolution = resolution
+        self.weight_kind = weight_kind
         self.memory = memory
         self.checkpoint = checkpoint
         self.progress = progress
         self.random_state = random_state
 
     def fit(self, X: Source, y: Source, sample_weight: Source = None) -> Self:
-        """Fit the classes' densities. `sample_weight` counts how often each row occurs."""
+        """Fit the classes' densities. `sample_weight` is read as `weight_kind` says."""
         with showing_progress(self.progress):
             rows = rows_of(table_to_fit(X), sample_weight)
             classes, labels = encode_classes(y, rows.table, rows.weights, self.unlabeled)
@@ -162,6 +171,9 @@ class GaussianMixtureClassifier(ClassifierMixin, BaseEstimator):  # type: ignore
         settings |= {name: _plain(getattr(self, name)) for name in (*_OWN_OPTIONS, "equal_weights")}
         CLASSIFIER.write(path, {"classes": self.classes_.tolist(), "settings": settings, "mixtures": mixtures})
 
+    def __setstate__(self, state: Json) -> None:
+        super().__setstate__(unpickled(self, state))
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
@@ -181,23 +193,27 @@ def fit_classes(classifier: GaussianMixtureClassifier, rows: Rows, labels: Array
     options = {name: value for name, value in classifier.get_params().items() if name not in _OWN_OPTIONS}
     options["random_state"] = resolve_seed(classifier.random_state)
     sizes, models = checked_sizes(classifier.n_components), classifier.covariance_type
+    if classifier.weight_kind == "survey" and sizes != [1]:
+        raise ValueError(
+            "weight_kind='survey' does not combine with a mixture for each class, which would scale each class's "
+            "weights by itself. Use n_components=1, or divide the weights by their mean and use 'frequency'."
+        )
     if sizes == [1]:
-        labelled = rows._replace(labels=labels)
-        mixtures = [choose(GaussianMixture(**options), labelled, len(classes), models, "bic", "auto").best]
+        chosen = [choose(GaussianMixture(**options), rows._replace(labels=labels), len(classes), models, "bic", "auto")]
     else:
         _require_all_labelled(labels, rows.weights)
-        mixtures = []
+        chosen = []
         for k, name in enumerate(classes.tolist()):
             members = Rows(rows.table, (labels == k) if rows.weights is None else (labels == k) * rows.weights)
             checkpoint = classifier.checkpoint and f"{classifier.checkpoint}.{k}"
             template = GaussianMixture(**options).set_params(equal_weights=False, checkpoint=checkpoint)
             try:
-                mixtures.append(choose(template, members, sizes, models, "bic", "auto").best)
+                chosen.append(choose(template, members, sizes, models, "bic", "auto"))
             except ValueError as error:
                 raise ValueError(f"In class {name!r}: {error}") from error
-    for mixture in mixtures:
-        warn_if_unsound(fit_of(mixture), stacklevel=4)
-    adopt_mixtures(classifier, classes, mixtures)
+    adopt_mixtures(classifier, classes, [found.best for found, _ in chosen])
+    # A class's density may well want more components; that does not make the classifier misleading.
+    warn_of(note for _, notes in chosen for note in notes if note.warning is not SelectionWarning)
 
 
 def adopt_mixtures(classifier: GaussianMixtureClassifier, classes: ArrayLike, mixtures: list[GaussianMixture]) -> None:
@@ -213,6 +229,7 @@ def adopt_mixtures(classifier: GaussianMixtureClassifier, classes: ArrayLike, mi
     classifier.__dict__.update(
         {name: value for name, value in vars(first).items() if name in ("n_features_in_", "feature_names_in_")},
         classes_=classes,
+        notes_=list(dict.fromkeys(note for mixture in mixtures for note in mixture.notes_)),
         mixtures_=mixtures,
         class_weights_=first.weights_ if len(mixtures) < len(classes) else shares,
         log_likelihood_=log_likelihood,

@@ -1,5 +1,7 @@
 """The warnings of this package, and help with wording messages. Bad input raises ValueError or TypeError."""
 
+import inspect
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -41,3 +43,11 @@ def listed(items: Iterable[object], most: int = 10) -> str:
 def printable(text: str) -> str:
     """A user's text with control characters spelled out, so that it cannot steer a terminal."""
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """On behalf of the first caller outside this package, however deep the call."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in ("distmmcem", "contextlib"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,9 +1,9 @@
 """`GaussianMixture`: validate, delegate, label the result."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,10 +15,19 @@ from distmmcem.analysis.prediction import Prediction
 from distmmcem.bootstrap import Bootstrap
 from distmmcem.common.arrays import Floats, Integers, Json, Source
 from distmmcem.common.validation import RandomState, flag, fresh_seed, one_of, resolve_seed, whole_number
+from distmmcem.fitting.fit import Fit
 from distmmcem.fitting.model_file import MODEL
 from distmmcem.fitting.settings import METHODS, Settings
-from distmmcem.interface.arguments import execution_of, rows_of, table_for, table_to_fit
-from distmmcem.interface.attributes import adopt, document_of, fit_of, pickled, unpickled, warn_if_unsound
+from distmmcem.interface.arguments import Steps, execution_of, given_parameters, rows_of, table_for, table_to_fit
+from distmmcem.interface.attributes import (
+    adopt,
+    adopt_outcome,
+    document_of,
+    fit_of,
+    pickled,
+    unpickled,
+    warn_of,
+)
 from distmmcem.io.write.staging import PathLike
 from distmmcem.model.criteria import Score
 from distmmcem.model.sampling import sample_rows
@@ -70,6 +79,14 @@ class GaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc]
         Adds a uniform component for outliers. Its label is -1, and its posterior is the last.
     equal_weights
         Gives all Gaussian components one weight.
+    resolution
+        The step in which values were recorded: one for all columns, or a dictionary by column. A value then stands
+        for an interval, so no component can win by resting on ties. "auto" finds the steps and uses them only where
+        plain maximum likelihood is not sound; where a fit imputes wildly it also adds a weak prior. None does neither.
+    weight_kind
+        "frequency" weights count rows. For "survey" weights only the ratios matter.
+    fixed
+        Any of "weights", "means" and "covariances", to be held at their `*_init`.
     memory
         For large data: "resident" keeps it in the workers' memory, "stream" reads it on every pass, and "auto"
         keeps it if it fits.
@@ -88,6 +105,10 @@ class GaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc]
         (G, d): the chance that a cell is missing. None for an ignorable fit.
     noise_weight_
         What `weights_` leaves of 1.
+    resolution_
+        (d,): the steps that were used, and 0 for the columns that have none.
+    notes_
+        Sentences on what to know about this fit, each with its remedy. Those that make it misleading are warnings too.
     prior_
         The whole prior as a dictionary, or None.
     bootstrap_
@@ -122,6 +143,7 @@ class GaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc]
     means_: Floats
     covariances_: Floats
     n_parameters_: int
+    notes_: list[str]
     bootstrap_: Bootstrap | None
 
     def __init__(
@@ -144,6 +166,9 @@ class GaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc]
         prior: bool | str | Mapping[str, ArrayLike | None] | None = None,
         noise: bool = False,
         equal_weights: bool = False,
+        resolution: Steps = "auto",
+        weight_kind: str = "frequency",
+        fixed: str | Sequence[str] = (),
         memory: str = "auto",
         checkpoint: PathLike | None = None,
         progress: bool | str = "auto",
@@ -166,13 +191,34 @@ class GaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc]
         self.prior = prior
         self.noise = noise
         self.equal_weights = equal_weights
+        self.resolution = resolution
+        self.weight_kind = weight_kind
+        self.fixed = fixed
         self.memory = memory
         self.checkpoint = checkpoint
         self.progress = progress
         self.random_state = random_state
 
+    @classmethod
+    def from_parameters(
+        cls, weights: ArrayLike, means: ArrayLike, covariances: ArrayLike, columns: Iterable[str] | None = None
+    ) -> Self:
+        """A model that predicts, imputes, samples and is saved like a fitted one. `fit` would start from it.
+
+        The shapes are (G,), (G, d) and (G, d, d). With `columns`, data is matched by name.
+
+        >>> gmm = GaussianMixture.from_parameters([1.0], [[0, 10]], [[[1, 0.5], [0.5, 1]]])
+        >>> gmm.impute([[2, np.nan]])
+        array([[ 2., 11.]])
+        """
+        parameters, names = given_parameters(weights, means, covariances, columns)
+        starts = {f"{name}_init": values.copy() for name, values in parameters.of_gaussians().items()}
+        model = cls(len(parameters.weights)).set_params(**starts)
+        adopt(model, Fit.given(parameters, Settings.of(vars(model), parameters.means.shape[1]), names))
+        return cast(Self, model)
+
     def fit(self, X: Source, y: object = None, sample_weight: Source = None, labels: Source = None) -> Self:
-        """Fit the mixture. `sample_weight` counts how often each row occurs; `y` is ignored.
+        """Fit the mixture. `sample_weight` is read as `weight_kind` says; `y` is ignored.
 
         `labels` gives each row's component, from 0, or -1 where that is not known. It may be lazy.
         """
@@ -180,9 +226,10 @@ class GaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc]
         with showing_progress(self.progress):
             table = table_to_fit(X)
             settings = Settings.of(vars(self), table.shape[1])
-            fit = fit_rows(rows_of(table, sample_weight, labels), settings, resolve_seed(self.random_state), execution)
-        adopt(self, fit)
-        warn_if_unsound(fit)
+            outcome = fit_rows(
+                rows_of(table, sample_weight, labels), settings, resolve_seed(self.random_state), execution
+            )
+        warn_of(adopt_outcome(self, outcome))
         return self
 
     def fit_predict(self, X: Source, y: object = None, sample_weight: Source = None, labels: Source = None) -> Source:
@@ -237,26 +284,34 @@ class GaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc]
         with self._applied_to(X) as prediction:
             return prediction.log_density()
 
-    def impute(self, X: Source, return_std: bool = False) -> Source:
+    def impute(self, X: Source, return_std: bool = False, *, labels: Source = None) -> Source:
         """`X` with each missing cell replaced by its mean given the row's observed cells.
 
         With `return_std`, also the conditional standard deviations, which are 0 in observed cells.
+        Rows whose `labels` are known, as in `fit`, are filled from that component.
 
         >>> gmm = GaussianMixture().fit([[0.1, 0.2], [1.1, 1.9], [1.9, 4.2], [2.9, 5.7]])
         >>> gmm.impute([[1.5, np.nan]]).round(1)
         array([[1.5, 3. ]])
         """
-        with self._applied_to(X) as prediction:
+        with self._applied_to(X, labels) as prediction:
             return prediction.imputed_with_deviations() if return_std else prediction.imputed()
 
     def sample_imputations(
-        self, X: Source, n_imputations: int, random_state: RandomState = None, *, use_bootstrap: bool = True
+        self,
+        X: Source,
+        n_imputations: int,
+        random_state: RandomState = None,
+        *,
+        use_bootstrap: bool = True,
+        labels: Source = None,
     ) -> Source:
         """Copies of `X` with the missing cells drawn from the mixture, given each row's observed cells.
 
         Arrays and xarray objects gain a first dimension of length `n_imputations`; a DataFrame gives a list.
         After `bootstrap`, each copy is drawn under another replicate, and so carries the parameters' uncertainty.
         Before that, or without `use_bootstrap`, the draws hold them fixed. The default seed is the estimator's.
+        `labels` are as in `impute`.
 
         >>> gmm = GaussianMixture().fit([[0.1, 0.2], [1.1, 1.9], [1.9, 4.2], [2.9, 5.7]])
         >>> gmm.sample_imputations([[1.5, np.nan]], 20).shape
@@ -264,7 +319,7 @@ class GaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc]
         """
         count = whole_number("n_imputations", n_imputations, 1)
         bootstrap = fit_of(self).bootstrap if flag("use_bootstrap", use_bootstrap) else None
-        with self._applied_to(X) as prediction:
+        with self._applied_to(X, labels) as prediction:
             return prediction.sampled(count, self._seed(random_state), bootstrap.parameters if bootstrap else ())
 
     def score(self, X: Source, y: object = None, sample_weight: Source = None) -> float:
@@ -302,7 +357,7 @@ class GaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc]
         return pickled(super().__getstate__())
 
     def __setstate__(self, state: Json) -> None:
-        super().__setstate__(unpickled(state))
+        super().__setstate__(unpickled(self, state))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -314,10 +369,11 @@ class GaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc]
         return fresh_seed() if seed is None else seed
 
     @contextmanager
-    def _applied_to(self, X: Source) -> Iterator[Prediction]:
+    def _applied_to(self, X: Source, labels: Source = None) -> Iterator[Prediction]:
         fit = fit_of(self)
         with showing_progress(self.progress):
-            yield Prediction.of(fit, table_for(fit, X, type(self).__name__))
+            table = table_for(fit, X, type(self).__name__)
+            yield replace(Prediction.of(fit, table), known=rows_of(table, None, labels).labels)
 
     def _score(self, X: Source, sample_weight: Source) -> Score:
         with self._applied_to(X) as prediction:

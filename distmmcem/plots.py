@@ -48,7 +48,9 @@ def plot_convergence(model: GaussianMixture, *, ax: "Axes | None" = None) -> "Ax
     >>> plot_convergence(GaussianMixture().fit([[1.1], [2.3], [2.6]])).get_ylabel()
     'log-likelihood'
     """
-    fit, axes = fit_of(model), _axes(ax)
+    if (fit := fit_of(model)).is_given:
+        raise ValueError("This model was not fitted, so it has no iterations to show. Call fit first.")
+    axes = _axes(ax)
     charts.draw_convergence(
         axes, model.history_, fit.score.objective, "log-likelihood" + " + log prior" * bool(fit.score.log_prior)
     )

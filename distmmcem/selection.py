@@ -1,25 +1,25 @@
 """`select_model`: choose the number of components and the covariance model."""
 
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
+from distmmcem.analysis.notes import Note
 from distmmcem.common.arrays import Source
 from distmmcem.common.validation import one_of, resolve_seed
 from distmmcem.engine.rows import Rows
-from distmmcem.errors import SelectionWarning, listed
+from distmmcem.errors import listed
 from distmmcem.estimator import GaussianMixture
 from distmmcem.interface.arguments import execution_of, rows_of, table_to_fit
-from distmmcem.interface.attributes import adopt, fit_of, warn_if_unsound
+from distmmcem.interface.attributes import adopt_outcome, warn_of
 from distmmcem.model.criteria import CRITERIA
 from distmmcem.report.progress import showing_progress
 from distmmcem.report.summary import as_frame, describe_leaders
 from distmmcem.search.selection import make_grids, select
 
-_FOR_ONE_MODEL = ("covariance_type", "weights_init", "means_init", "covariances_init")
+_FOR_ONE_MODEL = ("covariance_type", "weights_init", "means_init", "covariances_init", "fixed")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,30 +81,20 @@ def select_model(
     one_of("search", search, ("auto", "full"))
     with showing_progress(template.progress):
         rows = rows_of(table_to_fit(X), sample_weight, labels)
-        found = choose(template, rows, n_components, covariance_types, criterion, search)
-    warn_if_unsound(fit := fit_of(found.best))
-
-    possible = found.table["n_components"][~found.table["status"].str.contains("labels")]
-    size, fewest = found.best.n_components, max(1, fit.family.n_classes)
-    if possible.nunique() > 1 and size in {possible.min(), possible.max()} - {fewest}:
-        warnings.warn(
-            f"The best model has {size} components, at the edge of the range that was tried. "
-            f"Try {'more' if size == possible.max() else 'fewer'} with n_components=.",
-            SelectionWarning,
-            stacklevel=2,
-        )
+        found, notes = choose(template, rows, n_components, covariance_types, criterion, search)
+    warn_of(notes)
     return found
 
 
 def choose(
     template: GaussianMixture, rows: Rows, n_components: object, covariance_types: object, criterion: str, search: str
-) -> Selection:
+) -> tuple[Selection, list[Note]]:
     """The `template` has the other options, and becomes the winner."""
     grids = make_grids(vars(template), n_components, covariance_types, rows.table.shape[1])
     seed, execution = resolve_seed(template.random_state), execution_of(template.memory, template.checkpoint)
-    fit = select(rows, grids, criterion, search, seed, execution)
-    assert fit.selection is not None
-    won = fit.selection.table[0]
-    model = {name: won.get(name, "ignorable") for name in ("n_components", "covariance_type", "missingness")}
-    adopt(template.set_params(**model, checkpoint=None), fit)
-    return Selection(template, as_frame(fit.selection), criterion)
+    outcome = select(rows, grids, criterion, search, seed, execution)
+    settings, comparison = outcome.fit.settings, outcome.fit.selection
+    assert comparison is not None
+    template.set_params(n_components=settings.n_components, covariance_type=settings.covariance_type, checkpoint=None)
+    template.set_params(missingness=comparison.table[0].get("missingness", "ignorable"))
+    return Selection(template, as_frame(comparison), criterion), adopt_outcome(template, outcome)

@@ -17,6 +17,7 @@ def open_table(
     mask: Source | None = None,
     missing_values: float | str | Iterable[float | str] | None = None,
     *,
+    exclude: Iterable[Hashable] | None = None,
     storage_options: Mapping[str, object] | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
@@ -41,6 +42,8 @@ def open_table(
         Booleans of the data's shape, True where a cell is missing, or the name of such a variable.
     missing_values
         Values that stand for "missing", such as -999. NaN always does.
+    exclude
+        Columns to leave out, by name or by position.
     storage_options
         Passed to fsspec to open a URL.
     delimiter, decimal, encoding, header, skip_rows
@@ -54,6 +57,6 @@ def open_table(
     <Table of 2 rows x 2 columns: 'age', 'height'>
     """
     text = TextOptions(delimiter, decimal, encoding, header, skip_rows)
-    options = make_options(columns, variable, feature_dim, mask, missing_values, storage_options, text)
+    options = make_options(columns, variable, feature_dim, mask, missing_values, storage_options, text, exclude)
     with showing_progress():
         return read_source(source, options)

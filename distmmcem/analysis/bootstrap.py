@@ -1,23 +1,24 @@
 """The weighted-likelihood bootstrap: the fit again and again, under random row weights, in shared passes."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import stdtrit
 from sklearn.exceptions import ConvergenceWarning
 
 from distmmcem.common.arrays import Floats
 from distmmcem.common.progress import current_progress
 from distmmcem.engine.rows import Rows
-from distmmcem.errors import DegenerateFitWarning
+from distmmcem.errors import DegenerateFitWarning, warn
 from distmmcem.fitting.fit import Fit, Replicates
 from distmmcem.fitting.loop import iterate, score_of
 from distmmcem.fitting.preparation import Execution, PreparedTable, prepare
 from distmmcem.fitting.run import Run
 from distmmcem.fitting.settings import MOST_COVARIANCE_CELLS, Settings
 from distmmcem.model.parameters import Parameters
+from distmmcem.model.terms.labels import Labels
 
 # A replicate gains about half a unit of log-likelihood for each parameter, however many rows there are. So it
 # stops by the gain in the total, where a fit stops by the gain per row.
@@ -34,7 +35,8 @@ def bootstrap_fit(
     task, stored = settings.as_json(), fit.family.stored()
     task |= {name: stored[name] for name in task.keys() & stored.keys()}
     task |= {"n_replicates": n_replicates, "log_likelihood": fit.score.log_likelihood}
-    with prepare(rows, [settings], task, seed, execution) as table:
+    labels = fit.family.find(Labels)  # a fit by release 0.1.0 left out labelled rows that are empty
+    with prepare(rows, [settings], task, seed, execution, labels is not None and not labels.n_empty) as table:
         settings = replace(settings, family=fit.family.shifted(-table.origin))
         runs = table.checkpoint.runs([settings])
         if not runs:
@@ -55,7 +57,7 @@ def bootstrap_fit(
         )
         if len(sound) < 2:
             raise ValueError(message)
-        warnings.warn(message, DegenerateFitWarning, stacklevel=3)
+        warn(message, DegenerateFitWarning)
     return Replicates(table.seed, method, n_replicates, sound)
 
 
@@ -70,13 +72,26 @@ def standard_errors(replicates: Mapping[str, Floats]) -> dict[str, Floats]:
     return {name: values.std(axis=0, ddof=1) for name, values in replicates.items()}
 
 
-def percentile_intervals(replicates: Mapping[str, Floats], level: float) -> dict[str, Floats]:
-    ends = [(1 - level) / 2, (1 + level) / 2]
-    # The k-th of B replicates has k / (B + 1) of their distribution below it, on average.
-    return {name: np.quantile(values, ends, axis=0, method="weibull") for name, values in replicates.items()}
+def replicates_needed(level: float) -> int:
+    """For percentiles. The k-th of B replicates has k / (B + 1) of their distribution below it, on average."""
+    return math.ceil(2 / (1 - level) - 1 - 1e-9)
+
+
+def intervals(replicates: Mapping[str, Floats], level: float) -> dict[str, Floats]:
+    """Percentile intervals; with too few replicates for those, Student's t about their mean."""
+    ends, count = np.array([1 - level, 1 + level]) / 2, len(replicates["weights"])
+    if count >= replicates_needed(level):
+        return {name: np.quantile(values, ends, axis=0, method="weibull") for name, values in replicates.items()}
+    factors = stdtrit(count - 1, ends) * math.sqrt(1 + 1 / count)
+    return {
+        name: replicates[name].mean(axis=0) + np.multiply.outer(factors, errors)
+        for name, errors in standard_errors(replicates).items()
+    }
 
 
 def _require_possible(fit: Fit, n_replicates: int) -> None:
+    if fit.is_given:
+        raise ValueError("This model was not fitted to data, so it has no standard errors. Call fit first.")
     if fit.degenerate:
         raise ValueError("A degenerate fit has no standard errors. Fit again with prior='default' or fewer components.")
     if (n_entries := n_replicates * fit.parameters.covariances.size) > MOST_COVARIANCE_CELLS:
@@ -101,10 +116,9 @@ def _maximum(fit: Fit, settings: Settings, table: PreparedTable) -> Parameters:
     start = Run.starting_at(fitted, replace(settings, method="exact"), thorough=False)
     *_, (run,) = iterate([start], table.passes, table.floor, table.seed)
     if (gain := run.score.objective - score.objective) > fit.n_parameters / 2:
-        warnings.warn(
+        warn(
             f"The fit is {gain:,.1f} in log-likelihood short of its maximum, which is further than sampling error. "
             "The intervals are about the maximum. Fit again with method='exact' and a lower tol.",
             ConvergenceWarning,
-            stacklevel=4,
         )
     return run.result.parameters

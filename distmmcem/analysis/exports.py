@@ -7,7 +7,7 @@ import numpy as np
 from distmmcem.analysis.prediction import Prediction
 from distmmcem.common.arrays import Cells
 from distmmcem.common.progress import current_progress
-from distmmcem.engine.rowwise import RowJob, stream_rows
+from distmmcem.engine.rowwise import RowBlock, RowJob, stream_rows
 from distmmcem.errors import listed
 from distmmcem.io.options import ReadOptions
 from distmmcem.io.read.layouts import GridLayout, TabularLayout
@@ -33,7 +33,7 @@ def predictions(prediction: Prediction, keep: Sequence[str] | None) -> Output:
             "log_density": log_density,
         }
 
-    names = [*groups[:-1], "noise"] if prediction.family.extra else groups
+    names = [*groups[:-1], "noise"] if len(prediction.mixture.box) else groups
     results = [
         Result("label", whole=numbered),
         Result("posterior", "component", [f"posterior_{name}" for name in names], groups),
@@ -51,7 +51,7 @@ def imputations(prediction: Prediction, keep: Sequence[str] | None) -> Output:
 
 def conversion(table: Table, keep: Sequence[str] | None) -> Output:
     job = RowJob(_unchanged, (table.shape[1],), table.cells.dtype, extra_columns=0, n_bytes=0)
-    return _of_cells(table, stream_rows(table.cells, None, job), keep or ())
+    return _of_cells(table, stream_rows(table.cells, job), keep or ())
 
 
 def _of_cells(table: Table, blocks: Iterator[Cells], keep: Sequence[str]) -> Output:
@@ -90,5 +90,5 @@ def _counted(table: Table, blocks: Iterator[Cells]) -> Iterator[Cells]:
         current_progress().stage(f"Writing: {done:,} of {table.shape[0]:,} rows")
 
 
-def _unchanged(cells: Cells, first_row: int) -> Cells:
-    return cells
+def _unchanged(block: RowBlock) -> Cells:
+    return block.cells

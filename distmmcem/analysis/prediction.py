@@ -1,7 +1,7 @@
 """What a fitted mixture says about the rows of a table, in the form in which the table came."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property, partial
 
 import dask.array as da
@@ -11,9 +11,10 @@ from numpy.typing import DTypeLike
 from distmmcem.common.arrays import Cells, Floats, Integers, Source
 from distmmcem.common.progress import current_progress
 from distmmcem.engine.blocks import Block
+from distmmcem.engine.first_pass import Wanted, run_first_pass
 from distmmcem.engine.passes import Passes
 from distmmcem.engine.rows import Rows
-from distmmcem.engine.rowwise import RowFunction, RowJob, map_rows, require_finite, stream_rows
+from distmmcem.engine.rowwise import RowBlock, RowJob, map_rows, require_finite, stream_rows
 from distmmcem.fitting.fit import Fit
 from distmmcem.io.table import Array, Table
 from distmmcem.kernels.estep import EStep, Sampler
@@ -22,27 +23,27 @@ from distmmcem.kernels.outputs import describe_rows
 from distmmcem.kernels.simd.streams import Purpose, stream_key
 from distmmcem.kernels.workspace import Mixture
 from distmmcem.model.criteria import Score
-from distmmcem.model.family import Family
 from distmmcem.model.parameters import Parameters
 
-ByMixture = Callable[[Mixture, Cells, int], np.ndarray]
+ByMixture = Callable[[Mixture, RowBlock], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
     """Each posterior is that of a group of neighbouring components, which is one component unless it is a class."""
 
-    family: Family
-    parameters: Parameters
+    fits: Sequence[Fit]  # one, or one for each class
+    parameters: Parameters  # of all their components
     table: Table
     group_starts: Integers
     group_labels: np.ndarray
+    known: Array | None = None  # each row's component, or -1
 
     @classmethod
     def of(cls, fit: Fit, table: Table) -> "Prediction":
         groups = np.arange(len(fit.parameters.proportions))
         labels = np.where(groups < len(fit.parameters.means), groups, -1)
-        return cls(fit.family, fit.parameters, table, groups, labels)
+        return cls([fit], fit.parameters, table, groups, labels)
 
     @classmethod
     def of_classes(cls, fits: Sequence[Fit], weights: Floats, classes: np.ndarray, table: Table) -> "Prediction":
@@ -57,14 +58,25 @@ class Prediction:
             np.concatenate([part.covariances for part in parts]),
             {name: np.concatenate([part.tables[name] for part in parts]) for name in parts[0].tables},
         )
-        return cls(fits[0].family, together, table, np.cumsum(sizes) - sizes, classes)
+        return cls(fits, together, table, np.cumsum(sizes) - sizes, classes)
 
     @cached_property
     def mixture(self) -> Mixture:
-        return self._for_kernels(self.parameters)
+        return self._for_new_rows(self.parameters)
 
-    def _for_kernels(self, parameters: Parameters) -> Mixture:
-        return Mixture.of(parameters, True, self.family.log_density(parameters))
+    def _for_new_rows(self, parameters: Parameters) -> Mixture:
+        """Each class has its own constants, and the other terms of the first."""
+        family = self.fits[0].family.for_new_rows(parameters, sum(fit.score.n_rows for fit in self.fits))
+        added = family.log_density(parameters)
+        if len(self.fits) > 1:
+            own = [(fit.family.log_density(fit.parameters).constants, len(fit.parameters.means)) for fit in self.fits]
+            added = added._replace(constants=np.concatenate([np.zeros(n) if each is None else each for each, n in own]))
+        return Mixture.of(parameters, diagonal_model=True, added=added._replace(by_label=True))
+
+    @property
+    def _as_fitted(self) -> Mixture:
+        """For densities, which are those that the fit maximised."""
+        return Mixture.of(self.parameters, diagonal_model=True, added=self.fits[0].family.log_density(self.parameters))
 
     def labels(self, known: Array | None = None) -> Source:
         """Where a `known` label is not -1, that."""
@@ -82,7 +94,9 @@ class Prediction:
         return self.table.layout.per_row(values, "posterior")
 
     def log_density(self) -> Source:
-        return self.table.layout.per_row(self._map(_log_density, (), np.float64), "log_density")
+        return self.table.layout.per_row(
+            self._map(partial(_log_density, self._as_fitted), (), np.float64), "log_density"
+        )
 
     def imputed(self) -> Source:
         values = self._map(_filled, (self.table.shape[1],), self.table.cells.dtype)
@@ -94,45 +108,48 @@ class Prediction:
         return per_cell(both[:, 0], imputed=True), per_cell(both[:, 1], imputed=False)
 
     def sampled(self, count: int, seed: int, replicates: Sequence[Parameters]) -> Source:
-        """The `replicates`, if there are any, take turns in place of the mixture."""
+        """The `replicates`, if there are any, take turns in place of the mixture. The seed says which is first."""
         keys = [stream_key(seed, Purpose.IMPUTATIONS, index) for index in range(count)]
-        mixtures = list(map(self._for_kernels, replicates[:count]))
-        shape = (count, self.table.shape[1])
+        turns = [replicates[(seed + index) % len(replicates)] for index in range(min(count, len(replicates)))]
+        mixtures, shape = list(map(self._for_new_rows, turns)), (count, self.table.shape[1])
         values = self._map(partial(_sampled, keys, mixtures), shape, self.table.cells.dtype, 1 + len(mixtures))
         return self.table.layout.stacked(
             [self.table.layout.per_cell(values[:, index], imputed=True) for index in range(count)]
         )
 
     def score(self, rows: Rows) -> Score:
-        with rows.blocks(self.family.models_holes) as blocks:
+        mixture, settings = self._as_fitted, self.fits[0].settings
+        with rows.blocks(mixture.models_holes) as blocks:
             current_progress().stage("Scoring")
             passes = Passes(blocks.map(partial(_finite, tuple(self.table.labels))))
-            score = Score.of(passes([EStep(self.mixture, Sampler())])[0])
-        if score.n_rows == 0:
-            raise ValueError("No row has both an observed value and a weight above zero, so there is nothing to score.")
-        return score
+            score = Score.of(passes([EStep(mixture, Sampler())])[0])
+            if score.n_rows == 0:
+                raise ValueError(
+                    "No row has both an observed value and a weight above zero, so there is nothing to score."
+                )
+            if settings.weight_kind == "frequency" or rows.weights is None:
+                return score
+            factor = run_first_pass(blocks, self.table.shape[1], 0, Wanted(holes=mixture.models_holes)).kish_factor
+        return Score(*(factor * each for each in astuple(score)))
 
     def stream_all(self) -> Iterator[Floats]:
         """Batches of rows (log density, posteriors...)."""
-        job = self._job(partial(_all, self.group_starts), (1 + len(self.group_starts),), np.float64)
-        return stream_rows(self.table.cells, self.table.labels, job)
+        differs = len(self.fits) == 1 and self.mixture.models_holes
+        function = partial(_all, self.group_starts, self._as_fitted if differs else None)
+        return stream_rows(self.table.cells, self._job(function, (1 + len(self.group_starts),), np.float64))
 
     def stream_imputed(self) -> Iterator[Cells]:
-        return stream_rows(
-            self.table.cells, self.table.labels, self._job(_filled, (self.table.shape[1],), self.table.cells.dtype)
-        )
+        return stream_rows(self.table.cells, self._job(_filled, (self.table.shape[1],), self.table.cells.dtype))
 
     def _map(self, function: ByMixture, shape: tuple[int, ...], dtype: DTypeLike, n_mixtures: int = 1) -> Array:
         current_progress().stage("Predicting")
-        job = self._job(function, shape, dtype, n_mixtures)
-        return map_rows(self.table.cells, self.table.labels, job, self.table.from_file)
+        return map_rows(self.table.cells, self._job(function, shape, dtype, n_mixtures), self.table.from_file)
 
     def _job(self, function: ByMixture, shape: tuple[int, ...], dtype: DTypeLike, n_mixtures: int = 1) -> RowJob:
-        on_rows: RowFunction = partial(function, self.mixture)
-        if self.table.layout.gridded:
-            on_rows = partial(_blank_where_empty, on_rows)
+        on_rows = partial(_on_block, function, self.mixture, self.table.layout.gridded)
         extra_columns = len(self.mixture.means) + int(np.prod(shape))
-        return RowJob(on_rows, shape, dtype, extra_columns, 2 * n_mixtures * self.mixture.covariances.nbytes)
+        n_bytes = 2 * n_mixtures * self.mixture.covariances.nbytes
+        return RowJob(on_rows, shape, dtype, extra_columns, n_bytes, self.table.labels, self.known)
 
 
 def _finite(labels: tuple[object, ...], block: Block) -> Block:
@@ -140,9 +157,15 @@ def _finite(labels: tuple[object, ...], block: Block) -> Block:
     return block
 
 
-def _blank_where_empty(function: RowFunction, cells: Cells, first_row: int) -> np.ndarray:
-    result = function(cells, first_row)
-    result[np.isnan(cells).all(axis=1)] = np.nan
+def _on_block(function: ByMixture, mixture: Mixture, gridded: bool, block: RowBlock) -> np.ndarray:
+    if block.labels is not None and block.labels.max(initial=-1) >= len(mixture.means):
+        raise ValueError(
+            f"The label of row {block.first_row + block.labels.argmax():,} is {block.labels.max()}, and the model has "
+            f"{len(mixture.means)} components. Number them from 0, and use -1 where the component is not known."
+        )
+    result = function(mixture, block)
+    if gridded:  # land
+        result[np.isnan(block.cells).all(axis=1)] = np.nan
     return result
 
 
@@ -150,31 +173,34 @@ def _by_group(starts: Integers, posteriors: Floats) -> Floats:
     return posteriors if len(starts) == posteriors.shape[1] else np.add.reduceat(posteriors, starts, axis=1)
 
 
-def _all(starts: Integers, mixture: Mixture, cells: Cells, first_row: int) -> Floats:
-    outputs = describe_rows(cells, mixture, posteriors=True)
-    return np.column_stack([outputs.log_density, _by_group(starts, outputs.posteriors)])
+def _all(starts: Integers, as_fitted: Mixture | None, mixture: Mixture, block: RowBlock) -> Floats:
+    outputs = describe_rows(block.cells, mixture, posteriors=True)
+    log_density = outputs.log_density if as_fitted is None else _log_density(as_fitted, mixture, block)
+    return np.column_stack([log_density, _by_group(starts, outputs.posteriors)])
 
 
-def _posteriors(starts: Integers, mixture: Mixture, cells: Cells, first_row: int) -> Floats:
-    return _by_group(starts, describe_rows(cells, mixture, posteriors=True).posteriors)
+def _posteriors(starts: Integers, mixture: Mixture, block: RowBlock) -> Floats:
+    return _by_group(starts, describe_rows(block.cells, mixture, posteriors=True).posteriors)
 
 
-def _labels(starts: Integers, names: np.ndarray, mixture: Mixture, cells: Cells, first_row: int) -> np.ndarray:
-    return np.asarray(names[_posteriors(starts, mixture, cells, first_row).argmax(axis=1)])
+def _labels(starts: Integers, names: np.ndarray, mixture: Mixture, block: RowBlock) -> np.ndarray:
+    return np.asarray(names[_posteriors(starts, mixture, block).argmax(axis=1)])
 
 
-def _log_density(mixture: Mixture, cells: Cells, first_row: int) -> Floats:
-    return describe_rows(cells, mixture).log_density
+def _log_density(as_fitted: Mixture, mixture: Mixture, block: RowBlock) -> Floats:
+    return describe_rows(block.cells, as_fitted).log_density
 
 
-def _filled(mixture: Mixture, cells: Cells, first_row: int) -> Cells:
-    return describe_rows(cells, mixture, fill=True).filled.astype(cells.dtype, copy=False)
+def _filled(mixture: Mixture, block: RowBlock) -> Cells:
+    filled = describe_rows(block.cells, mixture, fill=True, labels=block.labels).filled
+    return filled.astype(block.cells.dtype, copy=False)
 
 
-def _sampled(keys: list[np.uint64], replicates: list[Mixture], mixture: Mixture, cells: Cells, first_row: int) -> Cells:
-    return sample_missing(cells, first_row, replicates or [mixture], keys).astype(cells.dtype, copy=False)
+def _sampled(keys: list[np.uint64], replicates: list[Mixture], mixture: Mixture, block: RowBlock) -> Cells:
+    drawn = sample_missing(block.cells, block.first_row, replicates or [mixture], keys, block.labels)
+    return drawn.astype(block.cells.dtype, copy=False)
 
 
-def _filled_and_deviations(mixture: Mixture, cells: Cells, first_row: int) -> Cells:
-    outputs = describe_rows(cells, mixture, fill=True)
-    return np.stack([outputs.filled, outputs.deviations], axis=1, dtype=cells.dtype)
+def _filled_and_deviations(mixture: Mixture, block: RowBlock) -> Cells:
+    outputs = describe_rows(block.cells, mixture, fill=True, labels=block.labels)
+    return np.stack([outputs.filled, outputs.deviations], axis=1, dtype=block.cells.dtype)

@@ -33,7 +33,7 @@ class _Commands(click.Group):
             context.call_on_close(lambda: signal.signal(signal.SIGTERM, previous))
         try:
             with warnings.catch_warnings():
-                warnings.filterwarnings("default", module="distmmcem", category=UserWarning)
+                warnings.filterwarnings("default", category=UserWarning)
                 warnings.showwarning = lambda message, *rest, **more: logger.warning("%s", message)
                 return super().invoke(context)
         except click.UsageError as error:
@@ -61,10 +61,19 @@ class _BriefUsageError(click.ClickException):
 
 
 class _ToStandardError(logging.Handler):
+    """A warning about a column comes before the fit and again after it, and is shown once."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._warned: set[str] = set()
+
     def emit(self, record: logging.LogRecord) -> None:
         if hasattr(record, "routine") and not progress_is_shown():
             return
         prefix = "Warning: " if record.levelno >= logging.WARNING else ""
+        if prefix and record.getMessage() in self._warned:
+            return
+        self._warned.add(record.getMessage())
         tqdm.write(prefix + for_terminal(record.getMessage()), file=sys.stderr)  # above any progress line
 
 

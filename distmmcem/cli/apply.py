@@ -44,8 +44,9 @@ def predict(model: str, source: str, **rest: Any) -> None:
 @click.argument("source", metavar="DATA")
 @_output
 @_keep("[default: all of a CSV, Excel or Parquet file's]")
+@click.option("--labels", metavar="COLUMN", help="Known components, as in `fit`. Those rows are filled from them.")
 @_common
-def impute(model: str, source: str, **rest: Any) -> None:
+def impute(model: str, source: str, labels: str | None, **rest: Any) -> None:
     """Write DATA with each missing cell replaced by its conditional mean.
 
     \b
@@ -55,7 +56,9 @@ def impute(model: str, source: str, **rest: Any) -> None:
     """
     from distmmcem.analysis import exports
 
-    _export(source, model, rest, lambda where, keep: exports.imputations(_apply(model, where), keep))
+    _export(
+        source, model, rest, lambda where, keep: exports.imputations(_with_labels(_apply(model, where), labels), keep)
+    )
 
 
 @click.command()
@@ -101,6 +104,17 @@ def _apply(model: str, where: data.Data) -> "Prediction":
         return prediction
     others = [f"component {g}" if g >= 0 else "noise" for g in prediction.group_labels[len(fit.classes) :]]
     return replace(prediction, group_labels=np.array([*fit.classes, *others]))
+
+
+def _with_labels(prediction: "Prediction", column: str | None) -> "Prediction":
+    from distmmcem.cli.labels import known_components
+
+    if column is None:
+        return prediction
+    if len(prediction.fits) > 1:
+        raise ValueError("--labels names components, and this classifier has several for each class. Leave it out.")
+    names = tuple(map(str, prediction.group_labels)) if prediction.group_labels.dtype.kind in "UO" else ()
+    return replace(prediction, known=known_components(prediction.table, column, names))
 
 
 def _export(

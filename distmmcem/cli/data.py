@@ -14,11 +14,14 @@ from distmmcem.cli.options import Given, split_list, together
 if TYPE_CHECKING:
     from distmmcem.fitting.fit import Fit
     from distmmcem.io.options import ReadOptions
-    from distmmcem.io.table import Table
+    from distmmcem.io.table import Array, Table
 
 logger = logging.getLogger("distmmcem")
 
-columns = click.option("--columns", metavar="A,B", help="The columns to use, by name or by position from 0.")
+columns = together(
+    click.option("--columns", metavar="A,B", help="The columns to use, by name or by position from 0."),
+    click.option("--exclude", metavar="A,B", help="Columns to leave out."),
+)
 reading = together(
     click.option("--variable", help="The variable that holds all the columns, or a workbook's sheet."),
     click.option("--feature-dim", help="The dimension along which the columns lie."),
@@ -53,6 +56,7 @@ class Data:
             [code for codes in given.pop("missing_values") for code in split_list(codes) or ()],
             dict(map(_storage_option, given.pop("storage_option"))) or None,
             TextOptions(*map(given.pop, ("delimiter", "decimal", "encoding", "header", "skip_rows"))),
+            map(_name_or_position, split_list(given.pop("exclude", None)) or ()),
         )
         return cls(source, options)
 
@@ -66,7 +70,6 @@ class Data:
 
     def fittable(self, table: "Table") -> "Table":
         """Unless the user chose the columns: without constant and empty ones, and with warnings about others."""
-        from distmmcem.io.table import some_columns
         from distmmcem.report.inspection import Inspection
 
         if self.options.columns is not None or 0 in table.shape:
@@ -75,11 +78,18 @@ class Data:
         for suspicion in inspection.suspicions():
             logger.warning("%s", suspicion)
         useless = inspection.useless()
-        kept = [j for j, name in enumerate(inspection.names) if name not in useless]
-        if not (useless and kept):  # with none left, the fit says what is wrong
+        if len(useless) in (0, table.shape[1]):  # with none left, the fit says what is wrong
             return table
         _say_left_out(useless)
-        return replace(table, cells=some_columns(table.cells, kept), columns=tuple(inspection.names[j] for j in kept))
+        return table.without(*useless)
+
+    def weights(self, table: "Table", name: str) -> tuple["Table", "Array"]:
+        """The table without this column, and its values, which stay lazy if the source is."""
+        from distmmcem.engine.blocks import as_vector
+        from distmmcem.io.read.sources import read_source
+
+        alone = read_source(self.source, replace(self.options, columns=[_name_or_position(name)], exclude=()))
+        return table.without(str(alone.labels[0])), as_vector(alone.cells)
 
     def for_model(self, fit: "Fit") -> "Table":
         from distmmcem.interface.arguments import table_for

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, cast
 import click
 
 from distmmcem.cli import cluster, data, options
+from distmmcem.cli.wording import in_flags
 
 if TYPE_CHECKING:
     from distmmcem.estimator import GaussianMixture
@@ -89,7 +90,9 @@ def report(model: str, source: str, output: str, overwrite: bool, **rest: Any) -
         current_progress().stage("Drawing")
         ranking = None if fit.selection is None else as_frame(fit.selection)
         pictures = _pictures(fitted, inspection, chosen=ranking is not None)
-        write_text(output, render_page(os.path.basename(source.rstrip("/")), fitted.summary(), pictures, ranking))
+        write_text(
+            output, render_page(os.path.basename(source.rstrip("/")), in_flags(fitted.summary()), pictures, ranking)
+        )
     click.echo(f"Wrote {output}.", err=True)
 
 
@@ -121,8 +124,10 @@ def _pictures(model: "GaussianMixture", inspection: "Inspection", chosen: bool) 
             "How likely a row's label is to be wrong.",
             plots.plot_uncertainty(model, inspection, ax=new_axes()),
         ),
-        ("Convergence", "The start was already fitted to a sample.", plots.plot_convergence(model, ax=new_axes())),
     ]
+    if model.n_iter_:
+        caption = "The start was already fitted to a sample."
+        drawn.append(("Convergence", caption, plots.plot_convergence(model, ax=new_axes())))
     if chosen:
         drawn.append(("Model selection", "Degenerate fits are left out.", plots.plot_bic(model, ax=new_axes())))
     return [Picture(title, caption, cast(Figure, axes.figure)) for title, caption, axes in drawn]

@@ -2,17 +2,18 @@
 
 import json
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
 from distmmcem.cli import cluster, data, options
+from distmmcem.cli.wording import in_flags
 
 if TYPE_CHECKING:
     from distmmcem.classifier import GaussianMixtureClassifier
     from distmmcem.estimator import GaussianMixture
-    from distmmcem.interface.arguments import NamedLabels
-    from distmmcem.io.table import Table
+    from distmmcem.io.table import Array, Table
 
 Fitted = TypeVar("Fitted", "GaussianMixture", "GaussianMixtureClassifier")
 
@@ -28,9 +29,11 @@ _common = options.together(options.fitting, _output, data.columns, data.reading,
 @click.argument("source", metavar="DATA")
 @click.option("-g", "--components", "n_components", type=int, required=True, help="The number of components.")
 @click.option("--covariance", "covariance_type", metavar="MODEL", help="EII to VVV, as in mclust. [default: VVV]")
+@click.option("--start", metavar="MODEL", help="Start from the weights, means and covariances in this model file.")
+@click.option("--fixed", metavar="A,B", help="Hold these at the start's values: weights, means or covariances.")
 @options.clustering
 @_common
-def fit(**given: Any) -> None:
+def fit(start: str | None, **given: Any) -> None:
     """Fit a mixture to DATA and print its summary.
 
     \b
@@ -42,10 +45,14 @@ def fit(**given: Any) -> None:
     """
     from distmmcem.estimator import GaussianMixture
 
-    job = _Job(given)
+    if given["fixed"] and start is None:
+        raise click.UsageError("--fixed needs --start, the model file that has the values to hold.")
+    job = _Job(given | {"fixed": options.split_list(given["fixed"])})
     model = GaussianMixture(**job.options)
-    _check(model.get_params())
-    job.cluster(lambda table, labels: model.fit(table, labels=labels), _summary)
+    _check(model.get_params() | {"fixed": ()})
+    if start is not None:
+        model.set_params(**job.start_from(start))
+    job.cluster(lambda table, rows: model.fit(table, **rows), _summary)
 
 
 @click.command()
@@ -75,7 +82,7 @@ def select(**given: Any) -> None:
     from distmmcem.selection import select_model
 
     job = _Job(given | {name: options.split_list(given[name]) for name in ("covariance_types", "missingness")})
-    job.cluster(lambda table, labels: select_model(table, labels=labels, **job.options).best, _ranking)
+    job.cluster(lambda table, rows: select_model(table, **rows, **job.options).best, _ranking)
 
 
 @click.command()
@@ -101,10 +108,10 @@ def classify(unlabeled: str | None, **given: Any) -> None:
     job = _Job(given | {"covariance_type": options.split_list(given["covariance_type"])})
     model = GaussianMixtureClassifier(**job.options)
     with job.progress:
-        table = job.data.numeric([job.labels])
+        table, weights = job.read()
         with job.machines.connected():
             table, classes, labels = take_classes(table, job.labels, unlabeled)
-            fit_classes(model, Rows(job.data.fittable(table)), labels, classes)
+            fit_classes(model, Rows(job.data.fittable(table), weights), labels, classes)
     job.deliver(model, _summary)
 
 
@@ -121,6 +128,7 @@ class _Job:
             given.pop("labels"),
             given.pop("bootstrap", None),
         )
+        self._weights = given.pop("weights")
         if self._output is not None:
             claim_output(self._output, overwrite, source, self._checkpoint, folder=False)
         if self._checkpoint is not None:
@@ -129,9 +137,25 @@ class _Job:
         self.data = data.Data.take(source, given)
         self.options = options.given(given)
 
+    def start_from(self, path: str) -> options.Given:
+        """The estimator's arguments. The columns are that model's, if it has names for them."""
+        from distmmcem.fitting.model_file import MODEL, checked_fit
+
+        with MODEL.read(path) as document:
+            fit = checked_fit(document)
+        if fit.columns is not None:
+            self.data = replace(self.data, options=replace(self.data.options, columns=fit.columns))
+        weights, means, covariances = fit.parameters.weights, fit.parameters.means, fit.parameters.covariances
+        return {"weights_init": weights / weights.sum(), "means_init": means, "covariances_init": covariances}
+
+    def read(self) -> tuple["Table", "Array | None"]:
+        """The table and its weights."""
+        table = self.data.numeric([] if self.labels is None else [self.labels])
+        return (table, None) if self._weights is None else self.data.weights(table, self._weights)
+
     def cluster(
         self,
-        fit: Callable[["Table", "NamedLabels | None"], "GaussianMixture"],
+        fit: Callable[["Table", options.Given], "GaussianMixture"],
         describe: Callable[["GaussianMixture", bool], str],
     ) -> None:
         from distmmcem.cli.labels import take_labels
@@ -139,14 +163,14 @@ class _Job:
         model = None
         try:
             with self.progress:
-                table = self.data.numeric([] if self.labels is None else [self.labels])
+                table, weights = self.read()
                 with self.machines.connected():
                     table, labels = (table, None) if self.labels is None else take_labels(table, self.labels, "-1")
                     table = self.data.fittable(table)
-                    model = fit(table, labels)
+                    model = fit(table, rows := {"sample_weight": weights, "labels": labels})
                     if self._n_replicates:
                         checkpoint = self._checkpoint and f"{self._checkpoint}.bootstrap"
-                        model.bootstrap(table, self._n_replicates, labels=labels, checkpoint=checkpoint)
+                        model.bootstrap(table, self._n_replicates, **rows, checkpoint=checkpoint)
         finally:  # a bootstrap that fails does not cost the fit
             if model is not None:
                 self.deliver(model, describe)
@@ -168,7 +192,7 @@ def _check(given: options.Given) -> None:
 
 
 def _summary(model: "GaussianMixture | GaussianMixtureClassifier", as_json: bool) -> str:
-    return json.dumps(model.summary()) if as_json else str(model.summary())
+    return json.dumps(model.summary()) if as_json else str(in_flags(model.summary()))
 
 
 def _ranking(model: "GaussianMixture", as_json: bool) -> str:
@@ -179,4 +203,4 @@ def _ranking(model: "GaussianMixture", as_json: bool) -> str:
     assert selection is not None
     if as_json:
         return json.dumps(model.summary() | selection._asdict())
-    return f"{describe_leaders(as_frame(selection), selection.criterion)}\n\n{model.summary()}"
+    return f"{describe_leaders(as_frame(selection), selection.criterion)}\n\n{in_flags(model.summary())}"

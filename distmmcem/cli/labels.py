@@ -3,7 +3,6 @@
 import logging
 import re
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -15,7 +14,7 @@ from distmmcem.errors import listed
 from distmmcem.interface.arguments import NamedLabels
 from distmmcem.io.read.layouts import GridLayout, TabularLayout
 from distmmcem.io.read.text.numbers import missing_words
-from distmmcem.io.table import Table, some_columns
+from distmmcem.io.table import Array, Table, some_columns
 
 
 def take_classes(table: Table, name: str, unlabeled: str | None) -> tuple[Table, np.ndarray, np.ndarray]:
@@ -68,10 +67,7 @@ def take_labels(table: Table, name: str, unlabeled: str | None) -> tuple[Table, 
 def _column(table: Table, name: str) -> tuple[Iterator["pd.Series | np.ndarray"], Table]:
     names, layout = list(map(str, table.labels)), table.layout
     others = layout.names if isinstance(layout, TabularLayout | GridLayout) else []
-    kept = [j for j, each in enumerate(names) if each != name]
-    rest = table
-    if name in names:
-        rest = replace(table, cells=some_columns(table.cells, kept), columns=tuple(names[j] for j in kept))
+    rest = table.without(name)
     if name in others and isinstance(layout, TabularLayout | GridLayout):
         return (frame[name] for frame in layout.records([name])), rest
     if name not in names:
@@ -85,3 +81,14 @@ def _column(table: Table, name: str) -> tuple[Iterator["pd.Series | np.ndarray"]
 def _as_number(text: str) -> int | None:
     """Only a whole number is a label; 1.5 and 007 are names."""
     return int(whole[1]) if (whole := re.fullmatch(r"(0|-?[1-9]\d{0,17})([.,]0*)?", text)) else None
+
+
+def known_components(table: Table, name: str, classes: tuple[str, ...]) -> Array:
+    """For a fitted model, whose first components may have the names `classes`."""
+    values, (found, _) = take_labels(table, name, "-1")[1]
+    if unknown := [each for each in found if each not in classes]:
+        raise ValueError(
+            f"Column {name!r} holds {listed(unknown)}, which the model has no component for. Use "
+            f"{listed(classes) or 'numbers from 0'}, and leave a cell blank where the class is not known."
+        )
+    return np.array([*map(classes.index, found), -1], np.int16)[values] if found else values

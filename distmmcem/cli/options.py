@@ -47,6 +47,17 @@ def _as_sizes(context: click.Context, parameter: click.Parameter, text: str | No
     return [size for span in spans if span for size in range(int(span[1]), int(span[2] or span[1]) + 1)]
 
 
+def _as_resolution(context: click.Context, parameter: click.Parameter, text: str | None) -> object:
+    try:
+        if text is None or text.lower() in ("auto", "none"):
+            return text and text.lower()
+        if "=" not in text:
+            return float(text)
+        return {name: float(step) for name, _, step in (part.rpartition("=") for part in split_list(text) or ())}
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not auto, none, a step such as 0.1, or like age=1,height=0.5.") from None
+
+
 overwrite = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
 progress = click.option(
     "--progress/--no-progress", default=None, help="Show progress on standard error. [default: in a terminal]"
@@ -70,6 +81,18 @@ fitting = together(
     click.option("--missingness", metavar="KIND", help="ignorable, mnarz or mnarzj. [default: ignorable]"),
     click.option("--prior", flag_value="default", help="Keep components from collapsing with a conjugate prior."),
     click.option("--equal-weights", is_flag=True, help="Give all components, or classes, one weight."),
+    click.option(
+        "--resolution",
+        metavar="STEP",
+        callback=_as_resolution,
+        help="In which values were recorded: a step, A=STEP,B=STEP, or none for plain maximum likelihood. [default: auto]",
+    ),
+    click.option("--weights", metavar="COLUMN", help="The rows' weights."),
+    click.option(
+        "--weight-kind",
+        type=click.Choice(["frequency", "survey"]),
+        help="Counts, or sampling weights. [default: frequency]",
+    ),
     click.option("--seed", "random_state", type=int, help="One seed gives one fit. [default: random]"),
     click.option(
         "--memory",
@@ -89,4 +112,5 @@ def showing_progress(given: Given) -> AbstractContextManager[None]:
 
 def given(options: Given) -> Given:
     """What the user set. The defaults are the library's."""
-    return {name: value for name, value in options.items() if value is not None}
+    given = {name: value for name, value in options.items() if value is not None}
+    return given | {"resolution": None} if given.get("resolution") == "none" else given

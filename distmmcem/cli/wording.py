@@ -1,8 +1,12 @@
 """The library's messages in the command line's terms."""
 
 import re
+from typing import TypeVar
 
+from distmmcem.common.arrays import Json
 from distmmcem.errors import printable
+
+Described = TypeVar("Described", bound=Json)
 
 _FLAGS = {
     "n_components": "--components",
@@ -17,8 +21,16 @@ _FLAGS = {
     "feature_dim": "--feature-dim",
     "missing_values": "--missing-values",
     "storage_options": "--storage-option",
+    "weight_kind": "--weight-kind",
+    "sample_weight": "--weights",
 }
-_SWITCHES = {"header=True": "--header", "header=False": "--no-header", "prior='default'": "--prior"}
+_SWITCHES = {
+    "header=True": "--header",
+    "header=False": "--no-header",
+    "prior='default'": "--prior",
+    "noise=True": "--noise",
+    "resolution=None": "--resolution none",
+}
 _PLAIN = (
     "columns",
     "variable",
@@ -31,6 +43,9 @@ _PLAIN = (
     "encoding",
     "header",
     "method",
+    "exclude",
+    "resolution",
+    "missingness",
 )
 # Quoted text is the user's, and stays as it is.
 _NAMES = "|".join([*_FLAGS, *(f"{name}(?==)" for name in _PLAIN)])
@@ -47,3 +62,10 @@ def for_terminal(message: str) -> str:
     for argument, flag in _SWITCHES.items():
         message = message.replace(argument, flag)
     return "\n".join(map(printable, _ARGUMENT.sub(as_flag, message).splitlines()))
+
+
+def in_flags(summary: Described) -> Described:
+    """A mixture's or a classifier's, with the remedies in its notes as flags."""
+    for each in summary.get("mixtures", [summary]):
+        each["notes"] = list(map(for_terminal, each["notes"]))
+    return summary

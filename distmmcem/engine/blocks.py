@@ -140,6 +140,12 @@ def in_blocks(array: "RowSource | Array | _Positions", lengths: tuple[int, ...])
     return result
 
 
+def as_vector(cells: RowSource) -> Array:
+    """The one column of a table, (n,). It is lazy unless it is in memory."""
+    column: Array = (cells if isinstance(cells, np.ndarray) else in_blocks(cells, plan_blocks(cells, 1)))[:, 0]
+    return column
+
+
 def shipped(function: Callable[..., object], n_bytes: int) -> object:
     """An argument for every block's task: inside each task if it is small, else one node that all share."""
     if n_bytes <= _MOST_INLINE_BYTES:

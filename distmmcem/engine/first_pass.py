@@ -1,11 +1,12 @@
-"""The first pass: everything that validation and the starts need to know about a table."""
+"""The first pass: everything that validation, the starts and the notes need to know about a table."""
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from distmmcem.common.arrays import Flags, Floats, Words
+from distmmcem.common.arrays import Flags, Floats, Integers, Words
 from distmmcem.engine.blocks import Block, Blocks
 from distmmcem.engine.row_checks import MOST_COMPONENTS
 from distmmcem.engine.sample import Sample
@@ -16,22 +17,34 @@ _SAMPLE_CELLS = 1_000_000
 _SAMPLE_ROWS = (5_000, 100_000)
 
 
+class Wanted(NamedTuple):
+    most_distinct: int = 2
+    complete_sample: bool = False  # a second one, of rows without missing cells
+    holes: bool = False  # they are data: all rows count, and `both_missing` is summed
+
+
 @dataclass(frozen=True, eq=False)
 class FirstPass:
-    """Of the rows that have a positive weight and, unless empty ones are kept, something observed."""
+    """Of the rows that count: with a positive weight and, unless holes are data, a label or something observed."""
 
     n_rows: int
     total_weight: float
+    squared_weight: float  # the sum of the squares
     lightest: float  # the smallest weight
+    whole_weights: bool
     labelled: Floats  # (MOST_COMPONENTS,): the weight of the rows that are known to belong to each
+    labelled_empty: float  # the weight of those that count only for their label
     lowest: Floats  # (d,)
     highest: Floats  # (d,)
+    extreme_rows: Integers  # (2, d): where those first occur
     totals: Floats  # (2, d): see `column_totals`
     together: Flags  # (d, d): whether two columns are ever observed in one row
+    both_missing: Floats  # (d, d) if wanted: the weight of the rows that lack both
     distinct: Words  # hashes of different rows, up to `most_distinct` of them
     most_distinct: int
     signature: int  # of all values, weights and labels, and their order
     sample: Sample
+    complete: Sample | None
 
     @property
     def n_classes(self) -> int:
@@ -44,49 +57,64 @@ class FirstPass:
         far = np.minimum(np.abs(self.lowest), np.abs(self.highest)) > 1e3 * (self.highest - self.lowest)
         return np.where(far, self.lowest, 0.0)
 
+    @property
+    def kish_factor(self) -> float:
+        """It makes the weights add up to Kish's effective sample size, (sum w)^2 / sum w^2."""
+        return self.total_weight / self.squared_weight
+
     def seen_from(self, origin: Floats) -> "FirstPass":
         sample = replace(self.sample, cells=self.sample.cells - origin)
-        return replace(self, lowest=self.lowest - origin, highest=self.highest - origin, sample=sample)
+        complete = self.complete and replace(self.complete, cells=self.complete.cells - origin)
+        return replace(
+            self, lowest=self.lowest - origin, highest=self.highest - origin, sample=sample, complete=complete
+        )
+
+    def scaled(self, factor: float) -> "FirstPass":
+        """Had all weights been multiplied by `factor`."""
+        sums = ("total_weight", "lightest", "labelled", "labelled_empty", "totals", "both_missing")
+        return replace(
+            self,
+            **{name: getattr(self, name) * factor for name in sums},
+            squared_weight=self.squared_weight * factor**2,
+            sample=self.sample.scaled(factor),
+            complete=self.complete and self.complete.scaled(factor),
+        )
 
     def __add__(self, later: "FirstPass") -> "FirstPass":
+        beyond = np.stack([later.lowest < self.lowest, later.highest > self.highest])
         return FirstPass(
             self.n_rows + later.n_rows,
             self.total_weight + later.total_weight,
+            self.squared_weight + later.squared_weight,
             min(self.lightest, later.lightest),
+            self.whole_weights and later.whole_weights,
             self.labelled + later.labelled,
+            self.labelled_empty + later.labelled_empty,
             np.minimum(self.lowest, later.lowest),
             np.maximum(self.highest, later.highest),
+            np.where(beyond, later.extreme_rows, self.extreme_rows),
             self.totals + later.totals,
             self.together | later.together,
+            self.both_missing + later.both_missing,
             np.union1d(self.distinct, later.distinct)[: self.most_distinct],
             self.most_distinct,
             (self.signature + later.signature) % 2**64,
             self.sample + later.sample,
+            self.complete and later.complete and self.complete + later.complete,
         )
 
 
-def run_first_pass(
-    blocks: Blocks[Block],
-    n_columns: int,
-    seed: int,
-    most_distinct: int,
-    complete_sample: bool = False,
-    keep_empty: bool = False,
-) -> FirstPass:
-    """With `complete_sample`, only rows without missing cells are sampled. With `keep_empty`, all rows count."""
+def run_first_pass(blocks: Blocks[Block], n_columns: int, seed: int, wanted: Wanted) -> FirstPass:
     capacity = int(np.clip(_SAMPLE_CELLS // n_columns, *_SAMPLE_ROWS))
-    key = stream_key(seed, Purpose.SUBSAMPLE)
-    job = partial(_of_block, key, capacity, most_distinct, complete_sample, keep_empty)
+    job = partial(_of_block, stream_key(seed, Purpose.SUBSAMPLE), capacity, wanted)
     return blocks.map(job).merge(capacity * n_columns * 8)
 
 
-def _of_block(
-    key: np.uint64, capacity: int, most_distinct: int, complete_sample: bool, keep_empty: bool, block: Block
-) -> FirstPass:
+def _of_block(key: np.uint64, capacity: int, wanted: Wanted, block: Block) -> FirstPass:
     cells, weights, first_row, labels = block
-    n_columns = cells.shape[1]
+    n_columns, most_distinct = cells.shape[1], wanted.most_distinct
     scan = scan_block(cells, weights, first_row, key)
-    used = weights > 0 if keep_empty else scan.n_observed > 0
+    signed = used = weights > 0 if wanted.holes else scan.n_observed > 0
     complete = scan.n_observed == n_columns
 
     contents = scan.contents[scan.n_observed > 0]
@@ -94,22 +122,31 @@ def _of_block(
     if len(distinct) < most_distinct:
         distinct = np.unique(contents)
 
-    ranks = np.where(complete if complete_sample else used, scan.uniforms / np.maximum(weights, 1e-300), np.inf)
-    signatures = scan.signatures if labels is None else scan.signatures * (2 * labels + 3).astype(np.uint64)
-    labelled = np.zeros(MOST_COMPONENTS)
+    signatures, labelled, labelled_empty = scan.signatures, np.zeros(MOST_COMPONENTS), 0.0
     if labels is not None:
+        used = signed | ((labels >= 0) & (weights > 0))
+        signatures = signatures * (2 * labels + 3).astype(np.uint64)
         labelled += np.bincount(labels + 1, weights * used, MOST_COMPONENTS + 1)[1:]
+        labelled_empty = float(weights.sum(where=used & ~signed))
+    holes = np.isnan(cells[:, : n_columns * wanted.holes])
+    ranks, counted = scan.uniforms / np.maximum(weights, 1e-300), weights * used
     return FirstPass(
         int(used.sum()),
         float(weights.sum(where=used)),
+        float(np.einsum("i,i", counted, counted)),
         float(weights.min(where=used, initial=np.inf)),
+        bool((counted == np.rint(counted)).all()),
         labelled,
+        labelled_empty,
         scan.lowest,
         scan.highest,
+        scan.extreme_rows,
         scan.totals,
         np.ones((n_columns, n_columns), bool) if complete.any() else observed_together(cells, weights),
+        (holes.T * weights) @ holes,
         distinct[:most_distinct],
         most_distinct,
-        int(signatures.sum(where=used)),
-        Sample.of(cells, weights, ranks, labels, capacity),
+        int(signatures.sum(where=signed)),
+        Sample.of(block, np.where(used, ranks, np.inf), capacity),
+        Sample.of(block, np.where(complete, ranks, np.inf), capacity) if wanted.complete_sample else None,
     )

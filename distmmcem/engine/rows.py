@@ -26,11 +26,16 @@ class Rows(NamedTuple):
     classes: ClassNames = ClassNames()
 
     @contextmanager
-    def blocks(self, models_holes: bool) -> Iterator[Blocks[Block]]:
+    def blocks(self, models_holes: bool, without_empty: bool = False) -> Iterator[Blocks[Block]]:
+        """On a grid, a cell with nothing observed is land: no row, even if it has a label or holes are data."""
+        land = self.table.layout.gridded and (models_holes or self.labels is not None)
         with open_blocks(self.table.cells, self.weights, self.labels) as blocks:
-            yield blocks.map(_without_land) if models_holes and self.table.layout.gridded else blocks
+            yield blocks.map(_without_empty_rows) if land or without_empty else blocks
 
 
-def _without_land(block: Block) -> Block:
-    """On a grid, a cell with nothing observed is no row, even if holes are data."""
+def with_weights_times(factor: float, block: Block) -> Block:
+    return block._replace(weights=block.weights * factor)
+
+
+def _without_empty_rows(block: Block) -> Block:
     return block._replace(weights=block.weights * ~np.isnan(block.cells).all(axis=1))

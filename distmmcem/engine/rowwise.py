@@ -4,6 +4,7 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import compress
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
@@ -14,57 +15,68 @@ from distmmcem.common.arrays import Cells, Integers
 from distmmcem.common.host import current_client
 from distmmcem.engine.blocks import first_rows, in_blocks, shipped
 from distmmcem.engine.cluster import compute, count_threads, require_ready
+from distmmcem.engine.row_checks import checked_labels
 from distmmcem.engine.sizing import is_small, plan_blocks, regular
 from distmmcem.errors import listed
 from distmmcem.io.table import Array, RowSource
 
 _MOST_IN_FLIGHT = 8
 
-RowFunction = Callable[[Cells, int], np.ndarray]
+
+class RowBlock(NamedTuple):
+    cells: Cells
+    first_row: int
+    labels: Integers | None  # -1 where the component is not known
+
+
+RowFunction = Callable[[RowBlock], np.ndarray]
 
 
 @dataclass(frozen=True)
 class RowJob:
-    """`function(cells, first_row)` gives an array of shape (len(cells), *shape)."""
+    """`function` gives an array of shape (rows, *shape)."""
 
     function: RowFunction
     shape: tuple[int, ...]
     dtype: DTypeLike
     extra_columns: int  # per row, at the function's peak
     n_bytes: int  # of the function itself
+    names: Sequence[object] | None = None  # of the columns, to refuse infinities by. Without them those pass
+    labels: Array | None = None  # (n,)
 
 
-def map_rows(cells: RowSource, labels: Sequence[object], job: RowJob, lazy: bool = False) -> Array:
+def map_rows(cells: RowSource, job: RowJob, lazy: bool = False) -> Array:
     """`lazy` asks for a Dask array even if the cells are in memory."""
     if isinstance(cells, np.ndarray) and not lazy:
-        if is_small(cells) and cells.shape[0] * job.extra_columns < 2**22:
-            return _run(job.function, labels, cells, np.array(0))
+        if is_small(cells) and cells.shape[0] * job.extra_columns < 2**22 and not isinstance(job.labels, da.Array):
+            return _run(job.function, job.names, cells, np.array(0), job.labels)
         # Sending it to a cluster and back would take longer than the work.
-        return np.asarray(_graph(cells, labels, job, None).compute(scheduler="threads"))
-    result = _graph(cells, labels, job, current_client())
+        return np.asarray(_graph(cells, job, None).compute(scheduler="threads"))
+    result = _graph(cells, job, current_client())
     # Zarr can only store chunks of one length.
     even: da.Array = result.rechunk({0: regular(len(result), max(*result.chunks[0], 1))}, method="tasks")
     return even
 
 
-def stream_rows(cells: RowSource, labels: Sequence[object] | None, job: RowJob) -> Iterator[np.ndarray]:
+def stream_rows(cells: RowSource, job: RowJob) -> Iterator[np.ndarray]:
     """The result on the driver, block by block in order, with only a few blocks in memory at a time."""
     client = current_client()
     if client is not None:
         require_ready(client)
-    result, window = _graph(cells, labels, job, client), min(max(count_threads(client), 1), _MOST_IN_FLIGHT)
+    result, window = _graph(cells, job, client), min(max(count_threads(client), 1), _MOST_IN_FLIGHT)
     for first in range(0, result.numblocks[0], window):
         yield compute(client, result.blocks[first : first + window])
 
 
-def _graph(cells: RowSource, labels: Sequence[object] | None, job: RowJob, client: Client | None) -> da.Array:
+def _graph(cells: RowSource, job: RowJob, client: Client | None) -> da.Array:
     lengths = plan_blocks(cells, max(count_threads(client), 1), job.extra_columns)
     result: da.Array = da.blockwise(
         _run_contracted,
         "i" + "klm"[: len(job.shape)],
-        *(shipped(job.function, job.n_bytes), None, labels and tuple(labels), None),
+        *(shipped(job.function, job.n_bytes), None, job.names and tuple(job.names), None),
         *(in_blocks(cells, lengths), "ij"),
         *(first_rows(lengths), "ij"),
+        *(() if job.labels is None else (in_blocks(job.labels[:, None], lengths), "ij")),
         new_axes=dict(zip("klm", job.shape, strict=False)),
         adjust_chunks={"i": lengths},
         align_arrays=False,
@@ -87,15 +99,19 @@ def infinity_error(columns: Sequence[object]) -> ValueError:
     )
 
 
-def _run(function: RowFunction, labels: Sequence[object] | None, cells: Cells, first_row: Integers) -> np.ndarray:
-    """Without `labels`, infinities pass."""
-    if labels is not None:
-        require_finite(labels, cells)
-    return function(cells, int(first_row.item()))
-
-
-def _run_contracted(
-    function: RowFunction, labels: Sequence[object] | None, cells: list[Cells], first_row: list[Integers]
+def _run(
+    function: RowFunction,
+    names: Sequence[object] | None,
+    cells: Cells,
+    position: Integers,
+    labels: np.ndarray | None = None,
 ) -> np.ndarray:
+    if names is not None:
+        require_finite(names, cells)
+    first_row = int(position.item())
+    return function(RowBlock(cells, first_row, None if labels is None else checked_labels(labels, first_row)))
+
+
+def _run_contracted(function: RowFunction, names: Sequence[object] | None, *blocks: list[np.ndarray]) -> np.ndarray:
     """Dask hands over the blocks along a dimension that the result lacks as a list; there is one."""
-    return _run(function, labels, cells[0], first_row[0])
+    return _run(function, names, *(each[0] for each in blocks))

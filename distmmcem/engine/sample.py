@@ -5,7 +5,8 @@ from typing import cast
 
 import numpy as np
 
-from distmmcem.common.arrays import Cells, Floats, Integers
+from distmmcem.common.arrays import Floats, Integers
+from distmmcem.engine.blocks import Block
 from distmmcem.engine.row_checks import MOST_COMPONENTS
 
 LABELLED_ROWS = 50  # of each class, however rare its labels are
@@ -23,21 +24,17 @@ class Sample:
     weights: Floats
     ranks: Floats
     labels: Integers  # -1 where not known
+    positions: Integers  # in the table
     capacity: int
     cutoffs: Floats  # the smallest rank left out, for each label. The last, which -1 finds, is that of all rows
 
     @classmethod
-    def of(cls, cells: Cells, weights: Floats, ranks: Floats, labels: Integers | None, capacity: int) -> "Sample":
+    def of(cls, block: Block, ranks: Floats, capacity: int) -> "Sample":
         """A row with an infinite rank is never taken. Those that are become float64."""
-        cutoffs = np.full(MOST_COMPONENTS + 1, np.inf)
-        return cls(
-            cast(Floats, cells),
-            weights,
-            ranks,
-            np.broadcast_to(-1, len(cells)) if labels is None else labels,
-            capacity,
-            cutoffs,
-        ).trimmed(capacity)
+        cells, weights, first_row, labels = block
+        labels = np.broadcast_to(-1, len(cells)) if labels is None else labels
+        positions, cutoffs = first_row + np.arange(len(cells)), np.full(MOST_COMPONENTS + 1, np.inf)
+        return cls(cast(Floats, cells), weights, ranks, labels, positions, capacity, cutoffs).trimmed(capacity)
 
     def trimmed(self, capacity: int) -> "Sample":
         cutoffs = self.cutoffs.copy()
@@ -49,17 +46,23 @@ class Sample:
 
     def only(self, rows: Integers) -> "Sample":
         cells, weights, ranks = self.cells[rows].astype(np.float64), self.weights[rows], self.ranks[rows]
-        return Sample(cells, weights, ranks, self.labels[rows], self.capacity, self.cutoffs)
+        return Sample(cells, weights, ranks, self.labels[rows], self.positions[rows], self.capacity, self.cutoffs)
 
     def weigh(self, rows: "Sample") -> Floats:
         """Weights with which sums over `rows` estimate sums over the table; 0 for those not in this sample."""
         cutoffs = _for_labels(self.cutoffs, rows.labels)
         return np.where(rows.ranks < cutoffs, np.maximum(rows.weights, 1 / cutoffs), 0.0)
 
+    def scaled(self, factor: float) -> "Sample":
+        """Had all weights been multiplied by `factor`."""
+        return replace(self, weights=self.weights * factor, ranks=self.ranks / factor, cutoffs=self.cutoffs / factor)
+
     def __add__(self, later: "Sample") -> "Sample":
-        names = ("cells", "weights", "ranks", "labels")
-        cells, weights, ranks, labels = (np.concatenate([getattr(self, n), getattr(later, n)]) for n in names)
-        both = Sample(cells, weights, ranks, labels, self.capacity, np.minimum(self.cutoffs, later.cutoffs))
+        names = ("cells", "weights", "ranks", "labels", "positions")
+        cells, weights, ranks, labels, positions = (
+            np.concatenate([getattr(self, n), getattr(later, n)]) for n in names
+        )
+        both = Sample(cells, weights, ranks, labels, positions, self.capacity, np.minimum(self.cutoffs, later.cutoffs))
         return both.trimmed(self.capacity)
 
 

@@ -18,21 +18,31 @@ from distmmcem.model.mstep import Update
 
 logger = logging.getLogger("distmmcem")
 
-FORMAT = Format("checkpoint", 1, "Delete it to start again, or choose another path.")
+FORMAT = Format(
+    "checkpoint",
+    2,
+    "Delete it to start again, or choose another path.",
+    lambda body: 1 + ("safeguards" in body["runs"][0]),
+)
 
 
 class Checkpoint:
-    """With no path it does nothing but settle the seed. All that can be compared at once is."""
+    """With no path it only settles the seed. Another fit's file is refused before the data is read, if possible."""
 
     def __init__(self, path: PathLike | None, task: Json, seed: int | None, table: Table) -> None:
         self._path = None if path is None else writable_path(path)
         self._saved: Json | None = None
+        self.is_version_1 = False
+        """Its fit goes on as it began: by plain maximum likelihood, and without labelled rows that are empty."""
         if self._path is not None and os.path.lexists(self._path):
             with FORMAT.read(self._path) as document:
                 self._saved = {name: document[name] for name in ("identity", "runs")}
+                self.is_version_1 = document["version"] == 1
                 seed = int(document["identity"]["random_state"]) if seed is None else seed
         self._runs: list[Json] = [] if self._saved is None else self._saved["runs"]
         self.seed = fresh_seed() if seed is None else seed
+        if self.is_version_1 and task.get("resolution", "auto") is None:
+            task = {name: value for name, value in task.items() if name != "resolution"}
         self._identity = {
             **task,
             "random_state": self.seed,
@@ -47,29 +57,35 @@ class Checkpoint:
         self._require_same()
 
     def runs(self, models: Sequence[Settings]) -> list[Run]:
-        """The saved runs of these models, which have one kind of missingness."""
-        kind = _missingness(models[0].family.options())
-        by_name = {(settings.covariance_type, settings.n_components): settings for settings in models}
-        runs = [
-            _run_from_json(saved, by_name[saved["covariance_type"], len(saved["current"]["weights"])])
-            for saved in self._runs
-            if _missingness(saved) == kind
-        ]
+        """The saved runs of these models."""
+        by_key = {_key(self._model_of(settings)): settings for settings in models}
+        runs = [_run_from_json(saved, by_key[_key(saved)]) for saved in self._runs if _key(saved) in by_key]
         if runs:
             logger.info("Resuming from %s after iteration %d.", self._path, len(runs[-1].history))
         return runs
 
     def save(self, runs: list[Run]) -> None:
-        """They replace the runs with the same missingness, so that a selection can keep those of its other grids."""
+        """They replace the saved runs of the same models."""
         if self._path is not None:
-            saved = list(map(_run_to_json, runs))
-            self._runs = [*(run for run in self._runs if _missingness(run) != _missingness(saved[0])), *saved]
+            saved = [self._model_of(run.settings) | _run_to_json(run) for run in runs]
+            keys = set(map(_key, saved))
+            self._runs = [*(run for run in self._runs if _key(run) not in keys), *saved]
             FORMAT.write(self._path, {"identity": self._identity, "runs": self._runs})
+
+    def _model_of(self, settings: Settings) -> Json:
+        """What tells it from the others that one call may fit."""
+        model = {
+            "covariance_type": settings.covariance_type,
+            "missingness": settings.family.options().get("missingness", "ignorable"),
+            "n_components": settings.n_components,
+        }
+        safeguards = sorted(settings.family.stored().keys() & {"steps", "weak_prior"})
+        return model if self.is_version_1 else model | {"safeguards": safeguards}
 
     def _require_same(self) -> None:
         if self._saved is None:
             return
-        usual = {**term_defaults(), "n_replicates": None}
+        usual = {**term_defaults(), "fixed": [], "weight_kind": "frequency", "n_replicates": None}
         saved = usual | self._saved["identity"]
         differences = [
             _difference(name, saved.get(name), value)
@@ -91,15 +107,14 @@ def _difference(name: str, saved: object, now: object) -> str:
     return f"{name} was {saved!r} and is now {now!r}"
 
 
-def _missingness(options: Json) -> str:
-    return str(options.get("missingness", "ignorable"))
+def _key(saved: Json) -> tuple[object, ...]:
+    size = saved.get("n_components") or len(saved["current"]["weights"])
+    return saved["covariance_type"], size, saved.get("missingness", "ignorable"), *saved.get("safeguards", ())
 
 
 def _run_to_json(run: Run) -> Json:
     family, (before, fallback, *step_lengths) = run.settings.family, run.squarem
     return {
-        "covariance_type": run.settings.covariance_type,
-        "missingness": _missingness(family.options()),
         "replicate": run.replicate,
         "current": _update_to_json(run.current, family),
         "on_trial": run.on_trial,

@@ -1,6 +1,5 @@
 """What the first pass says about whether a table can be fitted, and on what scale it lives."""
 
-import warnings
 from collections.abc import Sequence
 from itertools import compress
 
@@ -10,7 +9,7 @@ from distmmcem.common.arrays import Flags, Floats
 from distmmcem.engine.first_pass import FirstPass
 from distmmcem.engine.rows import ClassNames
 from distmmcem.engine.rowwise import infinity_error
-from distmmcem.errors import DataWarning, listed
+from distmmcem.errors import DataWarning, listed, warn
 from distmmcem.model.floor import FLOOR, Floor
 
 _EXTREME = 1e100  # squares, and sums of many, must stay inside float64
@@ -73,11 +72,10 @@ def warn_if_never_together(first_pass: FirstPass, labels: Sequence[object]) -> N
     pairs = np.argwhere(np.triu(~first_pass.together))
     if len(pairs):
         names = listed([(labels[j], labels[k]) for j, k in pairs], most=5)
-        warnings.warn(
+        warn(
             f"These columns are never observed together: {names}. The data does not determine their covariance, "
             "which will reflect the start. Use a diagonal model such as 'VVI', or leave one of each pair out.",
             DataWarning,
-            stacklevel=2,
         )
 
 

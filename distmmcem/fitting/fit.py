@@ -44,10 +44,21 @@ class Fit:
     classes: tuple[str, ...] = ()  # the names of the first components, if the labels were text
     selection: Comparison | None = None
     bootstrap: Replicates | None = None
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def given(cls, parameters: Parameters, settings: Settings, columns: tuple[str, ...] | None) -> "Fit":
+        plain = settings.for_model(settings.covariance_type, settings.n_components)
+        return cls(plain, 0, columns, (), {}, parameters, Score(0.0, 0.0, 0.0), (), True, False, "resident")
 
     @property
     def family(self) -> Family:
         return self.settings.family
+
+    @property
+    def is_given(self) -> bool:
+        """Its parameters are the user's, and it has seen no data."""
+        return not self.history
 
     @property
     def n_parameters(self) -> int:

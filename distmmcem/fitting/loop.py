@@ -34,7 +34,7 @@ def _monte_carlo(run: Run, statistics: Statistics, floor: Floor) -> Run:
         run = after_step(run, family.score(run.current.parameters, statistics))
         if run.finished:
             return run
-        if run.best is not run.current and run.patience.is_warm(len(run.history)):
+        if run.best is not run.current and run.patience.warm_up_is_over(len(run.history)):
             return run._replace(current=run.result, on_trial=False)
     return run._replace(current=family.maximise(floor, run.current.parameters, statistics, run.thorough), on_trial=True)
 

@@ -13,8 +13,15 @@ from distmmcem.io.documents import Format
 from distmmcem.model.criteria import Score
 from distmmcem.model.validation import checked_array, checked_covariances, checked_weights
 
-MODEL = Format("model", 1, "Restore it from a copy, or fit the model again.")
-CLASSIFIER = Format("classifier", 1, MODEL.remedy)
+
+def _version_of_model(body: Json) -> int:
+    """1, unless a reader of that version would refuse it or misread it."""
+    newer = {"steps", "weak_prior", "repeated_holes", "resolution", "weight_kind", "fixed"}
+    return 2 if newer & {*body, *body["settings"]} or not body["fit"]["history"] else 1
+
+
+MODEL = Format("model", 2, "Restore it from a copy, or fit the model again.", _version_of_model)
+CLASSIFIER = Format("classifier", 2, MODEL.remedy, lambda body: max(map(_version_of_model, body["mixtures"])))
 
 
 def fit_to_json(fit: Fit, options: Json) -> Json:
@@ -24,6 +31,7 @@ def fit_to_json(fit: Fit, options: Json) -> Json:
         "source": fit.names_used,
         **family.stored(),
         "classes": fit.classes,
+        "notes": fit.notes,
         "selection": fit.selection and fit.selection._asdict(),
         "bootstrap": fit.bootstrap
         and {
@@ -76,6 +84,7 @@ def fit_from_json(document: Json) -> Fit:
         tuple(document.get("classes", ())),
         selection and Comparison(selection["criterion"], selection["table"]),
         bootstrap,
+        tuple(map(str, document.get("notes", ()))),
     )
 
 
@@ -83,7 +92,7 @@ def checked_fit(document: Json) -> Fit:
     """From a file, which anyone may have written. The kernels check no bounds, so every shape is checked here."""
     fit = fit_from_json(document)
     family, n_columns = fit.family, len(document["means"][0])
-    size, n_all = family.n_components, family.n_components + (family.extra is not None)
+    size, n_all = family.n_components, family.n_all
     if fit.columns and len(fit.columns) != n_columns:
         raise ValueError("the parameters do not match the columns")
     for parameters in (fit.parameters, *(fit.bootstrap.parameters if fit.bootstrap else ())):

@@ -3,15 +3,16 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from distmmcem.common.arrays import Floats, Json
 from distmmcem.common.blas import one_blas_thread
 from distmmcem.common.progress import current_progress
-from distmmcem.engine.first_pass import FirstPass, run_first_pass
+from distmmcem.engine.first_pass import FirstPass, Wanted, run_first_pass
 from distmmcem.engine.passes import Passes, open_passes
-from distmmcem.engine.rows import Rows
+from distmmcem.engine.rows import Rows, with_weights_times
 from distmmcem.fitting.checkpoint import Checkpoint
 from distmmcem.fitting.checks import find_floor, require_fittable, warn_if_never_together
 from distmmcem.fitting.fit import Fit
@@ -70,20 +71,30 @@ class PreparedTable:
 
 @contextmanager
 def prepare(
-    rows: Rows, models: Sequence[Settings], task: Json, seed: int | None, execution: Execution
+    rows: Rows,
+    models: Sequence[Settings],
+    task: Json,
+    seed: int | None,
+    execution: Execution,
+    without_empty: bool = False,
 ) -> Iterator[PreparedTable]:
     """`models` differ only in their families. `task` is what a checkpoint must have been made for."""
     table, first, sizes = rows.table, models[0], [settings.n_components for settings in models]
     checkpoint = Checkpoint(execution.checkpoint, task, seed, table)
     models_holes = any(settings.family.models_holes for settings in models)
-    with one_blas_thread(), rows.blocks(models_holes) as blocks:
+    without_empty = (without_empty or checkpoint.is_version_1) and not models_holes
+    with one_blas_thread(), rows.blocks(models_holes, without_empty) as blocks:
         current_progress().stage("Reading the data")
         complete_sample = first.init == "complete_cases" and not first.start_is_given
-        found = run_first_pass(blocks, table.shape[1], checkpoint.seed, max(*sizes, 2), complete_sample, models_holes)
+        found = run_first_pass(
+            blocks, table.shape[1], checkpoint.seed, Wanted(max(sizes) + 1, complete_sample, models_holes)
+        )
         require_fittable(found, table.labels, sizes, rows.classes)
         checkpoint.require_data(found.signature)
         if not all(settings.family.covariance.diagonal for settings in models):
             warn_if_never_together(found, table.labels)
+        if first.weight_kind == "survey":
+            blocks, found = blocks.map(partial(with_weights_times, found.kish_factor)), found.scaled(found.kish_factor)
         with open_passes(blocks, execution.memory, found) as passes:
             seen = found.seen_from(found.origin)
             yield PreparedTable(rows, found.origin, seen, find_floor(seen), passes, checkpoint)
@@ -95,6 +106,8 @@ def in_canonical_order(run: Run, floor: Floor) -> Parameters:
     The components that labels name stay where they are.
     """
     parameters = run.result.parameters
+    if run.settings.family.keeps_order:
+        return parameters
     places = np.minimum(np.arange(len(parameters.weights)), run.settings.family.n_classes)
     steps = np.rint((parameters.means - parameters.means.min(axis=0)) / np.sqrt(floor.variances))
     return parameters.reordered(np.lexsort([parameters.weights, *steps.T[::-1], places]))

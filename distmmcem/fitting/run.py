@@ -57,7 +57,12 @@ class Run(NamedTuple):
             key = stream_key(seed, Purpose.E_STEP, len(self.history) + self.on_trial)
             sampler = Sampler(settings.n_draws, settings.method == "mmcem1", key)
         bootstrap_key = None if self.replicate is None else stream_key(seed, Purpose.BOOTSTRAP, self.replicate)
-        return EStep(mixture_of(settings.family, self.current.parameters), sampler, bootstrap_key)
+        return EStep(
+            mixture_of(settings.family, self.current.parameters),
+            sampler,
+            bootstrap_key,
+            settings.weight_kind == "survey",
+        )
 
     def keeping_current(self, score: Score, gain: float | None) -> "Run":
         history = (*self.history, score.objective)

@@ -14,6 +14,7 @@ from distmmcem.model.terms.base import Term
 from distmmcem.model.validation import checked_array, checked_covariances, checked_weights
 
 METHODS = ("mmcem1", "mmcem2", "exact")
+WEIGHT_KINDS = ("frequency", "survey")
 MOST_COLUMNS = 1_000
 MOST_COVARIANCE_CELLS = 50_000_000
 
@@ -34,6 +35,7 @@ class Settings:
     weights_init: Floats | None
     means_init: Floats | None
     covariances_init: Floats | None
+    weight_kind: str
 
     @classmethod
     def of(cls, options: Mapping[str, object], n_columns: int) -> "Settings":
@@ -42,8 +44,8 @@ class Settings:
         require_within_limits(size, n_columns)
         n_init = options["n_init"]
         weights, means, covariances = (options[f"{name}_init"] for name in ("weights", "means", "covariances"))
-        return cls(
-            Family(find_model(options["covariance_type"], n_columns), size).with_options(options, n_columns),
+        settings = cls(
+            Family(find_model(options["covariance_type"], n_columns), size),
             one_of("method", options["method"], METHODS),
             whole_number("n_draws", options["n_draws"], 1, 10**12),
             whole_number("n_warmup", options["n_warmup"], 0),
@@ -55,7 +57,9 @@ class Settings:
             None if weights is None else checked_weights("weights_init", weights, size),
             None if means is None else checked_array("means_init", means, (size, n_columns)),
             None if covariances is None else checked_covariances("covariances_init", covariances, size, n_columns),
+            one_of("weight_kind", options.get("weight_kind", "frequency"), WEIGHT_KINDS),
         )
+        return replace(settings, family=settings.family.with_options(options, n_columns))
 
     @property
     def n_components(self) -> int:
@@ -74,9 +78,14 @@ class Settings:
         """The same algorithm, for a mixture with only these terms."""
         return replace(self, family=Family(MODELS[covariance_type], n_components, terms))
 
+    def adding(self, term: Term) -> "Settings":
+        return replace(self, family=self.family.adding(term))
+
     def as_json(self) -> Json:
         """The estimator's arguments, without those of terms that are off."""
         algorithm = {each.name: getattr(self, each.name) for each in fields(self) if each.name != "family"}
+        if self.weight_kind == "frequency":
+            del algorithm["weight_kind"]
         return {
             "n_components": self.n_components,
             "covariance_type": self.covariance_type,

@@ -22,7 +22,7 @@ class Patience(NamedTuple):
     def exhausted(self) -> "Patience":
         return self._replace(failures=self.patience)
 
-    def is_warm(self, iteration: int) -> bool:
+    def warm_up_is_over(self, iteration: int) -> bool:
         """Whether the next iteration must leave from the best parameters so far, and not from the latest."""
         return iteration >= self.n_warmup
 

@@ -1,5 +1,6 @@
 """The arguments of the public functions, checked and put into the form that the lower layers take."""
 
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,6 +17,10 @@ from distmmcem.io.read.arrays import as_array
 from distmmcem.io.read.sources import read_source
 from distmmcem.io.table import Array, Table
 from distmmcem.io.write.staging import PathLike
+from distmmcem.model.parameters import Parameters
+from distmmcem.model.validation import checked_array, checked_covariances, checked_weights
+
+Steps = str | float | Sequence[float] | Mapping[str, float] | Mapping[int, float] | None
 
 
 class NamedLabels(NamedTuple):
@@ -90,3 +95,18 @@ def _numbers(name: str, given: Source, table: Table, advice: str) -> Array | Non
         return values.astype(np.float64)
     except (TypeError, ValueError):
         raise ValueError(f"{name} holds something other than numbers. {advice}") from None
+
+
+def given_parameters(
+    weights: Source, means: Source, covariances: Source, columns: Iterable[str] | None
+) -> tuple[Parameters, tuple[str, ...] | None]:
+    if len(shape := np.shape(means)) != 2 or 0 in shape:
+        raise ValueError(f"means has shape {shape}. Give a row for each component and a column for each column.")
+    names = None if columns is None else tuple(map(str, [columns] if isinstance(columns, str) else columns))
+    if names is not None and not len(set(names)) == len(names) == shape[1]:
+        raise ValueError(f"columns must be {shape[1]} different names, one for each column of means, not {names!r}.")
+    return Parameters(
+        checked_weights("weights", weights, shape[0]),
+        checked_array("means", means, shape),
+        checked_covariances("covariances", covariances, *shape),
+    ), names

@@ -1,21 +1,25 @@
 """A Fit as the attributes of an estimator, and back. Files and pickles hold the document that this gives."""
 
-import warnings
+import inspect
+import math
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
 from sklearn.base import BaseEstimator
-from sklearn.exceptions import ConvergenceWarning
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
 from distmmcem.analysis.bootstrap import replicated_estimates
+from distmmcem.analysis.notes import Note, find_notes
 from distmmcem.bootstrap import Bootstrap
 from distmmcem.common.arrays import Json
-from distmmcem.errors import DegenerateFitWarning
+from distmmcem.errors import DegenerateFitWarning, warn
 from distmmcem.fitting.fit import Fit
 from distmmcem.fitting.model_file import MODEL, fit_from_json, fit_to_json
 from distmmcem.interface.migration import upgraded
 from distmmcem.model.covariance import ALIASES
+from distmmcem.search.outcome import Outcome
 
 _FIT, _DOCUMENT = "_fit", "_document"
 
@@ -25,12 +29,38 @@ def adopt(estimator: BaseEstimator, fit: Fit) -> None:
     vars(estimator).update(_attributes(fit))
 
 
+def adopt_outcome(estimator: BaseEstimator, outcome: Outcome) -> list[Note]:
+    """The notes are returned to be warned of, once the estimator is whole: a warning may be an error."""
+    notes = find_notes(outcome)
+    adopt(estimator, replace(outcome.fit, notes=tuple(note.text for note in notes)))
+    return [*notes, *_unsound(outcome.fit)]
+
+
+def warn_of(notes: Iterable[Note]) -> None:
+    for text, category in dict.fromkeys(notes):
+        if category is not None:
+            warn(text, category)
+
+
 def fit_of(estimator: BaseEstimator) -> Fit:
-    """With the parameters as the attributes now have them: a user may have set those by hand."""
+    """With the parameters as the attributes now have them: a user may have changed those of a fitted model."""
     check_is_fitted(estimator)
     state = vars(estimator)
+    if _FIT not in state:
+        raise NotFittedError(
+            "Setting means_ and the like by hand does not make a model. Use "
+            "GaussianMixture.from_parameters(weights, means, covariances), or call fit."
+        )
     fit: Fit = state[_FIT]
     now = {name: np.asarray(state[f"{name}_"], np.float64) for name in fit.family.estimates(fit.parameters)}
+    size, n_columns = len(now["weights"]), fit.parameters.means.shape[1]
+    shapes = {"means": (size, n_columns), "covariances": (size, n_columns, n_columns)}
+    for name, shape in (shapes | dict.fromkeys(fit.parameters.tables, (size, n_columns))).items():
+        if now[name].shape != shape:  # the kernels check no bounds
+            raise ValueError(
+                f"{name}_ has shape {now[name].shape}, but {size} weights and {n_columns} columns need {shape}. "
+                "GaussianMixture.from_parameters makes a model from given parameters."
+            )
     return replace(fit, parameters=fit.family.with_estimates(fit.parameters, now))
 
 
@@ -47,33 +77,31 @@ def pickled(state: Json) -> Json:
     """The arguments and the plain attributes as they are, and the versioned document in place of all inner values."""
     if _FIT not in state:
         return state
-    plain = {name: value for name, value in state.items() if name not in (_FIT, "bootstrap_")}
+    plain = {name: value for name, value in state.items() if not isinstance(value, Fit | Bootstrap)}
     return plain | {_DOCUMENT: MODEL.stamped(fit_to_json(state[_FIT], {}))}
 
 
-def unpickled(state: Json) -> Json:
-    plain = upgraded(dict(state))
+def unpickled(estimator: BaseEstimator, state: Json) -> Json:
+    """Arguments and attributes that are newer than the pickle get their defaults."""
+    arguments = inspect.signature(type(estimator)).parameters.values()
+    plain = {each.name: each.default for each in arguments if each.default is not each.empty} | upgraded(state)
     if (document := plain.pop(_DOCUMENT, None)) is None:
         return plain
     MODEL.require_readable(document, "This pickle")
     return _attributes(fit_from_json(document)) | plain
 
 
-def warn_if_unsound(fit: Fit, stacklevel: int = 3) -> None:
+def _unsound(fit: Fit) -> Iterator[Note]:
     if fit.degenerate:
-        warnings.warn(
+        yield Note(
             "The fit is degenerate: a component is empty, or has collapsed onto tied, collinear or too few rows "
             "and is held at a floor, so the likelihood and BIC mean nothing. Use prior='default', fewer "
             "components or a more constrained covariance_type, or remove collinear columns and lone outliers.",
             DegenerateFitWarning,
-            stacklevel=stacklevel,
         )
     if not fit.converged:
-        warnings.warn(
-            f"The fit did not converge in {len(fit.history)} iteration(s). Raise max_iter or tol.",
-            ConvergenceWarning,
-            stacklevel=stacklevel,
-        )
+        text = f"The fit did not converge in {len(fit.history)} iteration(s). Raise max_iter or tol."
+        yield Note(text, ConvergenceWarning)
 
 
 def _attributes(fit: Fit) -> Json:
@@ -83,12 +111,13 @@ def _attributes(fit: Fit) -> Json:
         "bootstrap_": fit.bootstrap and Bootstrap(replicated_estimates(fit)),
         "n_features_in_": fit.parameters.means.shape[1],
         "n_parameters_": fit.n_parameters,
-        "log_likelihood_": fit.score.log_likelihood,
+        "log_likelihood_": math.nan if fit.is_given else fit.score.log_likelihood,
         "bic_": fit.score.bic(fit.n_parameters),
         "history_": np.array(fit.history),
         "n_iter_": len(fit.history),
         "converged_": fit.converged,
         "degenerate_": fit.degenerate,
         "memory_": fit.memory,
+        "notes_": list(fit.notes),
         **({} if fit.columns is None else {"feature_names_in_": np.array(fit.columns, object)}),
     }

@@ -50,7 +50,7 @@ def upgraded(state: Fields) -> Fields:
     """An estimator's pickled state, as it is pickled today."""
     if not isinstance(state.get("_fit"), _StandIn):
         return state
-    plain = {name: value for name, value in state.items() if name not in ("_fit", "bootstrap_")}
+    plain = {name: value for name, value in state.items() if name != "_fit"}
     return plain | {"_document": _document(dict(vars(state["_fit"])))}
 
 

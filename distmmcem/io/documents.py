@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,11 +15,12 @@ from distmmcem.io.write.staging import PathLike, write_text
 @dataclass(frozen=True)
 class Format:
     noun: str  # "model", "classifier" or "checkpoint"
-    version: int
+    version: int  # the latest
     remedy: str  # for a damaged file
+    needed: Callable[[Json], int]  # the lowest version that holds these contents, which is the one written
 
     def stamped(self, body: Json) -> Json:
-        return {"format": f"distmmcem-{self.noun}", "version": self.version, "written_by": __version__, **body}
+        return {"format": f"distmmcem-{self.noun}", "version": self.needed(body), "written_by": __version__, **body}
 
     def require_readable(self, document: Json, name: object) -> None:
         if document.get("version") not in range(1, self.version + 1):

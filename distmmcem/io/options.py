@@ -32,6 +32,7 @@ class ReadOptions:
     missing_values: tuple[float | str, ...] = ()
     storage_options: Mapping[str, object] | None = None
     text: TextOptions = field(default_factory=TextOptions)
+    exclude: Sequence[Hashable] = ()
     lenient: bool = False  # leave out the columns that are not numbers, in place of an error
     spared: Sequence[str] = ()  # and these too
     numbered: bool = False  # as in a file or a DataFrame, columns without names are known by their numbers
@@ -54,8 +55,23 @@ class ReadOptions:
         names, named = _as_names(labels)
         numbered = self.numbered and all(str(column).isdigit() for column in self.columns or ())
         if self.columns is None or (self.for_model and not named and not numbered):
-            return self.name(labels, list(range(len(names))))
-        return self.name(labels, self._find(names, named))
+            positions = list(range(len(names)))
+        else:
+            positions = self._find(self.columns, names, named)
+        excluded = self.excluded(labels)
+        if excluded and set(positions) <= excluded:
+            raise ValueError("exclude= leaves no column. Keep at least one.")
+        return self.name(labels, [position for position in positions if position not in excluded])
+
+    def excluded(self, labels: Sequence[Hashable]) -> set[int]:
+        """Their positions. A reader that has already narrowed its labels to `columns` may lack them."""
+        names, named = _as_names(labels)
+        wanted = [
+            each
+            for each in dict.fromkeys(self.exclude)
+            if self.columns is None or str(each) in names or isinstance(each, int)
+        ]
+        return set() if self.for_model and self.columns is not None else set(self._find(wanted, names, named))
 
     def name(self, labels: Sequence[Hashable], positions: list[int]) -> tuple[list[int], tuple[str, ...] | None]:
         names, named = _as_names(labels)
@@ -64,16 +80,15 @@ class ReadOptions:
             raise ValueError(f"More than one column is called {listed(repeated)}. Give them distinct names.")
         return positions, chosen if named or (self.numbered and list(chosen) != names) else None
 
-    def _find(self, names: list[str], named: bool) -> list[int]:
-        assert self.columns is not None
+    def _find(self, columns: Sequence[Hashable], names: list[str], named: bool) -> list[int]:
         places = {name: position for position, name in enumerate(names)}
-        found = [places.get(str(wanted), _as_position(wanted, len(names))) for wanted in self.columns]
-        if absent := [wanted for wanted, place in zip(self.columns, found, strict=True) if place is None]:
+        found = [places.get(str(wanted), _as_position(wanted, len(names))) for wanted in columns]
+        if absent := [wanted for wanted, place in zip(columns, found, strict=True) if place is None]:
             has = f"Its columns are {listed(names, 30)}" if named else f"They are numbered 0 to {len(names) - 1}"
             remedy = "Pass data with the columns that the model was fitted on" if self.for_model else "Choose those"
             raise ValueError(f"The data has no column {listed(absent)}. {has}. {remedy}.")
         if len(set(found)) < len(found):
-            raise ValueError(f"columns= names a column twice: {listed(self.columns)}. List each once.")
+            raise ValueError(f"columns= names a column twice: {listed(columns)}. List each once.")
         return [place for place in found if place is not None]
 
 
@@ -85,7 +100,8 @@ def choose_numeric(
     positions: list[int] = []
     if options.lenient and options.columns is None:
         kinds = [kind or ("true or false" if j < len(flags) and flags[j] else None) for j, kind in enumerate(kinds)]
-        free = [j for j, label in enumerate(labels) if str(label) not in options.spared]
+        excluded = options.excluded(labels)
+        free = [j for j, label in enumerate(labels) if str(label) not in options.spared and j not in excluded]
         left_out = {str(labels[j]): kind for j in free if (kind := kinds[j])}
         positions, names = options.name(labels, [j for j in free if not kinds[j]])
     if not positions:
@@ -97,7 +113,7 @@ def choose_numeric(
 def require_numeric(kinds: Mapping[str, str | None]) -> None:
     if found := describe_kinds({name: kind for name, kind in kinds.items() if kind}):
         raise ValueError(
-            f"Only numbers can be fitted, which rules out {found}. Convert them, or choose others with columns=."
+            f"Only numbers can be fitted, which rules out {found}. Convert them, or choose others with columns= or exclude=."
         )
 
 

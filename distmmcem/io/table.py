@@ -1,7 +1,7 @@
 """The one form in which the rest of the package sees data."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import dask.array as da
@@ -74,6 +74,13 @@ class Table:
             {name: getattr(self.origin[1], name) for name in ("variable", "feature_dim", "mask")} if self.origin else {}
         )
         return {name: value for name, value in named.items() if isinstance(value, str)}
+
+    def without(self, *names: str) -> "Table":
+        """The others keep their labels, as names."""
+        labels = list(map(str, self.labels))
+        if len(kept := [j for j, label in enumerate(labels) if label not in names]) == len(labels):
+            return self
+        return replace(self, cells=some_columns(self.cells, kept), columns=tuple(labels[j] for j in kept))
 
     def __repr__(self) -> str:
         return f"<Table of {self.shape[0]:,} rows x {self.shape[1]:,} columns: {listed(self.labels)}>"

@@ -5,7 +5,7 @@ import math
 from distmmcem.common.arrays import Floats
 from distmmcem.common.compiled import step
 from distmmcem.kernels.mixed import condition_by_covariance, condition_by_precision, order_columns
-from distmmcem.kernels.packing import MIXED, NEW_PATTERN
+from distmmcem.kernels.packing import MIXED, NEW_PATTERN, Tiles
 from distmmcem.kernels.shared import condition_shared, factor_pattern
 from distmmcem.kernels.simd.elementary import exp, log
 from distmmcem.kernels.simd.lanes import Lanes, is_nan, lanes, repeated, where
@@ -17,10 +17,13 @@ _FARTHEST = 1e300  # stands in for a squared distance that overflowed
 
 
 @step
-def condition_tile(values: Floats, kind: int, n_missing: int, mixture: Mixture, work: Workspace) -> None:
+def condition_tile(tiles: Tiles, tile: int, mixture: Mixture, work: Workspace) -> None:
     """Fill work.deviations, and work.resp with log(weight * density of the observed part)."""
+    values, kind, n_missing = tiles.values[tile], tiles.kinds[tile], tiles.n_missing[tile]
+    labelled = mixture.by_label and len(tiles.labels) > 0
     n_components, n_columns = mixture.means.shape
     n_observed = n_columns - n_missing
+    counts = n_observed > 0 or mixture.models_holes or labelled  # an empty row that does not just has the weights
     if not mixture.diagonal:
         if kind == NEW_PATTERN:
             factor_pattern(values, n_missing, mixture, work.pattern)
@@ -36,14 +39,17 @@ def condition_tile(values: Floats, kind: int, n_missing: int, mixture: Mixture, 
         else:
             distance = condition_shared(values, n_observed, g, mixture.means, work.pattern, out, work.scratch)
         distance = where(distance < _FARTHEST, distance, _FARTHEST)
-        lanes(work.resp)[g] = (mixture.log_weights[g] - 0.5 * n_observed * _LOG_2_PI) - 0.5 * distance
+        log_weight = mixture.log_weights[g] + (mixture.constants[g] if counts else 0.0)
+        lanes(work.resp)[g] = (log_weight - 0.5 * n_observed * _LOG_2_PI) - 0.5 * distance
     if len(mixture.box):
         lanes(work.resp)[n_components] = mixture.log_weights[n_components]
     _add_cell_terms(values, mixture.cell_terms, work.resp[len(work.resp) - len(mixture.cell_terms) :])
+    if labelled:
+        _impose_labels(lanes(tiles.labels)[tile], work.resp)
 
 
 @step
-def impose_labels(known: Lanes, log_joint: Floats) -> None:
+def _impose_labels(known: Lanes, log_joint: Floats) -> None:
     """A row whose component is known belongs to no other."""
     resp = lanes(log_joint)
     for g in range(len(log_joint)):

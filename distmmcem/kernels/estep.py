@@ -17,7 +17,7 @@ import numpy as np
 
 from distmmcem.common.arrays import Floats
 from distmmcem.common.compiled import kernel, step
-from distmmcem.kernels.conditioning import condition_tile, find_root, impose_labels, normalise
+from distmmcem.kernels.conditioning import condition_tile, find_root, normalise
 from distmmcem.kernels.draws import Draws, colour_noise, draw_labels, draw_noise
 from distmmcem.kernels.mixed import order_columns
 from distmmcem.kernels.packing import MIXED, SAME_PATTERN, Tiles, repack
@@ -45,6 +45,7 @@ class EStep:
     mixture: Mixture
     sampler: Sampler
     bootstrap_key: np.uint64 | None = None  # gives the rows random weights
+    survey: bool = False  # in the bootstrap, a row is one draw whatever its weight
 
     def __call__(self, tiles: Tiles) -> Statistics:
         return EStepRunner(tiles).run(replace(self, mixture=self.mixture.frozen()))
@@ -69,7 +70,7 @@ class EStepRunner:
                 Draws.of(n_all, most_missing, n_draws, mixture.diagonal),
                 Sums.of(mixture),
             )
-        tiles = self._tiles if step.bootstrap_key is None else reweighted(self._tiles, step.bootstrap_key)
+        tiles = self._tiles if step.bootstrap_key is None else reweighted(self._tiles, step.bootstrap_key, step.survey)
         moments = np.empty(n_all), np.empty(mixture.means.shape), np.zeros(mixture.covariances.shape)
         missing = np.empty((n_all * mixture.models_holes, n_columns))
         totals = _accumulate(tiles, mixture, step.sampler, *self._scratch, *moments, missing)
@@ -92,13 +93,13 @@ def _accumulate(
     n_components, n_columns = mixture.means.shape
     for tile in range(len(tiles.kinds)):
         values, kind, n_missing = tiles.values[tile], tiles.kinds[tile], tiles.n_missing[tile]
-        if n_missing == n_columns and not mixture.models_holes:  # says nothing about the parameters
-            continue
-        condition_tile(values, kind, n_missing, mixture, work)
-        if mixture.by_label and len(tiles.labels):
-            impose_labels(lanes(tiles.labels)[tile], work.resp)
-        log_density, hard_entropy = normalise(work.resp)
         weight = lanes(tiles.weights)[tile]
+        if n_missing == n_columns and not mixture.models_holes:  # only a label says anything about the parameters
+            if not (mixture.by_label and len(tiles.labels)):
+                continue
+            weight = where(lanes(tiles.labels)[tile] < 0.0, 0.0, weight)
+        condition_tile(tiles, tile, mixture, work)
+        log_density, hard_entropy = normalise(work.resp)
         add_to(sums.totals, 0, weight)
         add_to(sums.totals, 1, weight * log_density)
         add_to(sums.totals, 2, weight * hard_entropy)

@@ -15,10 +15,12 @@ from distmmcem.kernels.simd.streams import branch, normal_pair, row_stream, unif
 from distmmcem.kernels.workspace import Columns, Mixture, Workspace
 
 
-def sample_missing(cells: Cells, first_row: int, mixtures: Sequence[Mixture], keys: Sequence[np.uint64]) -> Floats:
+def sample_missing(
+    cells: Cells, first_row: int, mixtures: Sequence[Mixture], keys: Sequence[np.uint64], labels: Integers | None = None
+) -> Floats:
     """(n, len(keys), d): the rows, completed once for each key. The mixtures take turns."""
     out = np.repeat(np.asarray(cells, np.float64)[:, None], len(keys), axis=1)
-    tiles, all_keys = pack(cells, first_row=first_row).frozen(), np.array(keys, np.uint64)
+    tiles, all_keys = pack(cells, first_row=first_row, labels=labels).frozen(), np.array(keys, np.uint64)
     for turn, mixture in enumerate(mixtures):
         copies = np.arange(turn, len(keys), len(mixtures))
         work, noise = Workspace.of(tiles, mixture), empty_lanes(len(copies), cells.shape[1] + 2)
@@ -44,7 +46,7 @@ def _sample(
         if n_missing == 0:
             continue
         n_observed = n_columns - n_missing
-        condition_tile(values, kind, n_missing, mixture, work)
+        condition_tile(tiles, tile, mixture, work)
         normalise(work.resp)
         if kind != SAME_PATTERN:
             order_columns(values, n_observed, work.rows.order)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distmmcem.common.arrays import Cells, Floats
+from distmmcem.common.arrays import Cells, Floats, Integers
 from distmmcem.common.compiled import kernel, step
 from distmmcem.kernels.conditioning import condition_tile, find_root, normalise
 from distmmcem.kernels.mixed import order_columns
@@ -23,7 +23,9 @@ class RowOutputs(NamedTuple):
     deviations: Floats  # (n, d): the conditional standard deviation, 0 in observed cells
 
 
-def describe_rows(cells: Cells, mixture: Mixture, *, posteriors: bool = False, fill: bool = False) -> RowOutputs:
+def describe_rows(
+    cells: Cells, mixture: Mixture, *, posteriors: bool = False, fill: bool = False, labels: Integers | None = None
+) -> RowOutputs:
     n_rows, n_columns = cells.shape
     outputs = RowOutputs(
         np.empty(n_rows),
@@ -31,7 +33,7 @@ def describe_rows(cells: Cells, mixture: Mixture, *, posteriors: bool = False, f
         np.array(cells[: n_rows * fill], np.float64, order="C"),
         np.zeros((n_rows * fill, n_columns)),
     )
-    tiles = pack(cells)
+    tiles = pack(cells, labels=labels)
     _describe(tiles.frozen(), mixture.frozen(), Workspace.of(tiles, mixture), outputs)
     return outputs
 
@@ -42,7 +44,7 @@ def _describe(tiles: Tiles, mixture: Mixture, work: Workspace, out: RowOutputs) 
     for tile in range(len(tiles.kinds)):
         values, kind, n_missing = tiles.values[tile], tiles.kinds[tile], tiles.n_missing[tile]
         rows = tiles.positions[tile]
-        condition_tile(values, kind, n_missing, mixture, work)
+        condition_tile(tiles, tile, mixture, work)
         lanes(work.scratch)[0], _ = normalise(work.resp)
         for lane in range(WIDTH):
             out.log_density[rows[lane]] = (

@@ -1,6 +1,7 @@
 """Row weights for the weighted-likelihood bootstrap (Newton and Raftery, 1994).
 
-A row's weight is standard exponential. A row that stands for w rows gets the sum of w of those, which is gamma.
+A row's weight is standard exponential. A row that stands for w rows gets the sum of w of those, which is gamma. A
+survey weight multiplies one of them.
 """
 
 import numpy as np
@@ -13,9 +14,11 @@ from distmmcem.kernels.simd.lanes import any_lane, empty_lanes, lanes, where
 from distmmcem.kernels.simd.streams import branch, chi_square, normal_pair, row_stream, uniform
 
 
-def reweighted(tiles: Tiles, key: np.uint64) -> Tiles:
+def reweighted(tiles: Tiles, key: np.uint64, survey: bool = False) -> Tiles:
     weights = empty_lanes(len(tiles.weights))
-    _draw_weights(frozen(tiles.weights), frozen(tiles.positions), key, weights)
+    _draw_weights(frozen(np.sign(tiles.weights) if survey else tiles.weights), frozen(tiles.positions), key, weights)
+    if survey:
+        weights *= tiles.weights
     return tiles._replace(weights=frozen(weights))
 
 

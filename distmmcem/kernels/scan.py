@@ -16,6 +16,7 @@ class Scan(NamedTuple):
 
     lowest: Floats  # (d,)
     highest: Floats  # (d,)
+    extreme_rows: Integers  # (2, d): where those first occur
     totals: Floats  # (2, d): see `column_totals`
     n_observed: Integers  # (n,)
     contents: Words  # (n,): a hash of the row's values
@@ -28,6 +29,7 @@ def scan_block(cells: Cells, weights: Floats, first_row: int, key: np.uint64) ->
     scan = Scan(
         np.full(n_columns, np.inf),
         np.full(n_columns, -np.inf),
+        np.zeros((2, n_columns), np.int64),
         np.zeros((2, n_columns)),
         np.zeros(n_rows, np.int64),
         np.zeros(n_rows, np.uint64),
@@ -67,8 +69,10 @@ def _scan(cells: Cells, weights: Floats, first_row: int, key: np.uint64, out: Sc
             n_observed += observed
             out.totals[0, column] += weights[row] * observed
             out.totals[1, column] += weights[row] * (abs(value) if observed else 0.0)
-            out.lowest[column] = value if value < out.lowest[column] else out.lowest[column]
-            out.highest[column] = value if value > out.highest[column] else out.highest[column]
+            if value < out.lowest[column]:
+                out.lowest[column], out.extreme_rows[0, column] = value, first_row + row
+            if value > out.highest[column]:
+                out.highest[column], out.extreme_rows[1, column] = value, first_row + row
             content += branch(as_bits(value), column) * np.uint64(observed)
         position = np.uint64(first_row + row)
         out.n_observed[row] = n_observed

@@ -14,7 +14,7 @@ from distmmcem.kernels.workspace import Mixture
 class Sums(NamedTuple):
     """All zero between E-steps."""
 
-    totals: Floats  # (3, PARTS): row weight, log-likelihood, hard_entropy
+    totals: Floats  # (3, PARTS): row weight, log-likelihood, hard entropy
     weights: Floats  # (K, PARTS)
     missing: Floats  # (K or 0, d, PARTS)
     first: Floats  # (G, d, PARTS)

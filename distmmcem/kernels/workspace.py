@@ -22,7 +22,8 @@ _NOTHING, _NO_CELL_TERMS, _NO_BOX = LogDensity(), np.empty((0, 2, 0)), np.empty(
 class Mixture(NamedTuple):
     """Parameters, with what every tile would otherwise derive from them."""
 
-    log_weights: Floats  # (K,): with the terms' constants
+    log_weights: Floats  # (K,)
+    constants: Floats  # (G,): what the terms add for each row that counts
     means: Floats  # (G, d)
     covariances: Floats  # (G, d, d)
     precisions: Floats  # (G, d, d)
@@ -41,11 +42,9 @@ class Mixture(NamedTuple):
         covariances = parameters.covariances
         variances = covariances.diagonal(0, 1, 2)
         precisions, log_determinants = invert_all(covariances)
-        log_weights = np.log(parameters.proportions)
-        if added.constants is not None:
-            log_weights[: len(covariances)] += added.constants
         arrays = (
-            log_weights,
+            np.log(parameters.proportions),
+            np.zeros(len(covariances)) if added.constants is None else np.array(added.constants),
             np.array(parameters.means, order="C"),
             np.array(covariances, order="C"),
             precisions,

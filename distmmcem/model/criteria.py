@@ -40,7 +40,7 @@ class Score:
         return -2 * self.log_likelihood + 2 * n_parameters
 
     def bic(self, n_parameters: int) -> float:
-        return -2 * self.log_likelihood + n_parameters * math.log(self.n_rows)
+        return -2 * self.log_likelihood + n_parameters * math.log(self.n_rows) if self.n_rows else math.nan
 
     def icl(self, n_parameters: int) -> float:
         """BIC with each row assigned to its most probable component (Biernacki, Celeux and Govaert, 2000)."""

@@ -1,6 +1,6 @@
 """The set of mixtures over which a fit maximises: a covariance model, a number of components, and some terms.
 
-This is the one place that goes through the terms. The rest of the package asks the family.
+The layers above ask the family, which goes through its terms.
 """
 
 from collections.abc import Iterable, Mapping
@@ -48,6 +48,12 @@ class Family:
     def shifted(self, offset: Floats) -> "Family":
         return self._with(term.shifted(offset) for term in self.terms)
 
+    def adding(self, term: Term) -> "Family":
+        return self._with(sorted([*self.terms, term], key=lambda each: registry.TERMS.index(type(each))))
+
+    def for_new_rows(self, parameters: Parameters, n_rows: float) -> "Family":
+        return self._with(term.for_new_rows(parameters, n_rows) for term in self.terms)
+
     def options(self) -> Json:
         """Of the terms that are on."""
         return _united(term.options() for term in self.terms)
@@ -59,6 +65,11 @@ class Family:
     def extra(self) -> ExtraComponent | None:
         return self.find(ExtraComponent)
 
+    @property
+    def n_all(self) -> int:
+        """K: the Gaussians and any other component."""
+        return self.n_components + (self.extra is not None)
+
     @cached_property
     def n_classes(self) -> int:
         """The first components, which labels name and which therefore keep their places."""
@@ -66,13 +77,19 @@ class Family:
         return 0 if labels is None else len(labels.counts)
 
     @property
+    def keeps_order(self) -> bool:
+        return any(term.keeps_order for term in self.terms)
+
+    @property
     def models_holes(self) -> bool:
         return any(term.models_holes for term in self.terms)
 
     def n_parameters(self, n_columns: int) -> int:
-        size, n_all = self.n_components, self.n_components + (self.extra is not None)
+        size = self.n_components
         of_gaussians = size - 1 + size * n_columns + self.covariance.n_parameters(size, n_columns)
-        return of_gaussians + sum(term.n_parameters(size, n_all, n_columns) for term in self.terms)
+        return of_gaussians + sum(
+            term.n_parameters(self.covariance, size, self.n_all, n_columns) for term in self.terms
+        )
 
     # EM
 
@@ -94,8 +111,8 @@ class Family:
         update = maximise(self.covariance, floor, previous, statistics, thorough, self.terms)
         if not self.terms:
             return update
-        tables = _united(term.maximise(statistics) for term in self.terms)
-        return Update(self.constrained(replace(update.parameters, tables=tables)), update.degenerate)
+        fitted = reduce(lambda parameters, term: term.maximise(parameters, statistics), self.terms, update.parameters)
+        return Update(self.constrained(fitted), update.degenerate)
 
     def constrained(self, parameters: Parameters) -> Parameters:
         return reduce(lambda parameters, term: term.constrain(parameters), self.terms, parameters)
@@ -116,7 +133,11 @@ class Family:
     def attributes(self, parameters: Parameters) -> dict[str, object]:
         """The estimator's, for every term there is, without their final underscore."""
         present = _united(term.attributes() for term in self.terms)
-        return {**_united(kind.absent for kind in registry.TERMS), **self.estimates(parameters), **present}
+        return {
+            **_united(kind.absent(parameters.means.shape[1]) for kind in registry.TERMS),
+            **self.estimates(parameters),
+            **present,
+        }
 
     # The stored form
 

@@ -18,6 +18,11 @@ class Floor:
     variances: Floats  # (d,)
     size: float
 
+    @property
+    def spreads(self) -> Floats:
+        """(d,): about the standard deviations of one cluster, from which the least variances were taken."""
+        return np.sqrt(self.variances / FLOOR)
+
 
 def raise_to(matrices: Floats, least: Floats) -> Floats:
     """The nearest matrices, in likelihood, that are at least diag(least); `matrices` itself if all are."""

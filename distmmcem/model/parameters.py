@@ -21,7 +21,7 @@ class Parameters:
     proportions: Floats  # (K,): they sum to 1
     means: Floats  # (G, d)
     covariances: Floats  # (G, d, d), for every model
-    tables: Mapping[str, Floats] = field(default_factory=dict)  # each (K, any)
+    tables: Mapping[str, Floats] = field(default_factory=dict)  # each (K, d)
 
     @classmethod
     def from_lists(cls, lists: Json, tables: Iterable[str] = ()) -> "Parameters":

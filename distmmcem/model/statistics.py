@@ -22,7 +22,7 @@ class Statistics:
     n_rows: float  # the sum of the row weights
     log_likelihood: float  # of the observed data, under the parameters given
     hard_entropy: float  # the sum of -log(largest posterior), for ICL
-    weights: Floats  # (K,): the sum of the shares r
+    weights: Floats  # (K,): the sum of the responsibilities r, which include the rows' weights
     first: Floats  # (G, d): the sum of r E[x - mean]
     second: Floats  # (G, d, d): the sum of r E[(x - mean)(x - mean)']
     missing: Floats = field(default_factory=lambda: np.empty((0, 0)))  # (K or 0, d): the sum of r over missing cells

@@ -1,20 +1,17 @@
 """What one pass says about a table: its holes, its ranges, and columns that look like mistakes."""
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from distmmcem.analysis.columns import columns_of
 from distmmcem.common.arrays import Flags, Floats, Json
 from distmmcem.common.progress import current_progress
 from distmmcem.engine.blocks import open_blocks
-from distmmcem.engine.first_pass import FirstPass, run_first_pass
+from distmmcem.engine.first_pass import FirstPass, Wanted, run_first_pass
 from distmmcem.errors import printable
 from distmmcem.io.table import Table
-
-_ID_NAME = re.compile(r"(?i:^(id|index|key|row)$|[\W_]id$|^id[\W_])|[a-z]I[Dd]$")
-_CODE = re.compile(r"-?9{2,}(\.9+)?|-9|-1|-?(7{3,}|8{3,}|9{2,}8)|-3276[78]|32767|65535|-?1e\+(20|30)|9\.96921e\+36")
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +23,7 @@ class Inspection:
     def of(cls, table: Table) -> "Inspection":
         with open_blocks(table.cells) as blocks:
             current_progress().stage("Looking at the columns")
-            return cls(table, run_first_pass(blocks, table.shape[1], seed=0, most_distinct=2))
+            return cls(table, run_first_pass(blocks, table.shape[1], 0, Wanted()))
 
     @property
     def names(self) -> list[str]:
@@ -57,21 +54,7 @@ class Inspection:
 
     def suspicions(self) -> list[str]:
         """Warnings about columns that are probably not measurements as they stand."""
-        found = []
-        for j, name in enumerate(self.names):
-            values = self.first_pass.sample.cells[:, j]
-            values, lowest, highest = values[~np.isnan(values)], self.first_pass.lowest[j], self.first_pass.highest[j]
-            if len(values) < 10 or not -np.inf < lowest < highest < np.inf:
-                continue
-            if _is_row_id(name, values, (highest - lowest + 1) / self.first_pass.totals[0, j]):
-                found.append(f"Column {name!r} looks like a row id. If it is one, list the others with columns=.")
-            for code in (lowest, highest):
-                if _is_code(code, values):
-                    found.append(
-                        f"Column {name!r} holds {code:.7g}, far from its other values. If that is a code for "
-                        f'"missing", declare it with missing_values={code:.7g}.'
-                    )
-        return found
+        return [text for column in columns_of(self.first_pass, list(self.table.labels)) for text in column.suspicions()]
 
     def as_json(self) -> Json:
         extremes = (self.first_pass.lowest.tolist(), self.first_pass.highest.tolist())
@@ -112,21 +95,3 @@ class Inspection:
             named = "(all)" if len(holes) == facts["n_columns"] else ", ".join(map(printable, holes)) or "(none)"
             lines.append(f"{pattern['share']:8.1%}  {named}")
         return "\n".join(lines)
-
-
-def _is_row_id(name: str, values: Floats, span_per_row: float) -> bool:
-    if (values != np.rint(values)).any():
-        return False
-    steps = np.diff(values)
-    in_order = (steps > 0).all() or (steps < 0).all()
-    return bool(in_order or _ID_NAME.search(name) or (len(np.unique(values)) == len(values) and span_per_row < 1.5))
-
-
-def _is_code(code: float, values: Floats) -> bool:
-    others = values[values != code]
-    if not _CODE.fullmatch(f"{code:.7g}") or len(others) < 5 or others.min() == others.max():
-        return False
-    gap = np.abs(others - code).min()
-    # A small negative code shows by its sign, and by being common.
-    out_of_place = code < 0 < others.min() and len(values) - len(others) > 2 and gap > 0.2 * np.ptp(others)
-    return bool(gap > 1.5 * np.ptp(others) or out_of_place)

@@ -40,20 +40,7 @@ class Picture:
 
 
 def render_page(source: str, summary: Summary, pictures: list[Picture], ranking: pd.DataFrame | None) -> str:
-    body = [
-        f"<h1>Gaussian mixture for {escape(source)}</h1>",
-        f"<p class='note'>Model {escape(summary['covariance_type'])} with {summary['n_components']} component(s), "
-        f"fitted to {summary['n_rows']:,} rows by {escape(summary['method'])} with seed {summary['seed']}.</p>",
-    ]
-    body += [f"<p class='note'>{escape(remark)}.</p>" for remark in summary.remarks()]
-    if summary["degenerate"]:
-        body.append("<p class='warning'>The fit is degenerate: a component collapsed or is empty.</p>")
-    if not summary["converged"]:
-        body.append(f"<p class='warning'>The fit did not converge in {summary['n_iter']} iteration(s).</p>")
-    figures = {"log-likelihood": "log_likelihood", "BIC": "bic", "ICL": "icl", "AIC": "aic"}
-    facts = {label: f"{summary[key]:,.2f}" for label, key in figures.items()}
-    facts |= {"parameters": summary["n_parameters"], "iterations": summary["n_iter"]}
-    body += [_table(pd.DataFrame([facts]), index=False), *_parameters(summary)]
+    body = [f"<h1>Gaussian mixture for {escape(source)}</h1>", *_facts(summary), *_parameters(summary)]
     for picture in pictures:
         body += [f"<h2>{picture.title}</h2><p class='note'>{picture.caption}</p>", _image(picture)]
     if ranking is not None:
@@ -69,6 +56,25 @@ def render_page(source: str, summary: Summary, pictures: list[Picture], ranking:
         + "\n".join(body)
         + f"\n<p class='note'>Made by distmmcem {__version__}.</p></body></html>\n"
     )
+
+
+def _facts(summary: Summary) -> list[str]:
+    if not summary["n_iter"]:
+        return [f"<p class='note'>{summary['n_components']} component(s), given and not fitted.</p>"]
+    parts = [
+        f"<p class='note'>Model {escape(summary['covariance_type'])} with {summary['n_components']} component(s), "
+        f"fitted to {round(summary['n_rows'], 1):,} rows by {escape(summary['method'])} with seed {summary['seed']}.</p>",
+        *(f"<p class='note'>{escape(remark)}.</p>" for remark in summary.remarks()),
+    ]
+    if summary["degenerate"]:
+        parts.append("<p class='warning'>The fit is degenerate: a component collapsed or is empty.</p>")
+    if not summary["converged"]:
+        parts.append(f"<p class='warning'>The fit did not converge in {summary['n_iter']} iteration(s).</p>")
+    figures = {"log-likelihood": "log_likelihood", "BIC": "bic", "ICL": "icl", "AIC": "aic"}
+    facts = {label: f"{summary[key]:,.2f}" for label, key in figures.items()}
+    facts |= {"parameters": summary["n_parameters"], "iterations": summary["n_iter"]}
+    notes = [f"<p class='warning'>{escape(note)}</p>" for note in summary["notes"]]
+    return [*parts, _table(pd.DataFrame([facts]), index=False), *["<h2>Notes</h2>"] * bool(notes), *notes]
 
 
 def _parameters(summary: Summary) -> list[str]:

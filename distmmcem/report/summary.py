@@ -1,9 +1,11 @@
 """A fit in a few lines."""
 
+import textwrap
+
 import numpy as np
 import pandas as pd
 
-from distmmcem.analysis.bootstrap import percentile_intervals, replicated_estimates, standard_errors
+from distmmcem.analysis.bootstrap import intervals, replicated_estimates, standard_errors
 from distmmcem.common.arrays import Json
 from distmmcem.errors import printable
 from distmmcem.fitting.fit import Comparison, Fit
@@ -40,11 +42,16 @@ class Summary(Json):
             degenerate=fit.degenerate,
             seed=fit.seed,
             memory=fit.memory,
+            notes=list(fit.notes),
             **fit.family.as_lists(fit.parameters),
             **{name: part for name, part in optional.items() if part},
         )
         for name, value in fit.family.options().items():
             summary.setdefault(name, value)
+        if settings.weight_kind != "frequency":
+            summary["weight_kind"] = settings.weight_kind
+        if fit.is_given:
+            summary.update(dict.fromkeys(["log_likelihood", *CRITERIA]))
         return summary
 
     @property
@@ -53,7 +60,8 @@ class Summary(Json):
 
     def remarks(self) -> list[str]:
         """A line for each option that goes beyond a plain mixture."""
-        return [remark for kind in terms.TERMS if (remark := kind.remark(self))]
+        survey = ["Survey weights: the number of rows is Kish's effective one"] * ("weight_kind" in self)
+        return [*(remark for kind in terms.TERMS if (remark := kind.remark(self))), *survey]
 
     def table(self, values: Json) -> pd.DataFrame:
         """Weights, means and the terms' tables, with a column for each component."""
@@ -65,10 +73,12 @@ class Summary(Json):
         return pd.DataFrame(rows, labels).rename_axis(columns="component")
 
     def __repr__(self) -> str:
+        if not self["n_iter"]:
+            return f"Gaussian mixture of {self['n_components']} given component(s)\n\n{_as_text(self.table(self), 6)}"
         outcome = "Converged" if self["converged"] else "NOT CONVERGED"
         lines = [
             f"Gaussian mixture {self['covariance_type']} with {self['n_components']} component(s), fitted to "
-            f"{self['n_rows']:,} rows x {self['n_columns']} column(s)",
+            f"{round(self['n_rows'], 1):,} rows x {self['n_columns']} column(s)",
             f"{outcome} after {self['n_iter']} iteration(s) of {self['method']}, seed {self['seed']}, "
             f"memory {self['memory']}",
             *(["DEGENERATE: a component collapsed or is empty; the criteria mean nothing"] * self["degenerate"]),
@@ -81,6 +91,9 @@ class Summary(Json):
         if bootstrap := self.get("bootstrap"):
             errors = _as_text(self.table(bootstrap["standard_errors"]), 3)
             lines += ["", f"Standard errors from {bootstrap['n_replicates']} bootstrap replicates", errors]
+        if notes := self.get("notes"):
+            wrap = textwrap.TextWrapper(110, "- ", "  ", break_long_words=False, break_on_hyphens=False).fill
+            lines += ["", "Notes", *(wrap(printable(note)) for note in notes)]
         return "\n".join(lines)
 
 
@@ -109,7 +122,7 @@ def describe_leaders(table: pd.DataFrame, criterion: str) -> str:
 
 def _bootstrap(fit: Fit) -> Json:
     replicates = replicated_estimates(fit)
-    parts = {"standard_errors": standard_errors(replicates), "intervals": percentile_intervals(replicates, 0.95)}
+    parts = {"standard_errors": standard_errors(replicates), "intervals": intervals(replicates, 0.95)}
     lists = {part: {name: each.tolist() for name, each in values.items()} for part, values in parts.items()}
     return {"n_replicates": len(replicates["weights"]), "level": 0.95, **lists}
 

@@ -14,7 +14,7 @@ from distmmcem.common.arrays import Floats, Integers
 from distmmcem.common.compiled import kernel, step
 from distmmcem.model.dense import factor
 
-_MOST_COMPONENTS = 30
+_MOST_PRINCIPAL_AXES = 30
 
 
 def agglomerate(points: Floats) -> Integers:
@@ -22,7 +22,7 @@ def agglomerate(points: Floats) -> Integers:
     centred = points - points.mean(axis=0)
     spreads = centred.std(axis=0, ddof=1) if len(points) > 1 else np.ones(1)
     left, strengths, _ = np.linalg.svd(centred / np.where(spreads > 0, spreads, 1), full_matrices=False)
-    means = np.ascontiguousarray((left * np.sqrt(strengths))[:, :_MOST_COMPONENTS])
+    means = np.ascontiguousarray((left * np.sqrt(strengths))[:, :_MOST_PRINCIPAL_AXES])
     n_rows, n_columns = means.shape
     joins = np.empty((n_rows - 1, 2), np.int64)
     ridge = max(float((means**2).mean()), 1e-300)

@@ -15,6 +15,7 @@ from distmmcem.kernels.outputs import RowOutputs, describe_rows
 from distmmcem.kernels.simd.streams import Purpose, stream_key
 from distmmcem.kernels.workspace import Mixture
 from distmmcem.model.covariance import MODELS
+from distmmcem.model.family import Family
 from distmmcem.model.floor import Floor
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.terms.noise import Noise
@@ -39,9 +40,13 @@ class Search:
         """`settings` are those of the largest model that will be sought."""
         self._settings, self._first_pass, self._seed = settings, first_pass, seed
         self._noise = settings.family.find(Noise)
-        sample = first_pass.sample
+        self.sample = sample = (settings.init == "complete_cases" and first_pass.complete) or first_pass.sample
+        self.collapsed: dict[Family, Run] = {}
+        """For each model, the best of its candidates that collapsed."""
+        self.candidates: dict[Family, list[Run]] = {}
+        """What `best` last found for each."""
         n_rows = max(_SCREENING_ROWS, 10 * settings.n_components * sample.cells.shape[1])
-        everything = Subsample(sample, sample.weigh(sample), floor, whole=len(sample.cells) == first_pass.n_rows)
+        everything = Subsample.of(sample, floor, whole=len(sample.cells) == first_pass.n_rows)
         self.wider = everything if len(sample.cells) > n_rows + _ODD_ROWS else None
         if self.wider is None:
             self._use(everything)
@@ -49,11 +54,12 @@ class Search:
         # An even sample would miss a rare cluster. So the rows that a pilot fit explains worst are all taken,
         # and the rest are sampled evenly and weighted up.
         even = sample.trimmed(n_rows)
-        self._use(Subsample(even, even.weigh(even), floor, whole=False))
+        self._use(Subsample.of(even, floor))
         odd = self._oddest(sample.cells, self._pilot, _ODD_ROWS)
         weights = even.weigh(sample)
         weights[odd] = everything.weights[odd]
-        self._use(Subsample(sample.only(np.flatnonzero(weights)), weights[weights > 0], floor, whole=False))
+        kept = np.flatnonzero(weights)
+        self._use(Subsample(sample.cells[kept], weights[kept], floor, sample.labels[kept]))
 
     def best(self, settings: Settings, known: Run | None = None, most: int = _MOST_CANDIDATES) -> list[Run]:
         """Candidates for one model, the best first."""
@@ -70,14 +76,17 @@ class Search:
             runs = ranked(self.rows, [*self.race([leader], starts, settings), *runs[1:]])
             if runs[0].score.objective - leader.score.objective < 1e-4 * leader.score.n_rows:
                 break
+        self.candidates[settings.family] = runs
         return runs
 
     def race(
         self, runs: list[Run], starts: list[Parameters], settings: Settings, budget: Budget = TO_CONVERGENCE
     ) -> list[Run]:
-        if settings.family.n_classes and settings.means_init is None:
-            starts = list(map(self._matched_to_labels, starts))
-        return race(self.rows, [*runs, *(self.rows.run_from(start, settings) for start in starts)], budget)
+        entries = [self.rows.run_from(self.matched_to_labels(start, settings), settings) for start in starts]
+        runs = race(self.rows, [*runs, *entries], budget)
+        if collapsed := [run for run in (*runs, self.collapsed.get(settings.family)) if run and run.result.degenerate]:
+            self.collapsed[settings.family] = max(collapsed, key=lambda run: run.score.objective)
+        return runs
 
     def is_settled(self, n_components: int) -> bool:
         """Whether the labels leave nothing to search for."""
@@ -94,6 +103,8 @@ class Search:
         start = Partition(self.points, labels, settings.n_components).parameters(
             settings.family.covariance, self.rows.floor
         )
+        if settings.family.keeps_order:  # its term puts them in place, in the order that suits
+            start = settings.family.completed(start)
         return Parameters(
             start.weights if settings.weights_init is None else settings.weights_init,
             start.means if settings.means_init is None else settings.means_init,
@@ -154,8 +165,10 @@ class Search:
         labels[inliers] = points.k_means(n_groups, generator)
         return labels
 
-    def _matched_to_labels(self, start: Parameters) -> Parameters:
+    def matched_to_labels(self, start: Parameters, settings: Settings) -> Parameters:
         """In the order that best explains the labelled rows."""
+        if not settings.family.n_classes or settings.means_init is not None:
+            return start
         known, size = self.rows.labels >= 0, len(start.weights)
         posteriors = _describe(self.rows.cells[known], start, posteriors=True).posteriors
         agreement = (self.rows.labels[known] == np.arange(size)[:, None]) @ posteriors

@@ -10,8 +10,10 @@ from distmmcem.fitting.loop import iterate
 from distmmcem.fitting.preparation import PreparedTable
 from distmmcem.fitting.run import Run
 from distmmcem.fitting.settings import Settings
+from distmmcem.model.holes import hole_groups
 from distmmcem.model.terms.base import DataFacts
-from distmmcem.search.starts import find_starts
+from distmmcem.search.candidates import Search
+from distmmcem.search.starts import best_starts, first_race
 
 _MOST_STEPS = 20
 
@@ -20,7 +22,16 @@ def for_table(models: Sequence[Settings], table: PreparedTable) -> list[Settings
     """The same models, with terms that have seen the data."""
     found = table.first_pass
     moments = cache(partial(_moments, models[0], table))
-    facts = DataFacts(table.origin, found.lowest, found.highest, found.labelled[: found.n_classes], moments)
+    facts = DataFacts(
+        tuple(map(str, table.rows.table.labels)),
+        table.origin,
+        found.lowest,
+        found.highest,
+        found.labelled[: found.n_classes],
+        found.labelled_empty,
+        () if table.checkpoint.is_version_1 or not found.both_missing.size else hole_groups(found.both_missing),
+        moments,
+    )
     return [replace(settings, family=settings.family.for_data(facts)) for settings in models]
 
 
@@ -31,7 +42,8 @@ def _moments(settings: Settings, table: PreparedTable, diagonal: bool) -> tuple[
     exact = replace(exact, weights_init=None, means_init=None, covariances_init=None)
     for name in ("VVI",) if diagonal else ("VVV", "VVI"):
         single = exact.for_model(name, 1)
-        start = next(find_starts(single, table.first_pass, table.floor, 0))
+        search = Search(single, table.first_pass, table.floor, 0)
+        start = best_starts(search, first_race(search, single))[0]
         *_, (run,) = iterate([Run.starting_at(start, single)], table.passes, table.floor, 0)
         if not run.result.degenerate:
             break

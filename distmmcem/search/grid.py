@@ -8,25 +8,25 @@ from distmmcem.common.arrays import Integers
 from distmmcem.common.progress import current_progress
 from distmmcem.fitting.run import Run
 from distmmcem.fitting.settings import Settings
+from distmmcem.model.covariance import MODELS
 from distmmcem.model.parameters import Parameters
+from distmmcem.model.terms.equal_weights import EqualWeights
+from distmmcem.model.terms.prior import Prior
 from distmmcem.search import split_merge
 from distmmcem.search.candidates import Search
 from distmmcem.search.racing import Budget
 from distmmcem.search.spurious import Flaw
+from distmmcem.search.subsample import Subsample
 
 Cell = tuple[str, int]
 """A covariance model and a number of components."""
 
-_BRIEF = Budget(first_round=4, most_passes=12)  # for one round of one model
+BRIEF = Budget(first_round=4, most_passes=12)  # for one round of one model
 _LEADERS = 4  # also get the search of a single fit, with fewer candidates
 _MOST_CANDIDATES = 10
 
 
-def search_grid(
-    search: Search,
-    grid: dict[Cell, Settings],
-    criterion: Callable[[Run], float],
-) -> dict[Cell, Run]:
+def search_grid(search: Search, grid: dict[Cell, Settings], criterion: Callable[[Run], float]) -> dict[Cell, Run]:
     """`criterion` is lower for better runs."""
     rows = search.rows
     sizes = sorted({size for _, size in grid})
@@ -35,7 +35,7 @@ def search_grid(
 
     def improve(cells: list[Cell], starts: Callable[[Cell], list[Parameters]]) -> None:
         def winner(cell: Cell) -> Run:
-            return search.race([found[cell]] if cell in found else [], starts(cell), grid[cell], _BRIEF)[0]
+            return search.race([found[cell]] if cell in found else [], starts(cell), grid[cell], BRIEF)[0]
 
         found.update(zip(cells, rows.map(winner, cells), strict=True))
 
@@ -73,4 +73,38 @@ def search_grid(
     current_progress().stage("Improving the leading models")
     leading = sorted(grid, key=lambda cell: (rows.flaw(found[cell]), criterion(found[cell])))[:_LEADERS]
     better = rows.map(lambda cell: search.best(grid[cell], found[cell], _MOST_CANDIDATES)[0], leading)
-    return found | dict(zip(leading, better, strict=True))
+    found.update(zip(leading, better, strict=True))
+
+    for cell in sorted(grid, key=freedom):
+        if (donor := better_inside(cell, found, rows)) is not None:
+            start = donor.result.parameters
+            while len(start.means) < cell[1]:
+                start = split_merge.split(start, int(start.weights.argmax()), search.points.scale, shift=0.2)
+            found[cell] = search.race([found[cell]], [start], grid[cell], BRIEF)[0]
+    return found
+
+
+def freedom(cell: Cell) -> tuple[int, int]:
+    """Every model comes after those inside it."""
+    return cell[1], sum(map("IEV".index, cell[0]))
+
+
+def is_inside(inner: Settings, outer: Settings) -> bool:
+    """Whether every mixture of one model is also one of the other, which can therefore do no worse."""
+    if outer.family.find(Prior) or (outer.family.find(EqualWeights) and inner.n_components < outer.n_components):
+        return False
+    if inner.n_components == 1:  # then equal and variable are the same
+        name = inner.covariance_type.replace("V", "E")
+        return outer.family.covariance.contains(MODELS[name])
+    return inner.n_components <= outer.n_components and outer.family.covariance.contains(inner.family.covariance)
+
+
+def better_inside(cell: Cell, found: dict[Cell, Run], rows: Subsample) -> Run | None:
+    """The best of the sound fits inside a sound one that have a higher likelihood: proof that it missed its maximum."""
+    own = found[cell]
+    level = own.score.log_likelihood + 1e-6 * own.score.n_rows
+    higher = [
+        run for run in found.values() if run.score.log_likelihood > level and is_inside(run.settings, own.settings)
+    ]
+    sound = [run for run in higher if not rows.flaw(run)]
+    return None if rows.flaw(own) else max(sound, key=lambda run: run.score.log_likelihood, default=None)

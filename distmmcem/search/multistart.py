@@ -1,38 +1,73 @@
 """One model from end to end: the first pass, the search for a start, and EM on all rows."""
 
 from dataclasses import replace
-from itertools import islice
 
 from distmmcem.common.progress import current_progress
 from distmmcem.engine.rows import Rows
-from distmmcem.fitting.fit import Fit
 from distmmcem.fitting.loop import iterate
-from distmmcem.fitting.preparation import Execution, prepare
+from distmmcem.fitting.preparation import Execution, PreparedTable, prepare
 from distmmcem.fitting.run import Run
 from distmmcem.fitting.settings import Settings
+from distmmcem.model.parameters import Parameters
+from distmmcem.search.candidates import Search
 from distmmcem.search.data_facts import for_table
-from distmmcem.search.starts import find_starts
+from distmmcem.search.outcome import Outcome
+from distmmcem.search.safeguards import Safeguards
+from distmmcem.search.starts import best_starts, first_race, require_enough_complete_rows
 
 
-def fit_rows(rows: Rows, settings: Settings, seed: int | None, execution: Execution) -> Fit:
-    """If a fit collapses, the next sound start is tried."""
-    progress = current_progress()
+def fit_rows(rows: Rows, settings: Settings, seed: int | None, execution: Execution) -> Outcome:
+    """Whatever shows that a safeguard is needed, on the sample or on all rows, the fit begins again with it."""
     with prepare(rows, [settings], settings.as_json(), seed, execution) as table:
         (settings,) = for_table([settings], table)
-        attempts = table.checkpoint.runs([settings])
-        means = None if settings.means_init is None else settings.means_init - table.origin
-        starts = find_starts(replace(settings, means_init=means), table.first_pass, table.floor, table.seed)
-        starts = islice(starts, len(attempts), None)
+        safeguards, search = Safeguards(table, settings, alone=True), None
+        if safeguards.is_unbounded(settings):
+            settings = safeguards.with_resolution(settings)
+        if not settings.start_is_given:
+            current_progress().stage("Finding a start")
+            require_enough_complete_rows(settings, table.first_pass)
+            search = Search(settings, table.first_pass, table.floor, table.seed)
         while True:
-            if attempts:
-                progress.stage("Fitting")
-                for (run,) in iterate(attempts[-1:], table.passes, table.floor, table.seed):
-                    attempts[-1] = run
-                    table.checkpoint.save(attempts)
-                    progress.iteration(len(run.history), run.score.log_likelihood)
-                if not attempts[-1].result.degenerate:
-                    return table.conclude(attempts[-1])
-            progress.stage("Finding a start")
-            if (start := next(starts, None)) is None:
-                return table.conclude(attempts[0])
-            attempts.append(Run.starting_at(start, settings))
+            starts = _find_starts(settings, table, safeguards, search)
+            run = _first_sound(starts, settings, table) if starts else None
+            if run is None or safeguards.rests_on_ties(run):
+                settings = safeguards.with_resolution(settings)
+            elif search is not None and safeguards.is_wild(run):
+                settings = safeguards.with_weak_prior(settings)
+            else:
+                return Outcome.of(run, table, safeguards, search)
+
+
+def _find_starts(
+    settings: Settings, table: PreparedTable, safeguards: Safeguards, search: Search | None
+) -> list[Parameters]:
+    """None at all if the best of them rests on ties."""
+    weights, covariances = settings.weights_init, settings.covariances_init
+    means = None if settings.means_init is None else settings.means_init - table.origin
+    if search is None:
+        assert weights is not None and means is not None and covariances is not None  # noqa: PT018
+        return [Parameters(weights / weights.sum(), means, covariances)]
+    current_progress().stage("Finding a start")
+    leader, *others = runs = first_race(search, replace(settings, means_init=means))
+    collapsed = [run for run in others if run.result.degenerate][:3]
+    if safeguards.rests_on_ties(leader) or safeguards.is_beaten_by_heap(
+        leader, collapsed, search.rows, lambda run: -2 * run.score.objective
+    ):
+        return []
+    return best_starts(search, runs)
+
+
+def _first_sound(starts: list[Parameters], settings: Settings, table: PreparedTable) -> Run:
+    """EM on all rows from each start in turn, until one does not collapse. Failing that, the first."""
+    progress, attempts = current_progress(), table.checkpoint.runs([settings])
+    for place in range(max(len(starts), len(attempts))):
+        if place == len(attempts):
+            attempts.append(Run.starting_at(starts[place], settings))
+        progress.stage("Fitting")
+        for (run,) in iterate([attempts[place]], table.passes, table.floor, table.seed):
+            attempts[place] = run
+            table.checkpoint.save(attempts)
+            progress.iteration(len(run.history), run.score.log_likelihood)
+        if not attempts[place].result.degenerate:
+            return attempts[place]
+    return attempts[0]

@@ -8,12 +8,12 @@ import numpy as np
 from distmmcem.engine.first_pass import FirstPass
 from distmmcem.fitting.run import Run
 from distmmcem.model.criteria import Score
-from distmmcem.model.terms.missingness import with_ignorable_holes
-from distmmcem.search.grid import Cell
+from distmmcem.model.holes import with_ignorable_holes
+from distmmcem.search.grid import Cell, is_inside
 from distmmcem.search.spurious import Flaw
 from distmmcem.search.subsample import Subsample
 
-_STANDARD_ERRORS = 2.5  # standard errors by which a model must trail on a sample to be left behind
+_STANDARD_ERRORS = 2.5  # by which a model must trail on a sample to be left behind
 _FEWEST, _MOST = 2, 8  # contenders at one time
 
 
@@ -24,9 +24,7 @@ class Projection:
     run: Run
     score: Score
     flaw: Flaw
-    samples: tuple[
-        Subsample, ...
-    ] = ()  # where the score comes from, the one it was fitted in first; none for the table
+    subsamples: tuple[Subsample, ...] = ()  # that gave the score, the one that it was fitted to first
     n_hole_rates: int = 0  # see `with_holes`
 
     @classmethod
@@ -42,13 +40,13 @@ class Projection:
 
     @classmethod
     def by_validation(cls, run: Run, rows: Subsample, wider: Subsample) -> "Projection":
-        """On few rows a large mixture beats that theory. But what it gains there it loses on other rows."""
+        """On few rows a large mixture is more optimistic than that. It is as pessimistic on others, so take the mean."""
         return cls(run, _mean([run.score, wider.score(run)], run.score.n_rows), rows.flaw(run), (rows, wider))
 
     def with_holes(self, first_pass: FirstPass) -> "Projection":
         """An ignorable fit, made comparable with those whose likelihood includes the holes."""
         weights = self.run.result.parameters.proportions
-        score, n_rates = with_ignorable_holes(self.score, weights, first_pass.total_weight, first_pass.totals[0])
+        score, n_rates = with_ignorable_holes(self.score, weights, first_pass.total_weight, first_pass.both_missing)
         return replace(self, score=score, n_hole_rates=n_rates)
 
     @property
@@ -58,12 +56,16 @@ class Projection:
     @property
     def n_rows(self) -> float:
         """That it was fitted to."""
-        return len(self.samples[0].cells) if self.samples else self.score.n_rows
+        return len(self.subsamples[0].cells) if self.subsamples else self.score.n_rows
 
     @property
     def magnification(self) -> float:
         """The table's rows for each of the sample's."""
-        return max(1.0, self.score.n_rows / self.samples[0].size) if self.samples and not self.samples[0].whole else 1.0
+        return (
+            max(1.0, self.score.n_rows / self.subsamples[0].size)
+            if self.subsamples and not self.subsamples[0].whole
+            else 1.0
+        )
 
     def value(self, criterion: str) -> float:
         value: float = getattr(self.score, criterion)(self.n_parameters)
@@ -100,19 +102,21 @@ def contenders(projections: dict[Cell, Projection], criterion: str) -> list[Cell
 
 def on_one_scale(projections: dict[Cell, Projection], criterion: str) -> dict[Cell, Projection]:
     """Take out each sample's error, as the best of the models fitted to the most rows measures it."""
-    least = min(each.magnification if each.samples else 0 for each in projections.values())
-    surest = {cell: each for cell, each in projections.items() if (each.magnification if each.samples else 0) == least}
+    least = min(each.magnification if each.subsamples else 0 for each in projections.values())
+    surest = {
+        cell: each for cell, each in projections.items() if (each.magnification if each.subsamples else 0) == least
+    }
     anchor = projections[ranking(surest, criterion)[0]]
     n_rows = anchor.score.n_rows
     sampling_error = {
-        samples: _mean([rows.score(anchor.run) for rows in samples], n_rows)
-        for samples in {each.samples for each in projections.values()} - {anchor.samples}
+        subsamples: _mean([rows.score(anchor.run) for rows in subsamples], n_rows)
+        for subsamples in {each.subsamples for each in projections.values()} - {anchor.subsamples}
     }
 
     def corrected(projection: Projection) -> Projection:
-        if projection.samples not in sampling_error:
+        if projection.subsamples not in sampling_error:
             return projection
-        own, there = _mean([projection.score], n_rows), sampling_error[projection.samples]
+        own, there = _mean([projection.score], n_rows), sampling_error[projection.subsamples]
         log_likelihood = own.log_likelihood - there.log_likelihood + anchor.score.log_likelihood
         return replace(
             projection,
@@ -128,3 +132,23 @@ def _mean(scores: list[Score], n_rows: float) -> Score:
     """Per row, scaled to `n_rows`."""
     per_row = np.mean([np.array([each.log_likelihood, each.hard_entropy]) / each.n_rows for each in scores], axis=0)
     return Score(n_rows, *(n_rows * per_row).tolist())
+
+
+def never_falling(projections: dict[Cell, Projection]) -> dict[Cell, Projection]:
+    """A sound model's likelihood is at least that of any sound one inside it, whose fit is one of its own too.
+
+    Monte Carlo noise, an early stop or the projection can leave its own run lower. Fits to all rows are compared
+    only with each other.
+    """
+    sound = [each for each in projections.values() if each.flaw == Flaw.NONE]
+
+    def lifted(own: Projection) -> Projection:
+        higher = [each for each in sound if each.score.log_likelihood > own.score.log_likelihood]
+        levels = [
+            each.score.log_likelihood
+            for each in higher
+            if is_inside(each.run.settings, own.run.settings) and (own.subsamples or not each.subsamples)
+        ]
+        return replace(own, score=replace(own.score, log_likelihood=max(levels))) if levels else own
+
+    return {cell: lifted(each) if each.flaw == Flaw.NONE else each for cell, each in projections.items()}

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 from distmmcem.fitting.run import Run
@@ -19,14 +20,15 @@ class Budget(NamedTuple):
 TO_CONVERGENCE = Budget(8, math.inf)
 
 
-def race(rows: Subsample, runs: Sequence[Run], budget: Budget) -> list[Run]:
+def race(rows: Subsample, runs: Sequence[Run], budget: Budget, threads: bool = False) -> list[Run]:
     """The candidates, the best first. The winner is sound if any is, and finished if the budget allows.
 
     Dropped candidates come back if those ahead of them collapse.
     """
     runs, n_left, n_passes = list(runs), len(runs), budget.first_round
     while True:
-        runs = ranked(rows, [*(rows.advance(run, n_passes) for run in runs[:n_left]), *runs[n_left:]])
+        advance = partial(rows.advance, n_passes=n_passes)
+        runs = ranked(rows, [*(rows.map if threads else map)(advance, runs[:n_left]), *runs[n_left:]])
         leader = runs[0]
         if n_left == 1 and (leader.finished or len(leader.history) >= budget.most_passes or leader.result.degenerate):
             return runs

@@ -1,86 +1,175 @@
-"""Screening: rank a grid on samples, then fit the contenders to all rows in shared passes."""
+"""Screening: rank a grid on subsamples, then fit the contenders to all rows in shared passes."""
 
 from dataclasses import dataclass, replace
 
 from distmmcem.common.progress import current_progress
-from distmmcem.fitting.fit import Fit
 from distmmcem.fitting.loop import iterate
 from distmmcem.fitting.preparation import PreparedTable, in_canonical_order
 from distmmcem.fitting.run import Run
 from distmmcem.fitting.settings import Settings
 from distmmcem.search.candidates import Search
-from distmmcem.search.grid import Cell, search_grid
-from distmmcem.search.projection import Projection, contenders, on_one_scale, ranking
+from distmmcem.search.grid import BRIEF, Cell, freedom, search_grid
+from distmmcem.search.projection import Projection, contenders, never_falling, on_one_scale, ranking
+from distmmcem.search.refinement import Refinement
+from distmmcem.search.safeguards import Safeguards
 from distmmcem.search.spurious import Flaw
 from distmmcem.search.starts import most_components, require_enough_complete_rows
 
+MOST_LOST = 0.1
+"""The share of a grid that may collapse before something is done about it."""
 _WIDER_PASSES = 20
 _HORIZON = 40  # a contender is stopped when this many more gains like its recent ones would not make it the best
 
 
+class RestsOnTiesError(Exception):
+    """The grid must be ranked again, with the resolution."""
+
+
 @dataclass(frozen=True, eq=False)
 class Ranking:
-    best: Fit
     projections: dict[Cell, Projection]  # the best first; models that could not be fitted are absent
     statuses: dict[Cell, str]
+    search: Search
 
 
 class Screening:
     """Contenders move up, from the search's rows to the wider sample to the table, until all are at the top.
 
-    All but the passes over the table is repeatable and quick, so a checkpoint needs only the runs on the table.
+    All but the passes over the table is repeatable, so a checkpoint needs only the runs on the table.
     """
 
-    def __init__(self, table: PreparedTable, grid: dict[Cell, Settings], criterion: str, everything: bool) -> None:
+    def __init__(
+        self, table: PreparedTable, grid: dict[Cell, Settings], criterion: str, everything: bool, safeguards: Safeguards
+    ) -> None:
         """`grid` ascends in size. With `everything`, all models are fitted to all rows and none is stopped early."""
-        smallest = next(settings for settings in grid.values() if settings.n_components >= settings.family.n_classes)
-        require_enough_complete_rows(smallest, table.first_pass)
-        most = most_components(smallest, table.first_pass)
-        noun = "complete rows" if smallest.init == "complete_cases" else "rows"
-        self._failed = {cell: f"failed: too few distinct {noun}" for cell in grid if cell[1] > most}
-        self._failed |= {
-            cell: "failed: fewer components than labels" for cell in grid if cell[1] < smallest.family.n_classes
-        }
+        self._failed = _unfittable(grid, table)
         self._grid = {cell: settings for cell, settings in grid.items() if cell not in self._failed}
-        self._table, self._criterion = table, criterion
-        self._search = Search([*self._grid.values()][-1], table.first_pass, table.floor, table.seed)
-        self._everything = everything or len(self._search.rows.cells) >= table.first_pass.n_rows
-        saved = table.checkpoint.runs(list(grid.values()))
-        self._saved = {(run.settings.covariance_type, run.settings.n_components): run for run in saved}
+        self._table, self._criterion, self._safeguards = table, criterion, safeguards
+        # Starts may come from the complete rows, but models are judged on all kinds.
+        largest = [*self._grid.values()][-1]
+        self._starts = self._search = Search(largest, table.first_pass, table.floor, table.seed)
+        if largest.init == "complete_cases":
+            self._search = Search(replace(largest, init="auto"), table.first_pass, table.floor, table.seed)
+        self._everything = everything or self._search.rows.whole
         self._finals: dict[Cell, Run] = {}
         self._projections: dict[Cell, Projection] = {}
 
     def rank(self) -> Ranking:
         self._screen()
+        self._refine()
+        while True:
+            projections = self._promote()
+            order = ranking(projections, self._criterion)
+            winner = projections[order[0]].run
+            self._require_no_ties(winner, [each.run for each in projections.values() if each.flaw])
+            wild = [order[0]] if self._safeguards.is_wild(winner) else []
+            if not self._rescue(self._lost() or wild):
+                break
+        projections = never_falling(projections)
+        order = [order[0], *(cell for cell in ranking(projections, self._criterion) if cell != order[0])]
+        statuses = {cell: _status(projections[cell]) for cell in order} | self._failed
+        return Ranking({cell: projections[cell] for cell in order}, statuses, self._starts)
+
+    def _screen(self) -> None:
+        starts = self._starts
+
+        def value(run: Run) -> float:
+            return Projection.by_theory(run, starts.rows).value(self._criterion)
+
+        found = search_grid(starts, self._grid, value)
+        leader = min(found.values(), key=lambda run: (starts.rows.flaw(run), value(run)))
+        self._require_no_ties(leader, [run for run in found.values() if starts.rows.flaw(run)])
+        collapsed = [starts.collapsed[each.family] for each in self._grid.values() if each.family in starts.collapsed]
+        if self._safeguards.is_beaten_by_heap(leader, collapsed, starts.rows, value):
+            raise RestsOnTiesError
+        self._project({cell: found[cell] for cell in self._grid})
+        self._rescue(self._lost())
+
+    def _project(self, found: dict[Cell, Run]) -> None:
+        rows, wider = self._search.rows, self._search.wider
+
+        def projected(run: Run) -> Projection:
+            if self._everything:
+                return Projection.by_theory(run, self._starts.rows)
+            if self._starts is not self._search:
+                run = rows.advance(rows.run_from(run.result.parameters, run.settings), 2 * _WIDER_PASSES)
+            return Projection.by_theory(run, rows) if wider is None else Projection.by_validation(run, rows, wider)
+
+        self._projections |= dict(zip(found, (wider or rows).map(projected, found.values()), strict=True))
+
+    def _require_no_ties(self, winner: Run, lost: list[Run]) -> None:
+        tied = [run for run in lost if self._safeguards.collapsed_on_ties(run, self._starts.rows.size)]
+        if self._safeguards.rests_on_ties(winner) or len(tied) > MOST_LOST * len(self._grid):
+            raise RestsOnTiesError
+
+    def _lost(self) -> list[Cell]:
+        """Those that a weak prior may save, if too many are lost."""
+        lost = [cell for cell, each in self._projections.items() if each.flaw]
+        many = len(lost) > MOST_LOST * len(self._grid)
+        return [cell for cell in lost if many and self._safeguards.can_take_prior(self._grid[cell])]
+
+    def _rescue(self, cells: list[Cell]) -> bool:
+        """Search again for these models, with the weak prior."""
+        starts = self._starts
+
+        def searched(cell: Cell) -> Run:
+            settings = self._grid[cell]
+            known = self._projections[cell].run.result.parameters
+            fresh = starts.first_partitions(cell[1], starts.generator(settings, 3))
+            entries = [self._safeguards.softened(known), *(starts.start_from(labels, settings) for labels in fresh)]
+            return starts.race([], entries, settings, BRIEF)[0]
+
+        for cell in cells:
+            self._grid[cell] = self._safeguards.with_weak_prior(self._grid[cell])
+            self._finals.pop(cell, None)
+        self._project(dict(zip(cells, starts.rows.map(searched, cells), strict=True)))
+        return bool(cells)
+
+    def _refine(self) -> None:
+        """Split and merge the leader on the wider rows, and let it lend starts to its neighbours while they gain."""
+        wider = self._search.wider
+        if wider is None or next(iter(self._grid.values())).n_init == 1:
+            return
+        refinement, tried = Refinement(self._search), set()
+
+        def leader() -> Cell:
+            return ranking(on_one_scale(self._projections, self._criterion), self._criterion)[0]
+
+        def offer(cell: Cell, run: Run | None) -> None:
+            known = self._projections[cell]
+            if run is not None and not wider.flaw(run):
+                if known.subsamples != (wider,) or known.flaw or run.score.objective > known.run.score.objective:
+                    self._projections[cell] = Projection.by_theory(run, wider)
+
+        while (cell := leader()) not in tried:
+            if (known := self._projections[cell]).subsamples != (wider,):
+                self._widen([cell])
+                continue
+            tried.add(cell)
+            if not refinement.can_split(known.run):
+                return
+            lender = known.run
+            for other in _neighbours(cell, self._grid):
+                offer(other, refinement.resized(lender, self._grid[other]))
+            if leader() == cell:
+                offer(cell, better := refinement.improved(lender))
+                if better is not lender:
+                    for other in _neighbours(cell, self._grid):
+                        offer(other, refinement.resized(better, self._grid[other]))
+
+    def _promote(self) -> dict[Cell, Projection]:
+        wider = self._search.wider
         while True:
             projections = on_one_scale(self._projections, self._criterion)
             cells = list(projections) if self._everything else contenders(projections, self._criterion)
             cells = [cell for cell in cells if cell not in self._finals]
-            wider = self._search.wider
-            behind = [cell for cell in cells if projections[cell].samples[0] is not wider]
+            behind = [cell for cell in cells if projections[cell].subsamples[0] is not wider]
             if behind and wider is not None and not (wider.whole or self._everything):
                 self._widen(behind)
             elif cells:
                 self._finish(cells)
             else:
-                break
-        order = ranking(projections, self._criterion)
-        statuses = {cell: _status(projections[cell]) for cell in order} | self._failed
-        return Ranking(
-            self._table.conclude(projections[order[0]].run), {cell: projections[cell] for cell in order}, statuses
-        )
-
-    def _screen(self) -> None:
-        rows, wider = self._search.rows, self._search.wider
-        found = search_grid(
-            self._search, self._grid, lambda run: Projection.by_theory(run, rows).value(self._criterion)
-        )
-        runs = [found[cell] for cell in self._grid]
-        if wider is None or self._everything:
-            projections = [Projection.by_theory(run, rows) for run in runs]
-        else:
-            projections = wider.map(lambda run: Projection.by_validation(run, rows, wider), runs)
-        self._projections = dict(zip(self._grid, projections, strict=True))
+                return projections
 
     def _widen(self, cells: list[Cell]) -> None:
         wider = self._search.wider
@@ -91,16 +180,18 @@ class Screening:
         self._projections |= {cell: Projection.by_theory(run, wider) for cell, run in zip(cells, runs, strict=True)}
 
     def _finish(self, cells: list[Cell]) -> None:
-        table, finals = self._table, self._finals
+        table, finals, progress = self._table, self._finals, current_progress()
+        resumed = table.checkpoint.runs([self._grid[cell] for cell in cells])
+        saved = {(run.settings.covariance_type, run.settings.n_components): run for run in resumed}
         for cell in cells:
             start = in_canonical_order(self._projections[cell].run, table.floor)
-            finals[cell] = self._saved.get(cell) or Run.starting_at(start, self._grid[cell])
+            finals[cell] = saved.get(cell) or Run.starting_at(start, self._grid[cell])
         while active := [cell for cell, run in finals.items() if not run.finished and self._can_still_win(run)]:
-            current_progress().stage(f"Fitting {len(active)} model(s) to all rows")
+            progress.stage(f"Fitting {len(active)} model(s) to all rows")
             advanced = next(iterate([finals[cell] for cell in active], table.passes, table.floor, table.seed))
             finals.update(zip(active, advanced, strict=True))
-            table.checkpoint.save(list(finals.values()))
-            current_progress().iteration(len(advanced[0].history), max(run.score.log_likelihood for run in advanced))
+            table.checkpoint.save(advanced)
+            progress.iteration(len(advanced[0].history), max(run.score.log_likelihood for run in advanced))
         # A sample cannot tell how few rows of the table a component has.
         rows = self._search.wider or self._search.rows
         for cell, run in finals.items():
@@ -122,8 +213,29 @@ def _status(projection: Projection) -> str:
         return "degenerate: a component collapsed or is empty"
     if projection.flaw == Flaw.SPURIOUS:
         return "spurious: a component rests on a few rows that lie almost in a plane"
-    if projection.samples:
+    if projection.subsamples:
         return "screened"
     if projection.run.converged:
         return "ok"
     return "not converged" if projection.run.finished else "stopped: too far behind"
+
+
+def _neighbours(cell: Cell, grid: dict[Cell, Settings]) -> list[Cell]:
+    """The next sizes down and up of the same model, and the freest model of the same size."""
+    name, size = cell
+    sizes = [other for each, other in grid if each == name]
+    place = sizes.index(size)
+    freest = max((other for other in grid if other[1] == size), key=freedom)
+    return [
+        other for other in (*((name, each) for each in sizes[max(place - 1, 0) : place + 2]), freest) if other != cell
+    ]
+
+
+def _unfittable(grid: dict[Cell, Settings], table: PreparedTable) -> dict[Cell, str]:
+    smallest = next(settings for settings in grid.values() if settings.n_components >= settings.family.n_classes)
+    require_enough_complete_rows(smallest, table.first_pass)
+    most, noun = most_components(table.first_pass), "complete rows" if smallest.init == "complete_cases" else "rows"
+    failed = {cell: f"failed: too few distinct {noun}" for cell in grid if cell[1] > most}
+    return failed | {
+        cell: "failed: fewer components than labels" for cell in grid if cell[1] < smallest.family.n_classes
+    }

@@ -4,6 +4,7 @@ import heapq
 import math
 import numbers
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,15 +12,18 @@ from distmmcem.common.arrays import Json
 from distmmcem.common.validation import whole_number
 from distmmcem.engine.first_pass import FirstPass
 from distmmcem.engine.rows import Rows
-from distmmcem.fitting.fit import Comparison, Fit
+from distmmcem.fitting.fit import Comparison
 from distmmcem.fitting.preparation import Execution, prepare
 from distmmcem.fitting.settings import MOST_COVARIANCE_CELLS, Settings
 from distmmcem.model.covariance import MODELS, find_model
 from distmmcem.model.criteria import CRITERIA
+from distmmcem.model.terms.weak_prior import WeakPrior
 from distmmcem.search.data_facts import for_table
 from distmmcem.search.grid import Cell
+from distmmcem.search.outcome import Outcome
 from distmmcem.search.projection import Projection
-from distmmcem.search.screening import Ranking, Screening
+from distmmcem.search.safeguards import Safeguards
+from distmmcem.search.screening import Ranking, RestsOnTiesError, Screening
 
 Grid = dict[Cell, Settings]
 
@@ -53,7 +57,7 @@ def checked_sizes(n_components: object) -> list[int]:
 
 def select(
     rows: Rows, grids: dict[str, Grid], criterion: str, search: str, seed: int | None, execution: Execution
-) -> Fit:
+) -> Outcome:
     """The winner, with the table of all as its `selection`."""
     models, kinds = [settings for grid in grids.values() for settings in grid.values()], list(grids)
     names, sizes = (list(dict.fromkeys(part)) for part in zip(*grids[kinds[0]], strict=True))
@@ -61,14 +65,30 @@ def select(
     task |= {"criterion": criterion, "search": search} | ({"missingness": kinds} if len(kinds) > 1 else {})
 
     with prepare(rows, models, task, seed, execution) as table:
-        ready = iter(for_table(models, table))
-        grids = {kind: {cell: next(ready) for cell in grid} for kind, grid in grids.items()}
-        rankings = {kind: Screening(table, grid, criterion, search == "full").rank() for kind, grid in grids.items()}
-    first_pass = table.first_pass if len(kinds) > 1 else None
-    by_kind = [_entries(kind, grids[kind], rankings[kind], first_pass) for kind in kinds]
-    entries = list(heapq.merge(*by_kind, key=lambda entry: entry.rank(criterion)))
+        models = for_table(models, table)
+        safeguards = Safeguards(table, models[0], alone=len(models) == 1)
+
+        def rank(models: list[Settings]) -> dict[str, Ranking]:
+            ready, everything = iter(models), search == "full"
+            fresh = {kind: {cell: next(ready) for cell in grid} for kind, grid in grids.items()}
+            return {
+                kind: Screening(table, grid, criterion, everything, safeguards).rank() for kind, grid in fresh.items()
+            }
+
+        rankings = None
+        if not any(map(safeguards.is_unbounded, models)):
+            with suppress(RestsOnTiesError):
+                rankings = rank(models)
+        rankings = rankings or rank(list(map(safeguards.with_resolution, models)))
+        first_pass = table.first_pass if len(kinds) > 1 else None
+        by_kind = [_entries(kind, grids[kind], rankings[kind], first_pass) for kind in kinds]
+        entries = list(heapq.merge(*by_kind, key=lambda entry: entry.rank(criterion)))
+        assert entries[0].projection is not None
+        outcome = Outcome.of(entries[0].projection.run, table, safeguards, rankings[entries[0].missingness].search)
     compared = [entry.as_row(rows.table.shape[1], kinds != ["ignorable"]) for entry in entries]
-    return replace(rankings[entries[0].missingness].best, selection=Comparison(criterion, compared))
+    if any(entry.has_weak_prior for entry in entries):
+        compared = [row | {"weak_prior": entry.has_weak_prior} for row, entry in zip(compared, entries, strict=True)]
+    return outcome._replace(fit=replace(outcome.fit, selection=Comparison(criterion, compared)))
 
 
 class _Entry(NamedTuple):
@@ -76,6 +96,10 @@ class _Entry(NamedTuple):
     settings: Settings
     projection: Projection | None  # None if it could not be fitted
     status: str
+
+    @property
+    def has_weak_prior(self) -> bool:
+        return self.projection is not None and self.projection.run.settings.family.find(WeakPrior) is not None
 
     def rank(self, criterion: str) -> tuple[float, float]:
         if self.projection is None:

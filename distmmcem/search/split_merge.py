@@ -5,7 +5,7 @@
 
 import numpy as np
 
-from distmmcem.common.arrays import Floats
+from distmmcem.common.arrays import Floats, Integers
 from distmmcem.model.dense import invert_all
 from distmmcem.model.parameters import Parameters
 
@@ -13,34 +13,40 @@ _MOST_PAIRS = 45
 _LEAST_NOISE = 0.01  # EM would be slow to revive noise that the old fit had no use for
 
 
-def split(parameters: Parameters, g: int, scale: Floats, axis: int = 0) -> Parameters:
+def split(parameters: Parameters, g: int, scale: Floats, axis: int = 0, shift: float = 0.8) -> Parameters:
     """Two halves of component g, side by side along its longest axis or, by `axis`, a shorter one."""
     direction = np.linalg.eigh(parameters.covariances[g] / np.outer(scale, scale))[1][:, -1 - axis % len(scale)]
     direction = direction * np.copysign(1, direction @ np.sqrt(np.arange(2, len(scale) + 2))) / scale
-    # 0.8 standard deviations, measured through the factor: what is left is positive definite whatever the round-off.
+    # `shift` standard deviations, measured through the factor: what is left is positive definite despite round-off.
     factor = np.linalg.cholesky(parameters.covariances[g])
-    shift = 0.8 * factor @ (whitened := factor.T @ direction) / np.linalg.norm(whitened)
-    narrower = parameters.covariances[g] - np.outer(shift, shift)
+    offset = shift * factor @ (whitened := factor.T @ direction) / np.linalg.norm(whitened)
+    narrower = parameters.covariances[g] - np.outer(offset, offset)
     halves = Parameters(
-        np.full(2, parameters.weights[g] / 2), parameters.means[g] + np.outer([-1, 1], shift), np.stack([narrower] * 2)
+        np.full(2, parameters.weights[g] / 2), parameters.means[g] + np.outer([-1, 1], offset), np.stack([narrower] * 2)
     )
-    return _replaced(parameters, [g], halves)
+    return replaced(parameters, [g], halves)
 
 
 def peel(parameters: Parameters, g: int) -> Parameters:
     """Component g as a narrow core and a wide halo, for heavy tails."""
     covariances = np.multiply.outer([0.4, 2.4], parameters.covariances[g])
     layers = Parameters(parameters.weights[g] * np.array([0.7, 0.3]), parameters.means[[g, g]], covariances)
-    return _replaced(parameters, [g], layers)
+    return replaced(parameters, [g], layers)
 
 
 def add(parameters: Parameters, mean: Floats, weight: float) -> Parameters:
     """One more component, at `mean`, with the average covariance."""
-    return _replaced(parameters, [], Parameters(np.array([weight]), mean[None], parameters.average_covariance[None]))
+    return replaced(parameters, [], Parameters(np.array([weight]), mean[None], parameters.average_covariance[None]))
 
 
 def merges(parameters: Parameters, count: int) -> list[Parameters]:
-    """The `count` joins of two components that lose the least, by the bound of Runnalls (2007)."""
+    """The `count` joins of two components that lose the least."""
+    pairs, unions = cheapest_pairs(parameters, count)
+    return [replaced(parameters, pair, unions.reordered(np.array([k]))) for k, pair in enumerate(pairs.tolist())]
+
+
+def cheapest_pairs(parameters: Parameters, count: int) -> tuple[Integers, Parameters]:
+    """By the bound of Runnalls (2007): (count, 2) components, and a component for each union."""
     weights, means, covariances = parameters.weights, parameters.means, parameters.covariances
     g, h = np.triu_indices(len(weights), 1)
     if len(g) > _MOST_PAIRS:
@@ -56,10 +62,10 @@ def merges(parameters: Parameters, count: int) -> list[Parameters]:
     own = weights * invert_all(covariances)[1]
     losses = totals * invert_all(joined)[1] - own[g] - own[h]
     cheapest = np.argsort(losses.round(9), kind="stable")[:count]
-    return [_replaced(parameters, [g[pair], h[pair]], unions.reordered(pair[None])) for pair in cheapest]
+    return np.column_stack([g, h])[cheapest], unions.reordered(cheapest)
 
 
-def _replaced(parameters: Parameters, gone: list[int], new: Parameters) -> Parameters:
+def replaced(parameters: Parameters, gone: list[int], new: Parameters) -> Parameters:
     """In the terms' tables, the `new` components have the average of those that are `gone`, or else of all."""
     size = len(parameters.means)
     kept, parents = [g for g in range(size) if g not in gone], gone or slice(size)

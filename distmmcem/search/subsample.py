@@ -9,13 +9,14 @@ from typing import TypeVar
 
 import numpy as np
 
-from distmmcem.common.arrays import Floats
+from distmmcem.common.arrays import Floats, Integers
 from distmmcem.engine.cluster import count_threads
 from distmmcem.engine.sample import LABELLED_ROWS, Sample
 from distmmcem.fitting.loop import iterate, score_of
-from distmmcem.fitting.run import Run
+from distmmcem.fitting.run import Run, mixture_of
 from distmmcem.fitting.settings import Settings
 from distmmcem.kernels.estep import EStep, EStepRunner
+from distmmcem.kernels.outputs import RowOutputs, describe_rows
 from distmmcem.kernels.packing import pack
 from distmmcem.model.criteria import Score
 from distmmcem.model.floor import Floor
@@ -30,14 +31,26 @@ _LEAST_CELLS_FOR_THREADS = 8_000  # below that, the time goes to Python and thre
 
 
 class Subsample:
-    def __init__(self, rows: Sample, weights: Floats, floor: Floor, whole: bool) -> None:
+    def __init__(
+        self, cells: Floats, weights: Floats, floor: Floor, labels: Integers | None = None, whole: bool = False
+    ) -> None:
         """`whole` says that these are all the rows of the table."""
-        self.cells, self.labels, self.weights, self.floor, self.whole = rows.cells, rows.labels, weights, floor, whole
-        self._tiles = pack(self.cells, weights, labels=self.labels if self.labels.max(initial=-1) >= 0 else None)
+        self.cells, self.weights, self.floor, self.whole = cells, weights, floor, whole
+        self.labels = np.full(len(cells), -1) if labels is None else labels
+        self._tiles = pack(cells, weights, labels=labels if self.labels.max(initial=-1) >= 0 else None)
         self._local = threading.local()
         # For a sample, Kish's effective size. The weights of a whole table are frequencies.
         self.size = float(max(weights.sum(), len(weights)) if whole else weights.sum() ** 2 / (weights @ weights))
-        self.scarce_labels = None if whole else self._scarce_labels(rows)
+        self.scarce_labels = None if whole else self._scarce_labels()
+
+    @classmethod
+    def of(cls, sample: Sample, floor: Floor, whole: bool = False) -> "Subsample":
+        return cls(sample.cells, sample.weigh(sample), floor, sample.labels, whole)
+
+    @property
+    def unit(self) -> float:
+        """What one of these rows stands for. Log-likelihoods are the table's, and their noise is in this unit."""
+        return 1.0 if self.whole else float(self.weights.sum()) / self.size
 
     def run_from(self, start: Parameters, settings: Settings) -> Run:
         """For the family of `settings`. On a sample, gains far below the noise are not worth having."""
@@ -57,6 +70,10 @@ class Subsample:
         """Of a run's result on these rows, wherever it was fitted."""
         return score_of(run.result.parameters, run.settings.family, self._evaluate)
 
+    def describe(self, run: Run, fill: bool = False) -> RowOutputs:
+        mixture = mixture_of(run.settings.family, run.result.parameters)
+        return describe_rows(self.cells, mixture, posteriors=True, fill=fill, labels=self.labels)
+
     def flaw(self, run: Run) -> Flaw:
         return find_flaw(run.result, self.size)
 
@@ -70,7 +87,7 @@ class Subsample:
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
 
-    def _scarce_labels(self, rows: Sample) -> "Subsample | None":
+    def _scarce_labels(self) -> "Subsample | None":
         """The rows of classes with few labels, with the weight that they lack to count as other sampled rows do.
 
         Those stand for many rows each, and so does their luck, which would outvote labels that stand for themselves.
@@ -81,7 +98,7 @@ class Subsample:
         lacking = weights * (due[classes] / np.bincount(classes, weights)[classes] - 1)
         if not (short := lacking > 0).any():
             return None
-        return Subsample(rows.only(known[short]), lacking[short], self.floor, whole=True)
+        return Subsample(self.cells[known[short]], lacking[short], self.floor, classes[short], whole=True)
 
     def _evaluate(self, steps: Sequence[EStep]) -> list[Statistics]:
         if not hasattr(self._local, "runner"):

@@ -18,7 +18,7 @@ def test_the_paper_forgives_the_warm_up_and_then_counts_failures_in_a_row():
         failures.append(rule.failures)
     assert failures == [0, 0, 1, 0, 1, 2]
     assert rule.met
-    assert [rule.is_warm(iteration) for iteration in (1, 2)] == [False, True]
+    assert [rule.warm_up_is_over(iteration) for iteration in (1, 2)] == [False, True]
 
 
 def test_aitken_sums_a_geometric_series():

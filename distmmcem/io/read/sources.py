@@ -30,12 +30,20 @@ def make_options(
     missing_values: Source = None,
     storage_options: Mapping[str, object] | None = None,
     text: TextOptions | None = None,
+    exclude: Iterable[Hashable] | None = None,
 ) -> ReadOptions:
     wanted = None if columns is None else [columns] if isinstance(columns, str) else list(columns)
     if wanted == []:
         raise ValueError("columns= is empty. Name at least one column, or leave it out to use all.")
     return ReadOptions(
-        wanted, variable, feature_dim, mask, _as_codes(missing_values), storage_options, _checked(text or TextOptions())
+        wanted,
+        variable,
+        feature_dim,
+        mask,
+        _as_codes(missing_values),
+        storage_options,
+        _checked(text or TextOptions()),
+        () if exclude is None else (exclude,) if isinstance(exclude, str | int) else tuple(exclude),
     )
 
 
@@ -77,15 +85,16 @@ def _narrow(table: Table, options: ReadOptions) -> Table:
     if not options.for_model:
         options.refuse("a table", "columns", "variable", "feature_dim", "mask", "storage_options")
         options.refuse_text_options("a table")
-        if options.missing_values:
-            raise ValueError("missing_values= does not apply to a table. Give it when the table is first opened.")
+        for name in ("missing_values", "exclude"):
+            if getattr(options, name):
+                raise ValueError(f"{name}= does not apply to a table. Give it when the table is first opened.")
         return table
     if options.columns is None or table.columns is None or tuple(options.columns) == table.columns:
         return table
     options.choose(table.columns)
     assert table.origin is not None
     source, earlier = table.origin
-    return read_source(source, replace(earlier, columns=options.columns))
+    return read_source(source, replace(earlier, columns=options.columns, exclude=()))
 
 
 def _checked(text: TextOptions) -> TextOptions:

@@ -1,6 +1,5 @@
 """xarray objects. One dimension, or the set of variables, gives the columns; all other dimensions are rows."""
 
-import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
@@ -9,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from distmmcem.common.arrays import Source
-from distmmcem.errors import DataWarning
+from distmmcem.errors import DataWarning, warn
 from distmmcem.io.grids import flatten_rows, unflatten_rows
 from distmmcem.io.options import ReadOptions, choose_numeric
 from distmmcem.io.read.arrays import as_array, decode
@@ -144,11 +143,10 @@ def _mask_like(variable: xr.DataArray, mask: Source) -> xr.DataArray | None:
 def _decoded(variable: xr.DataArray, mask: xr.DataArray | None, options: ReadOptions) -> Array:
     require_numbers(variable.dtype, "The data" if variable.name is None else f"The variable {variable.name!r}")
     if variable.encoding.get("_FillValue") == 0:
-        warnings.warn(
+        warn(
             f"xarray has turned every 0 in {variable.name!r} into NaN, because that is the stored fill value. "
             "If zeros are real values, pass the store's path, or open it with mask_and_scale=False.",
             DataWarning,
-            stacklevel=2,
         )
     # Attributes are still there only if xarray has not applied them itself.
     decoding = Decoding.of(options.missing_values, variable.attrs)

@@ -2,16 +2,22 @@
 
 from distmmcem.model.terms.base import Term
 from distmmcem.model.terms.equal_weights import EqualWeights
+from distmmcem.model.terms.fixed import Fixed
 from distmmcem.model.terms.labels import Labels
 from distmmcem.model.terms.missingness import Missingness
 from distmmcem.model.terms.noise import Noise
 from distmmcem.model.terms.prior import Prior
+from distmmcem.model.terms.resolution import Resolution
+from distmmcem.model.terms.weak_prior import WeakPrior
 
 TERMS: tuple[type[Term], ...] = (
     Missingness,
     Labels,
+    Resolution,
     Prior,
+    WeakPrior,
     Noise,
     EqualWeights,
+    Fixed,
 )
 """In the order in which they act, and are described."""

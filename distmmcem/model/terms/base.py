@@ -20,13 +20,15 @@ from distmmcem.model.statistics import Moments, Statistics
 class DataFacts:
     """What terms may take from the table. A fit sees the table from `origin`, and so do the other fields."""
 
+    columns: tuple[str, ...]  # their names, or else their numbers
     origin: Floats  # (d,)
     lowest: Floats  # (d,)
     highest: Floats  # (d,)
     labelled: Floats  # the weight of the rows known to belong to each of the first components
-    moments: Callable[
-        [bool], tuple[Floats, Floats]
-    ]  # one Gaussian's mean and covariance, diagonal or not. Costs passes
+    labelled_empty: float  # the weight of those that have nothing observed
+    hole_groups: tuple[int, ...]  # for each column, the first that is missing in just the same rows
+    moments: Callable[[bool], tuple[Floats, Floats]]
+    """One Gaussian's mean and covariance, diagonal or not. It costs passes."""
 
 
 class LogDensity(NamedTuple):
@@ -62,9 +64,9 @@ class Term:
     defaults: ClassVar[Json] = {}
     """Its arguments of the estimator, with the values at which it is off. Files leave those out."""
     tables: ClassVar[Mapping[str, str]] = {}
-    """Its keys in `Parameters.tables`, with what a summary calls an entry."""
-    absent: ClassVar[Mapping[str, object]] = {}
-    """Its fitted attributes when it is off, without their final underscore."""
+    """Its keys in `Parameters.tables`, each (K, d) probabilities, with what a summary calls an entry."""
+    keeps_order: ClassVar[bool] = False
+    """Whether it tells the components apart, so that they are not sorted at the end."""
     models_holes: ClassVar[bool] = False
     """Whether a row's pattern is data. Rows with nothing observed then count, and `Statistics.missing` is summed."""
 
@@ -76,7 +78,7 @@ class Term:
         raise NotImplementedError
 
     def options(self) -> Json:
-        """Its arguments, as plain values."""
+        """Its arguments as plain values, from which `from_options` makes it again. Needed if it has `defaults`."""
         return {}
 
     def for_data(self, facts: DataFacts, covariance: CovarianceModel, n_components: int) -> Self | None:
@@ -94,6 +96,7 @@ class Term:
         return start
 
     def log_density(self, parameters: Parameters) -> LogDensity:
+        """A start may lack its tables. The M-step must climb what this and `log_prior` add, or EM stops at once."""
         return LogDensity()
 
     def log_prior(self, parameters: Parameters) -> float:
@@ -106,17 +109,17 @@ class Term:
         """Before the Gaussians are fitted. The moments are about the `previous` means."""
         return moments
 
-    def maximise(self, statistics: Statistics) -> dict[str, Floats]:
-        """Its `tables`."""
-        return {}
+    def maximise(self, parameters: Parameters, statistics: Statistics) -> Parameters:
+        """After the Gaussians are fitted: add its `tables`, or change the proportions."""
+        return parameters
 
     def constrain(self, parameters: Parameters) -> Parameters:
-        """Last, and also after an extrapolation."""
+        """Last, and also after an extrapolation, so twice must be the same as once. Starts need `complete`."""
         return parameters
 
     # The result
 
-    def n_parameters(self, n_gaussians: int, n_all: int, n_columns: int) -> int:
+    def n_parameters(self, covariance: CovarianceModel, n_gaussians: int, n_all: int, n_columns: int) -> int:
         """The free parameters that it adds, or takes away."""
         return 0
 
@@ -125,18 +128,27 @@ class Term:
         return {}
 
     @classmethod
+    def absent(cls, n_columns: int) -> dict[str, object]:
+        """All of those when it is off. Names have no final underscore."""
+        return {}
+
+    def for_new_rows(self, parameters: Parameters, n_rows: float) -> Self:
+        """For posteriors and imputations, after a fit to `n_rows`."""
+        return self
+
+    @classmethod
     def remark(cls, summary: Json) -> str | None:
-        """Its line in a summary, which holds its options and its stored form."""
+        """Its line in a summary, which holds its options and its stored form; None if it is off."""
         return None
 
     # The stored form
 
     def stored(self) -> Json:
-        """What it took from the data, as keys of the model file."""
+        """What it took from the data, as keys of the model file. A key that names its option pins that option."""
         return {}
 
     def restored(self, document: Json) -> Self | None:
-        """As `for_data`, from the model file."""
+        """As `for_data`, from what it `stored`."""
         return self
 
 

@@ -6,6 +6,7 @@ from typing import ClassVar, Self
 
 from distmmcem.common.arrays import Json
 from distmmcem.common.validation import flag
+from distmmcem.model.covariance import CovarianceModel
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.terms.base import Term
 
@@ -25,7 +26,7 @@ class EqualWeights(Term):
         proportions[:size] = 1 / size if size == len(proportions) else parameters.weights.mean()
         return replace(parameters, proportions=proportions)
 
-    def n_parameters(self, n_gaussians: int, n_all: int, n_columns: int) -> int:
+    def n_parameters(self, covariance: CovarianceModel, n_gaussians: int, n_all: int, n_columns: int) -> int:
         return 1 - n_gaussians
 
     @classmethod

@@ -14,13 +14,15 @@ from distmmcem.model.terms.base import DataFacts, LogDensity, Term
 @dataclass(frozen=True)
 class Labels(Term):
     counts: tuple[float, ...] = ()  # the rows known to belong to each of the first components
+    n_empty: float = 0.0  # of those, the ones that have nothing observed, and speak only of the weights
 
     @classmethod
     def from_options(cls, options: Mapping[str, object], n_columns: int) -> Self:
         return cls()
 
     def for_data(self, facts: DataFacts, covariance: CovarianceModel, n_components: int) -> Self | None:
-        return replace(self, counts=tuple(facts.labelled.tolist())) if len(facts.labelled) else None
+        counts = tuple(facts.labelled.tolist())
+        return replace(self, counts=counts, n_empty=facts.labelled_empty) if counts else None
 
     def log_density(self, parameters: Parameters) -> LogDensity:
         return LogDensity(by_label=True)
@@ -33,8 +35,9 @@ class Labels(Term):
         return f"{sum(summary['labeled_rows']):,} rows have a known label" + (f": {named}" if named else "")
 
     def stored(self) -> Json:
-        return {"labeled_rows": [int(count) if count.is_integer() else count for count in self.counts]}
+        counts = [int(count) if count.is_integer() else count for count in self.counts]
+        return {"labeled_rows": counts} | ({"labeled_empty_rows": self.n_empty} if self.n_empty else {})
 
     def restored(self, document: Json) -> Self | None:
         counts = tuple(map(float, document.get("labeled_rows", ())))
-        return replace(self, counts=counts) if counts else None
+        return replace(self, counts=counts, n_empty=document.get("labeled_empty_rows", 0.0)) if counts else None

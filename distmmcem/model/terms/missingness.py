@@ -1,6 +1,7 @@
 """Models of the holes themselves (Sportisse and others, "Model-based clustering with missing not at random data").
 
-Cell j of a row of component g is missing with probability rates[g, j], independently of all else.
+Cell j of a row of component g is missing with probability rates[g, j], independently of all else. Columns that
+are missing in just the same rows have one hole between them, or components would be spent on saying so.
 """
 
 from collections.abc import Mapping
@@ -8,27 +9,27 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
-from scipy.special import xlogy
 
 from distmmcem.common.arrays import Floats, Json
 from distmmcem.common.validation import one_of
-from distmmcem.model.criteria import Score
+from distmmcem.model.covariance import CovarianceModel
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.statistics import Statistics
-from distmmcem.model.terms.base import LogDensity, Term
+from distmmcem.model.terms.base import DataFacts, LogDensity, Term
 
 KINDS = ("ignorable", "mnarz", "mnarzj")
 LEAST_RATE = 1e-12
 """What a rate of 0 or 1 leaves for the impossible, so that a new row with such a hole still has a posterior."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Missingness(Term):
     kind: str  # "mnarzj" has a rate for each column, and "mnarz" one for all
+    repeats: tuple[int, ...] = ()  # the columns whose holes are those of an earlier one
+    least: Floats | float = LEAST_RATE  # for the chances of being missing and of being observed
 
     defaults: ClassVar = {"missingness": "ignorable"}
     tables: ClassVar = {"missing_rates": "missing rate"}
-    absent: ClassVar = {"missing_rates": None}
     models_holes: ClassVar = True
 
     @classmethod
@@ -36,25 +37,42 @@ class Missingness(Term):
         kind = one_of("missingness", options["missingness"], KINDS)
         return None if kind == "ignorable" else cls(kind)
 
+    @classmethod
+    def absent(cls, n_columns: int) -> dict[str, object]:
+        return {"missing_rates": None}
+
     def options(self) -> Json:
         return {"missingness": self.kind}
+
+    def for_data(self, facts: DataFacts, covariance: CovarianceModel, n_components: int) -> Self:
+        return replace(self, repeats=tuple(j for j, first in enumerate(facts.hole_groups) if first != j))
 
     def log_density(self, parameters: Parameters) -> LogDensity:
         """A start may lack rates: its first E-step then only counts the holes."""
         if (rates := parameters.tables.get("missing_rates")) is None:
             return LogDensity()
-        chances = np.maximum(np.stack([rates, 1 - rates], axis=1), LEAST_RATE)
-        return LogDensity(by_cell=np.log(chances))
+        by_cell = np.log(np.maximum(np.stack([rates, 1 - rates], axis=1), self.least))
+        by_cell[:, :, list(self.repeats)] = 0.0
+        return LogDensity(by_cell=by_cell)
 
-    def maximise(self, statistics: Statistics) -> dict[str, Floats]:
+    def maximise(self, parameters: Parameters, statistics: Statistics) -> Parameters:
         """Each component's share of missing cells."""
         rates = np.minimum(statistics.missing / statistics.sizes[:, None], 1.0)
         if self.kind == "mnarz":
-            rates = rates.mean(axis=1, keepdims=True).repeat(rates.shape[1], axis=1)
-        return {"missing_rates": rates}
+            rates = np.delete(rates, self.repeats, axis=1).mean(axis=1, keepdims=True).repeat(rates.shape[1], axis=1)
+        return replace(parameters, tables={**parameters.tables, "missing_rates": rates})
 
-    def n_parameters(self, n_gaussians: int, n_all: int, n_columns: int) -> int:
-        return n_all * (n_columns if self.kind == "mnarzj" else 1)
+    def n_parameters(self, covariance: CovarianceModel, n_gaussians: int, n_all: int, n_columns: int) -> int:
+        return n_all * (n_columns - len(self.repeats) if self.kind == "mnarzj" else 1)
+
+    def for_new_rows(self, parameters: Parameters, n_rows: float) -> Self:
+        """What a component has never seen is not impossible there.
+
+        Its chance is the posterior mean under a prior that is worth one such cell at the rate of all rows.
+        """
+        rates = parameters.proportions @ parameters.tables["missing_rates"]
+        overall, sizes = np.stack([rates, 1 - rates]).clip(0), n_rows * parameters.proportions[:, None, None]
+        return replace(self, least=np.maximum(overall / (1 + sizes * overall), LEAST_RATE))
 
     @classmethod
     def remark(cls, summary: Json) -> str | None:
@@ -62,19 +80,9 @@ class Missingness(Term):
             return None
         return f"Missingness {summary['missingness']}: the criteria include the holes, unlike an ignorable fit's"
 
+    def stored(self) -> Json:
+        return {"repeated_holes": list(self.repeats)} if self.repeats else {}
 
-def with_ignorable_holes(score: Score, weights: Floats, n_rows: float, n_observed: Floats) -> tuple[Score, int]:
-    """An ignorable fit's score once the holes count as data too, and the number of parameters that this adds.
-
-    The holes ignore the components. They have one rate, or one for each column, whichever has the lower BIC:
-    against the wrong one, "mnarz" or "mnarzj" would win for a reason that has nothing to do with clusters.
-    """
-    n_empty = max(n_rows - score.n_rows, 0.0)
-    hard_entropy = score.hard_entropy - n_empty * float(np.log(weights.max()))
-    everyone = replace(score, n_rows=n_rows, hard_entropy=hard_entropy)
-    choices = []
-    for shares in (np.array([n_observed.mean() / n_rows]), n_observed / n_rows):
-        rates = np.clip([shares, 1 - shares], 0, 1)
-        log_mask = n_rows * len(n_observed) / len(shares) * float(xlogy(rates, rates).sum())
-        choices.append((replace(everyone, log_likelihood=score.log_likelihood + log_mask), len(shares)))
-    return min(choices, key=lambda choice: choice[0].bic(choice[1]))
+    def restored(self, document: Json) -> Self:
+        columns = range(len(document["means"][0]))
+        return replace(self, repeats=tuple(j for j in columns if j in document.get("repeated_holes", ())))

@@ -25,11 +25,14 @@ class Noise(ExtraComponent):
 
     name: ClassVar = "noise"
     defaults: ClassVar = {"noise": False}
-    absent: ClassVar = {"noise_weight": 0.0}
 
     @classmethod
     def from_options(cls, options: Mapping[str, object], n_columns: int) -> Self | None:
         return cls() if flag("noise", options["noise"]) else None
+
+    @classmethod
+    def absent(cls, n_columns: int) -> dict[str, object]:
+        return {"noise_weight": 0.0}
 
     def options(self) -> Json:
         return {"noise": True}
@@ -43,14 +46,15 @@ class Noise(ExtraComponent):
     def complete(self, start: Parameters) -> Parameters:
         if len(start.proportions) > len(start.means):
             return start
-        return Parameters(np.append((1 - _FIRST_WEIGHT) * start.weights, _FIRST_WEIGHT), start.means, start.covariances)
+        tables = {name: np.vstack([table, start.weights @ table]) for name, table in start.tables.items()}
+        return replace(start, proportions=np.append((1 - _FIRST_WEIGHT) * start.weights, _FIRST_WEIGHT), tables=tables)
 
     def log_density(self, parameters: Parameters) -> LogDensity:
         by_cell = np.zeros((1, *self.box.shape))
         by_cell[0, 1] = -np.log(self.box[1] - self.box[0])
         return LogDensity(by_cell=by_cell, box=self.box)
 
-    def n_parameters(self, n_gaussians: int, n_all: int, n_columns: int) -> int:
+    def n_parameters(self, covariance: CovarianceModel, n_gaussians: int, n_all: int, n_columns: int) -> int:
         """Its weight and its volume, as in mclust."""
         return 2
 

@@ -42,7 +42,6 @@ class Prior(Term):
     count: float = 0.0
 
     defaults: ClassVar = {"prior": None}
-    absent: ClassVar = {"prior": None}
 
     @classmethod
     def from_options(cls, options: Mapping[str, object], n_columns: int) -> Self | None:
@@ -50,6 +49,10 @@ class Prior(Term):
         if value is None or isinstance(value, bool | np.bool_):
             return cls(True) if value else None
         return cls("default" if isinstance(value, str) and value == "default" else _checked_parts(value, n_columns))
+
+    @classmethod
+    def absent(cls, n_columns: int) -> dict[str, object]:
+        return {"prior": None}
 
     def options(self) -> Json:
         return {"prior": self.given}

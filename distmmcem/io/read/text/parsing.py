@@ -1,7 +1,6 @@
 """One pass over a text table: its numbers, and what each column turned out to hold."""
 
 import re
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice, pairwise
@@ -9,7 +8,7 @@ from itertools import islice, pairwise
 import numpy as np
 
 from distmmcem.common.arrays import Floats
-from distmmcem.errors import DataWarning
+from distmmcem.errors import DataWarning, warn
 from distmmcem.io.read.text.dialect import Dialect, Row, split_rows
 from distmmcem.io.read.text.numbers import OTHER_MARK, Cells, marks_of, read_cells
 from distmmcem.io.read.text.stream import TextFile
@@ -52,11 +51,10 @@ def _warn_of_swallowed_rows(name: str, dialect: Dialect, batch: list[Row]) -> No
             if breaks > 0 and cell.count(dialect.delimiter) >= breaks * (dialect.width - 1):
                 pieces = re.split(f"[\r\n{re.escape(dialect.delimiter)}]", cell)
                 if sum(bool(marks_of(piece.strip())) for piece in pieces) >= breaks:
-                    warnings.warn(
+                    warn(
                         f"{name}, line {line:,}: a quoted cell runs on over lines that look like rows, "
                         "and those are not read as data. If the quote is a stray one, remove it.",
                         DataWarning,
-                        stacklevel=2,
                     )
 
 
@@ -132,10 +130,9 @@ def parse(
         yield values
     for cell, column in zip(last_row, columns, strict=False):
         if column.kind and _SUMMARY_ROW.fullmatch(cell):
-            warnings.warn(
+            warn(
                 f"The last row of {file.name} is labelled {cell!r} and is read as data. Remove it if it is a summary.",
                 DataWarning,
-                stacklevel=2,
             )
 
 

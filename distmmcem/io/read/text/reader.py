@@ -4,7 +4,6 @@ import atexit
 import os
 import shutil
 import tempfile
-import warnings
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
@@ -14,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from distmmcem.common.progress import current_progress
-from distmmcem.errors import DataWarning, listed
+from distmmcem.errors import DataWarning, listed, warn
 from distmmcem.io.options import ReadOptions, choose_numeric
 from distmmcem.io.read.decoding import Decoding
 from distmmcem.io.read.layouts import TabularLayout
@@ -63,11 +62,10 @@ def read_text(file: TextFile, version: Hashable, options: ReadOptions) -> Table:
     chosen = [data[position] for position in positions]
     require_clean(file, [parsed.columns[j] for j in chosen], " Or choose others with columns=." * (not needed))
     if options.lenient and not needed and (ids := [labels[j] for j in chosen if parsed.columns[j].like_ids]):
-        warnings.warn(
+        warn(
             f"Column {listed(ids)} has leading zeros or very many digits, as ids have, and is read as numbers. If it "
             "is no measurement, list the others with columns=.",
             DataWarning,
-            stacklevel=2,
         )
     everything: dict[str, int] = {}
     for j in [*range(dialect.has_index), *data]:

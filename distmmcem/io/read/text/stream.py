@@ -5,14 +5,13 @@ import codecs
 import gzip
 import io
 import lzma
-import warnings
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import IO, cast
 
-from distmmcem.errors import DataWarning
+from distmmcem.errors import DataWarning, warn
 
 _HEAD_BYTES = 2**18
 _DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], object]] = {
@@ -55,10 +54,9 @@ class TextFile:
                 f"{name} is not text, nor in another format that is read: Zarr, Parquet, NetCDF, .npy, .xlsx."
             )
         if self._errors == _AS_WINDOWS and not _is_utf8(head):
-            warnings.warn(
+            warn(
                 f"{name} is not UTF-8, and is read as Windows-1252. If names or text look wrong, set encoding=.",
                 DataWarning,
-                stacklevel=2,
             )
 
     @contextmanager

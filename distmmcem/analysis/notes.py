@@ -1,0 +1,201 @@
+"""What a careful statistician would say about a fit, each with its remedy. A clean table gets nothing."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from distmmcem.analysis.columns import columns_of
+from distmmcem.common.arrays import Floats
+from distmmcem.errors import DataWarning, SelectionWarning, listed
+from distmmcem.fitting.run import mixture_of
+from distmmcem.kernels.outputs import describe_rows
+from distmmcem.model.terms.noise import Noise
+from distmmcem.model.terms.resolution import Resolution
+from distmmcem.model.terms.weak_prior import WeakPrior
+from distmmcem.search.outcome import Outcome
+from distmmcem.search.screening import MOST_LOST
+
+_HEAP = 0.9  # of a component's rows on one value
+_HARDLY = 0.05  # of the rate at which the whole table observes a column
+_MOST_NAMED = 5
+
+
+class Note(NamedTuple):
+    text: str
+    warning: type[Warning] | None = None  # if it makes the result misleading
+
+
+def find_notes(outcome: Outcome) -> list[Note]:
+    facts = _Facts(outcome)
+    return [note for kind in _KINDS for note in kind(facts)]
+
+
+class _Facts:
+    def __init__(self, outcome: Outcome) -> None:
+        self.fit, self.first_pass, self.relations, self.rival = outcome
+        self.cells = self.first_pass.sample.cells
+        self.labels: list[str | int] = list(self.fit.columns or range(self.cells.shape[1]))
+        resolution = self.fit.family.find(Resolution)
+        self.steps = resolution.steps if resolution and resolution.given == "auto" else np.zeros(len(self.labels))
+
+    @cached_property
+    def responsibilities(self) -> Floats:
+        """(n, G), times the rows' weights."""
+        sample, parameters = self.first_pass.sample, self.fit.parameters
+        rows = describe_rows(self.cells, mixture_of(self.fit.family, parameters), posteriors=True, labels=sample.labels)
+        return rows.posteriors[:, : len(parameters.means)] * sample.weigh(sample)[:, None]
+
+
+def _columns(facts: _Facts) -> Iterator[Note]:
+    skewed = []
+    for column in columns_of(facts.first_pass, facts.labels):
+        yield from (Note(text, DataWarning) for text in column.suspicions())
+        if not facts.fit.family.find(Noise) and (text := column.outliers()):
+            yield Note(text, DataWarning)
+        skewed += [column.label] * (column.is_skewed and not column.is_identifier)
+    if skewed:
+        yield Note(
+            f"Column {listed(skewed)} is strongly skewed, so components are spent on its tail and need not be "
+            "clusters. Fit its logarithm or square root instead."
+        )
+
+
+def _relations(facts: _Facts) -> Iterator[Note]:
+    for relation in facts.relations[:_MOST_NAMED]:
+        others = listed(facts.labels[j] for j in relation.others)
+        yield Note(
+            f"Column {facts.labels[relation.column]!r} is an exact linear function of {others}. It adds nothing, and "
+            "the criteria depend on the step that it is given. Leave one of them out with exclude=, unless it is there "
+            "to fill their holes.",
+            DataWarning,
+        )
+
+
+def _ties(facts: _Facts) -> Iterator[Note]:
+    if not facts.steps.any():
+        return
+    steps = [f"{label!r} {step:.3g}" for label, step in zip(facts.labels, facts.steps, strict=True) if step]
+    more = f" and {len(steps) - 10} more" if len(steps) > 10 else ""
+    yield Note(
+        "Plain maximum likelihood would rest on tied or exactly related values, so each value is taken to stand for an "
+        f"interval. The steps are {', '.join(steps[:10])}{more}. Compare the criteria only with fits that have the same "
+        "steps. Set others with resolution=."
+    )
+
+
+def _heaps(facts: _Facts) -> Iterator[Note]:
+    """A component on one value of a column that has many. On a yes or a no, that is only to be expected."""
+    parameters, found = facts.fit.parameters, []
+    narrow = parameters.covariances.diagonal(0, 1, 2) < facts.steps**2 / 4
+    for g, j in np.argwhere(narrow).tolist():
+        seen = ~np.isnan(facts.cells[:, j])
+        levels, places = np.unique(facts.cells[seen, j], return_inverse=True)
+        masses = np.bincount(places, facts.responsibilities[seen, g], len(levels))
+        if len(levels) > 2 and masses.max() > _HEAP * masses.sum():
+            found.append(f"component {g} at {levels[masses.argmax()]:.6g} in column {facts.labels[j]!r}")
+    if found:
+        yield Note(
+            f"Some components are heaps of rows on one value, and not Gaussian clusters: {_some(found)}. Their variance "
+            'there is that of the step. If the value is a code for "missing", declare it with missing_values=; if it is '
+            "a floor or a ceiling, read the component as the rows that reached it.",
+            DataWarning,
+        )
+
+
+def _hardly_observed(facts: _Facts) -> Iterator[Note]:
+    observed = ~np.isnan(facts.cells)
+    if observed.all() or len(facts.fit.parameters.means) == 1:
+        return
+    counts, sizes = facts.responsibilities.T @ observed, facts.responsibilities.sum(axis=0)[:, None]
+    expected = sizes * counts.sum(axis=0) / sizes.sum()
+    one_row = sizes.sum() / len(observed)
+    hardly = np.argwhere((counts < _HARDLY * expected) & (expected > 5 * one_row)).tolist()
+    if hardly:
+        found = [
+            f"{facts.labels[j]!r} in component {g} ({counts[g, j]:,.0f} of {sizes[g, 0]:,.0f} rows)" for g, j in hardly
+        ]
+        yield Note(
+            f"Some components hardly observe a column: {_some(found)}. Their means and imputations there rest on little "
+            "or nothing. Do not use them, or leave the column out with exclude=.",
+            DataWarning,
+        )
+
+
+def _linked_holes(facts: _Facts) -> Iterator[Note]:
+    holes = np.isnan(facts.cells)
+    if not facts.fit.family.models_holes or len(varying := np.flatnonzero(holes.std(axis=0) > 0)) < 2:
+        return
+    links = np.triu(np.corrcoef(holes[:, varying].T), 1)
+    if len(pairs := varying[np.argwhere((links > 0.8) & (links < 1 - 1e-9))]):
+        names = listed([(facts.labels[j], facts.labels[k]) for j, k in pairs], _MOST_NAMED)
+        yield Note(
+            f"These columns nearly always go missing together: {names}. This missingness can say so only with "
+            "components, which then need not be clusters. Compare it with missingness='ignorable' in one selection."
+        )
+
+
+def _weak_prior(facts: _Facts) -> Iterator[Note]:
+    if facts.fit.family.find(WeakPrior):
+        yield Note(
+            "Some component has too few rows to determine its covariance, and collapsed or imputed far outside the data. "
+            "So the covariances have a weak prior. Use fewer components or columns, or resolution=None for the plain fit."
+        )
+
+
+def _weights(facts: _Facts) -> Iterator[Note]:
+    if facts.fit.settings.weight_kind == "frequency" and not facts.first_pass.whole_weights:
+        yield Note(
+            "The weights are not whole numbers, but are read as counts of rows, so the criteria and standard errors "
+            "depend on their scale. For sampling weights, set weight_kind='survey'."
+        )
+
+
+def _rival(facts: _Facts) -> Iterator[Note]:
+    if facts.rival is not None:
+        yield Note(
+            f"A rival maximum fits about as well, within {abs(facts.rival.gap):,.1f} in log-likelihood, with other labels "
+            f"(adjusted Rand index {facts.rival.agreement:.2f}). The clusters are not well determined. Compare seeds, "
+            "or use fewer components."
+        )
+
+
+def _selection(facts: _Facts) -> Iterator[Note]:
+    if facts.fit.selection is None:
+        return
+    criterion, table = facts.fit.selection
+    lost = [row for row in table if row["status"].startswith(("degenerate", "spurious"))]
+    if len(lost) > MOST_LOST * len(table):
+        yield Note(
+            f"{len(lost)} of {len(table)} models were lost: they collapsed, or rest on a few rows. The choice is among "
+            "the others. Use resolution='auto' or prior='default', or try fewer components or columns.",
+            SelectionWarning if 2 * len(lost) > len(table) else None,
+        )
+    fewest, size = max(1, facts.fit.family.n_classes), facts.fit.settings.n_components
+    sizes = {row["n_components"] for row in table if row["n_components"] >= fewest}
+    if len(sizes) > 1 and size in {min(sizes), max(sizes)} - {fewest}:
+        trend = f" {criterion.upper()} is still falling there." if size == max(sizes) else ""
+        yield Note(
+            f"The best model has {size} components, at the edge of the range that was tried. "
+            f"Try {'more' if size == max(sizes) else 'fewer'} with n_components=.{trend}",
+            SelectionWarning,
+        )
+
+
+def _some(items: list[str]) -> str:
+    return "; ".join(items[:_MOST_NAMED]) + (f"; and {len(items) - _MOST_NAMED} more" * (len(items) > _MOST_NAMED))
+
+
+_KINDS = (
+    _columns,
+    _relations,
+    _ties,
+    _heaps,
+    _hardly_observed,
+    _linked_holes,
+    _weak_prior,
+    _weights,
+    _rival,
+    _selection,
+)

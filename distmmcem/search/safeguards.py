@@ -1,0 +1,179 @@
+"""What `resolution="auto"` does where plain maximum likelihood is not sound, and how that is told.
+
+The likelihood is unbounded on ties and on exact relations: the remedy is the `Resolution` term, for all the models
+that are compared. A component's regressions go wild where few rows determine them: the remedy is the `WeakPrior`,
+for that model alone.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from distmmcem.common.arrays import Floats
+from distmmcem.fitting.preparation import PreparedTable
+from distmmcem.fitting.run import Run, mixture_of
+from distmmcem.fitting.settings import Settings
+from distmmcem.kernels.outputs import describe_rows
+from distmmcem.model.dense import invert_all
+from distmmcem.model.parameters import Parameters
+from distmmcem.model.terms.base import Term
+from distmmcem.model.terms.prior import Prior
+from distmmcem.model.terms.resolution import Resolution
+from distmmcem.model.terms.weak_prior import WeakPrior
+from distmmcem.search.partitions import Partition, Points
+from distmmcem.search.relations import Relation, find_relations
+from distmmcem.search.steps import FINE, find_step
+from distmmcem.search.subsample import Subsample
+
+_FEW_ROWS = 2_000
+_FEW_PASSES = 6
+_MOST_WIDTH = 100  # beyond which one Gaussian on sparse rows is too slow to be worth it for the relations
+_CLEAR_GAIN = 4.0  # in a criterion
+_REACH = 0.5  # ranges beyond the observed range
+_PRIOR_SHARE = 0.25  # of one Gaussian's covariance
+
+
+class Safeguards:
+    def __init__(self, table: PreparedTable, settings: Settings, alone: bool) -> None:
+        """`settings` have seen the data. They are `alone` unless they are one model of a grid."""
+        self._table, self._settings, self._alone = table, settings, alone
+        self._sample, self._spreads = table.first_pass.sample, table.floor.spreads
+        self.enabled = settings.family.find(Resolution) is None and not table.checkpoint.is_version_1
+
+    # Ties
+
+    def with_resolution(self, settings: Settings) -> Settings:
+        return settings.adding(self._resolution)
+
+    def is_unbounded(self, settings: Settings) -> bool:
+        """Whether every fit of this model must collapse."""
+        held = settings.family.find(Prior) or "covariances" in settings.family.options().get("fixed", ())
+        return self._is_plain(settings) and not (settings.family.covariance.diagonal or held) and bool(self.relations)
+
+    def rests_on_ties(self, run: Run) -> bool:
+        """Whether a component is narrower than rounding alone would make it, and far narrower than the table."""
+        return self._is_plain(run.settings) and bool(self._narrow(run.result.parameters, 1.0).any())
+
+    def collapsed_on_ties(self, run: Run, n_rows: float) -> bool:
+        """On more rows than would lie in a plane by chance."""
+        parameters = run.result.parameters
+        many = parameters.weights * n_rows >= 2 * (parameters.means.shape[1] + 1)
+        return self._is_plain(run.settings) and bool((self._narrow(parameters, 1.0).any(axis=1) & many).any())
+
+    def is_beaten_by_heap(
+        self, leader: Run, collapsed: Iterable[Run], rows: Subsample, criterion: Callable[[Run], float]
+    ) -> bool:
+        """Whether the sound `leader` only leads because fits with a component on a real heap have collapsed."""
+
+        def bounded(run: Run) -> Run:
+            return rows.advance(rows.run_from(self._widened(run), self.with_resolution(run.settings)), _FEW_PASSES)
+
+        heaps = [run for run in collapsed if self.collapsed_on_ties(run, rows.size)]
+        to_beat = criterion(bounded(leader)) - _CLEAR_GAIN * rows.unit if heaps else 0.0
+        return any(
+            criterion(run) < to_beat and not rows.flaw(run) and self._narrow(run.result.parameters, 0.5).any()
+            for run in map(bounded, heaps)
+        )
+
+    @cached_property
+    def relations(self) -> list[Relation]:
+        def covariance() -> Floats | None:
+            cells = self._sample.cells
+            affordable = cells.shape[1] <= _MOST_WIDTH and 0 < np.isnan(cells).mean() < 0.5
+            return self._one_gaussian(25).covariances[0] if affordable else None
+
+        return find_relations(self._sample.cells, self._spreads, covariance)
+
+    # Wild conditionals
+
+    def can_take_prior(self, settings: Settings) -> bool:
+        return self.enabled and not (settings.family.find(WeakPrior) or settings.family.find(Prior))
+
+    def with_weak_prior(self, settings: Settings) -> Settings:
+        return settings.adding(self._weak_prior)
+
+    def softened(self, parameters: Parameters) -> Parameters:
+        """A start from a fit that may have collapsed."""
+        prior = self._weak_prior
+        return replace(parameters, covariances=parameters.covariances + 0.1 * prior.scatter / prior.count)
+
+    def is_wild(self, run: Run) -> bool:
+        """Whether it fills the sample's holes with values far outside their columns, where one Gaussian does not."""
+        if not (self.can_take_prior(run.settings) and len(self._incomplete)):
+            return False
+        excess = self._excess(
+            describe_rows(self._incomplete, mixture_of(run.settings.family, run.result.parameters), fill=True).filled
+        )
+        return bool(excess.max() > _REACH and (excess - self._excess_of_one_gaussian).max() > _REACH)
+
+    def _is_plain(self, settings: Settings) -> bool:
+        return self.enabled and settings.family.find(Resolution) is None
+
+    def _narrow(self, parameters: Parameters, share: float) -> np.ndarray:
+        """(G, d): whether rounding accounts for more than this `share` of a variance, given the other columns."""
+        variances = 1 / invert_all(parameters.covariances)[0].diagonal(0, 1, 2)
+        centred = parameters.means - np.average(parameters.means, axis=0, weights=parameters.weights)
+        overall = parameters.average_covariance.diagonal() + np.average(centred**2, axis=0, weights=parameters.weights)
+        return np.asarray((share * variances < self._resolution.steps**2 / 12) & (variances < 0.25 * overall))
+
+    def _widened(self, run: Run) -> Parameters:
+        parameters, rounding = run.result.parameters, np.diag(self._resolution.steps**2 / 12)
+        return replace(parameters, covariances=parameters.covariances + rounding)
+
+    @cached_property
+    def _resolution(self) -> Resolution:
+        sample, frequencies = self._sample, self._settings.weight_kind == "frequency"
+        counts = sample.weights if frequencies and self._table.first_pass.whole_weights else np.ones(len(sample.cells))
+        columns = zip(sample.cells.T, self._spreads, strict=True)
+        steps = np.array([find_step(values, counts, spread) for values, spread in columns])
+        size = self._settings.n_components
+        if self._alone and len(self._table.first_pass.distinct) <= size:  # a component for each: those rows are heaps
+            steps = FINE * self._spreads * (steps > 0)
+        for relation in self.relations:
+            related = [relation.column, *relation.others]
+            steps[related] = np.where(steps[related] > 0, steps[related], FINE * self._spreads[related])
+        return Resolution("auto", steps)
+
+    @cached_property
+    def _weak_prior(self) -> WeakPrior:
+        covariance = self._regular_gaussian.covariances[0]
+        count = (len(covariance) + 2) * min(1.0, self._sample.weights.mean())
+        return WeakPrior(count, count * _PRIOR_SHARE * covariance)
+
+    @cached_property
+    def _regular_gaussian(self) -> Parameters:
+        one_row = float(self._few_rows.weights.mean())
+        return self._one_gaussian(10, self._resolution, WeakPrior(one_row, one_row * np.diag(self._points.scale**2)))
+
+    def _one_gaussian(self, n_passes: int, *terms: Term) -> Parameters:
+        rows, settings = self._few_rows, self._settings.for_model("VVV", 1, *terms)
+        together = Partition(self._points, np.zeros(len(rows.cells), np.int64), 1)
+        start = together.parameters(settings.family.covariance, rows.floor)
+        return rows.advance(rows.run_from(start, settings), n_passes).result.parameters
+
+    @cached_property
+    def _few_rows(self) -> Subsample:
+        few = self._sample.trimmed(_FEW_ROWS)
+        return Subsample(few.cells, few.weigh(few), self._table.floor)
+
+    @cached_property
+    def _points(self) -> Points:
+        rows, found = self._few_rows, self._table.first_pass
+        return Points(rows.cells, rows.weights, found.lowest, found.highest)
+
+    @cached_property
+    def _incomplete(self) -> Floats:
+        return np.asarray(self._sample.cells[np.isnan(self._sample.cells).any(axis=1)])
+
+    def _excess(self, filled: Floats) -> Floats:
+        """How far each cell lies outside its column's range, in units of that."""
+        lowest, highest = self._table.first_pass.lowest, self._table.first_pass.highest
+        excess: Floats = np.maximum(np.maximum(filled - highest, lowest - filled), 0) / (highest - lowest)
+        return excess
+
+    @cached_property
+    def _excess_of_one_gaussian(self) -> Floats:
+        mixture = mixture_of(self._settings.for_model("VVV", 1).family, self._regular_gaussian)
+        return self._excess(describe_rows(self._incomplete, mixture, fill=True).filled)

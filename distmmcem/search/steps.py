@@ -1,0 +1,49 @@
+"""The step in which each column was recorded, as far as its ties tell."""
+
+import numpy as np
+
+from distmmcem.common.arrays import Floats
+
+FINE = 0.01
+"""The step, in units of a column's spread, for ties that no rounding explains: a heap, or an exact relation.
+
+A smaller one would make a component of every few rows that happen to agree.
+"""
+_LEAST_HEAP = 0.01  # of the rows
+
+
+def find_step(values: Floats, counts: Floats, spread: float) -> float:
+    """0 for a column without ties. `counts` says how often each value occurs."""
+    levels, counts = tally(values, counts)
+    if len(levels) < 2 or counts.max() < 2:
+        return 0.0
+    # With mixed precision, the coarse values stand out among the others, and it is their step that matters.
+    heavy = counts >= 5 * np.median(counts)
+    if heavy.sum() >= 4 and counts[heavy].sum() >= 0.2 * counts.sum():
+        step, regular = _typical(np.diff(levels[heavy]), np.ones(heavy.sum() - 1))
+        if regular:
+            return step
+    ties = np.maximum(np.minimum(counts[1:], counts[:-1]) - 1, 0)  # on both sides of each gap
+    if ties.sum() >= max(1, 0.05 * (counts.sum() - counts.max())):
+        step, regular = _typical(np.diff(levels), ties)
+        return step if regular else max(step, FINE * spread)
+    return FINE * spread if counts.max() >= max(3, _LEAST_HEAP * counts.sum()) else 0.0
+
+
+def tally(values: Floats, counts: Floats) -> tuple[Floats, Floats]:
+    """The distinct values in order, and their counts. Those that differ only as float32 arithmetic would are one."""
+    seen = ~np.isnan(values)
+    levels, places = np.unique(values[seen], return_inverse=True)
+    counts = np.bincount(places, counts[seen], len(levels)).astype(np.float64)
+    if not 0 < len(levels) <= len(places) / 2:
+        return levels, counts
+    low, high = np.quantile(levels, [0.05, 0.95], method="nearest")
+    noise = min(1e-6 * max(-low, high), 1e-4 * (high - low))
+    firsts = np.flatnonzero(np.append(True, np.diff(levels) > noise))
+    return levels[firsts], np.add.reduceat(counts, firsts)
+
+
+def _typical(gaps: Floats, weights: Floats) -> tuple[float, bool]:
+    """The median gap, and whether most are like it."""
+    median = float(np.quantile(gaps, 0.5, weights=weights, method="inverted_cdf"))
+    return median, bool(weights[np.abs(gaps - median) < 0.02 * median].sum() >= 0.6 * weights.sum())
