@@ -67,7 +67,8 @@ class Column:
         others, shown = values[~far], ", ".join(f"{value:.6g}" for value in list(found.values())[:5])
         return (
             f"Column {self.label!r} has gross outliers in row {listed(found)} (counted from 0): {shown}, where the "
-            f"others lie from {others.min():.6g} to {others.max():.6g}. Correct them, make them missing, or set noise=True."
+            f"others lie from {others.min():.6g} to {others.max():.6g}. Correct them, make them missing, or set "
+            "noise=True."
         )
 
     @property

@@ -80,8 +80,8 @@ def _ties(facts: _Facts) -> Iterator[Note]:
     more = f" and {len(steps) - 10} more" if len(steps) > 10 else ""
     yield Note(
         "Plain maximum likelihood would rest on tied or exactly related values, so each value is taken to stand for an "
-        f"interval. The steps are {', '.join(steps[:10])}{more}. Compare the criteria only with fits that have the same "
-        "steps. Set others with resolution=."
+        f"interval. The steps are {', '.join(steps[:10])}{more}. Compare the criteria only with fits that have the "
+        "same steps. Set others with resolution=."
     )
 
 
@@ -97,9 +97,9 @@ def _heaps(facts: _Facts) -> Iterator[Note]:
             found.append(f"component {g} at {levels[masses.argmax()]:.6g} in column {facts.labels[j]!r}")
     if found:
         yield Note(
-            f"Some components are heaps of rows on one value, and not Gaussian clusters: {_some(found)}. Their variance "
-            'there is that of the step. If the value is a code for "missing", declare it with missing_values=; if it is '
-            "a floor or a ceiling, read the component as the rows that reached it.",
+            f"Some components are heaps of rows on one value, and not Gaussian clusters: {_some(found)}. Their "
+            'variance there is that of the step. If the value is a code for "missing", declare it with '
+            "missing_values=; if it is a floor or a ceiling, read the component as the rows that reached it.",
             DataWarning,
         )
 
@@ -117,8 +117,8 @@ def _hardly_observed(facts: _Facts) -> Iterator[Note]:
             f"{facts.labels[j]!r} in component {g} ({counts[g, j]:,.0f} of {sizes[g, 0]:,.0f} rows)" for g, j in hardly
         ]
         yield Note(
-            f"Some components hardly observe a column: {_some(found)}. Their means and imputations there rest on little "
-            "or nothing. Do not use them, or leave the column out with exclude=.",
+            f"Some components hardly observe a column: {_some(found)}. Their means and imputations there rest on "
+            "little or nothing. Do not use them, or leave the column out with exclude=.",
             DataWarning,
         )
 
@@ -139,8 +139,9 @@ def _linked_holes(facts: _Facts) -> Iterator[Note]:
 def _weak_prior(facts: _Facts) -> Iterator[Note]:
     if facts.fit.family.find(WeakPrior):
         yield Note(
-            "Some component has too few rows to determine its covariance, and collapsed or imputed far outside the data. "
-            "So the covariances have a weak prior. Use fewer components or columns, or resolution=None for the plain fit."
+            "Some component has too few rows to determine its covariance, and collapsed or imputed far outside the "
+            "data. So the covariances have a weak prior. Use fewer components or columns, or resolution=None for the "
+            "plain fit."
         )
 
 
@@ -155,9 +156,9 @@ def _weights(facts: _Facts) -> Iterator[Note]:
 def _rival(facts: _Facts) -> Iterator[Note]:
     if facts.rival is not None:
         yield Note(
-            f"A rival maximum fits about as well, within {abs(facts.rival.gap):,.1f} in log-likelihood, with other labels "
-            f"(adjusted Rand index {facts.rival.agreement:.2f}). The clusters are not well determined. Compare seeds, "
-            "or use fewer components."
+            f"A rival maximum fits about as well, within {abs(facts.rival.gap):,.1f} in log-likelihood, with other "
+            f"labels (adjusted Rand index {facts.rival.agreement:.2f}). The clusters are not well determined. Compare "
+            "seeds, or use fewer components."
         )
 
 

@@ -167,10 +167,12 @@ class _Job:
                 with self.machines.connected():
                     table, labels = (table, None) if self.labels is None else take_labels(table, self.labels, "-1")
                     table = self.data.fittable(table)
-                    model = fit(table, rows := {"sample_weight": weights, "labels": labels})
+                    model = fit(table, {"sample_weight": weights, "labels": labels})
                     if self._n_replicates:
                         checkpoint = self._checkpoint and f"{self._checkpoint}.bootstrap"
-                        model.bootstrap(table, self._n_replicates, **rows, checkpoint=checkpoint)
+                        model.bootstrap(
+                            table, self._n_replicates, sample_weight=weights, labels=labels, checkpoint=checkpoint
+                        )
         finally:  # a bootstrap that fails does not cost the fit
             if model is not None:
                 self.deliver(model, describe)

@@ -85,7 +85,7 @@ fitting = together(
         "--resolution",
         metavar="STEP",
         callback=_as_resolution,
-        help="In which values were recorded: a step, A=STEP,B=STEP, or none for plain maximum likelihood. [default: auto]",
+        help="The values' step: a number, A=STEP,B=STEP, or none for plain maximum likelihood. [default: auto]",
     ),
     click.option("--weights", metavar="COLUMN", help="The rows' weights."),
     click.option(

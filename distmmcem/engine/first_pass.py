@@ -1,5 +1,6 @@
 """The first pass: everything that validation, the starts and the notes need to know about a table."""
 
+import sys
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -150,3 +151,18 @@ def _of_block(key: np.uint64, capacity: int, wanted: Wanted, block: Block) -> Fi
         Sample.of(block, np.where(used, ranks, np.inf), capacity),
         Sample.of(block, np.where(complete, ranks, np.inf), capacity) if wanted.complete_sample else None,
     )
+
+
+def larger_sample(blocks: Blocks[Block], found: FirstPass, seed: int, n_rows: int) -> Sample:
+    """About so many rows, in one more pass. The first sample's cutoff says how far up the ranks to go."""
+    cutoff = np.inf if n_rows >= found.n_rows else found.sample.cutoffs[-1] * n_rows / len(found.sample.cells)
+    job = partial(_ranked_below, stream_key(seed, Purpose.SUBSAMPLE), cutoff, bool(found.both_missing.size))
+    sample = blocks.map(job).merge(blocks.longest * blocks.shape[1] * 8)
+    return replace(sample, cutoffs=np.full_like(sample.cutoffs, cutoff))
+
+
+def _ranked_below(key: np.uint64, cutoff: float, holes: bool, block: Block) -> Sample:
+    scan = scan_block(block.cells, block.weights, block.first_row, key)
+    ranks = scan.uniforms / np.maximum(block.weights, 1e-300)
+    used = (block.weights > 0) & (holes | (scan.n_observed > 0) | (block.labels is not None and block.labels >= 0))
+    return Sample.of(block, np.where(used & (ranks < cutoff), ranks, np.inf), sys.maxsize)

@@ -79,13 +79,14 @@ class Checkpoint:
             "missingness": settings.family.options().get("missingness", "ignorable"),
             "n_components": settings.n_components,
         }
-        safeguards = sorted(settings.family.stored().keys() & {"steps", "weak_prior"})
+        stored = settings.family.stored()
+        safeguards = ["steps" in stored, round(stored.get("weak_prior", {}).get("count", 0), 6)]
         return model if self.is_version_1 else model | {"safeguards": safeguards}
 
     def _require_same(self) -> None:
         if self._saved is None:
             return
-        usual = {**term_defaults(), "fixed": [], "weight_kind": "frequency", "n_replicates": None}
+        usual: Json = {**term_defaults(), "fixed": [], "weight_kind": "frequency", "n_replicates": None}
         saved = usual | self._saved["identity"]
         differences = [
             _difference(name, saved.get(name), value)

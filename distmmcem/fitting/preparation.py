@@ -10,9 +10,11 @@ import numpy as np
 from distmmcem.common.arrays import Floats, Json
 from distmmcem.common.blas import one_blas_thread
 from distmmcem.common.progress import current_progress
-from distmmcem.engine.first_pass import FirstPass, Wanted, run_first_pass
+from distmmcem.engine.blocks import Block, Blocks
+from distmmcem.engine.first_pass import FirstPass, Wanted, larger_sample, run_first_pass
 from distmmcem.engine.passes import Passes, open_passes
 from distmmcem.engine.rows import Rows, with_weights_times
+from distmmcem.engine.sample import Sample
 from distmmcem.fitting.checkpoint import Checkpoint
 from distmmcem.fitting.checks import find_floor, require_fittable, warn_if_never_together
 from distmmcem.fitting.fit import Fit
@@ -44,10 +46,16 @@ class PreparedTable:
     floor: Floor
     passes: Passes
     checkpoint: Checkpoint
+    blocks: Blocks[Block]
 
     @property
     def seed(self) -> int:
         return self.checkpoint.seed
+
+    def more_rows(self, n_rows: int) -> Sample:
+        """A larger sample than the first pass's. It costs a read."""
+        sample = larger_sample(self.blocks, self.first_pass, self.seed, n_rows)
+        return replace(sample, cells=sample.cells - self.origin)
 
     def conclude(self, run: Run) -> Fit:
         """The result of a run on these rows, in the user's coordinates."""
@@ -97,7 +105,7 @@ def prepare(
             blocks, found = blocks.map(partial(with_weights_times, found.kish_factor)), found.scaled(found.kish_factor)
         with open_passes(blocks, execution.memory, found) as passes:
             seen = found.seen_from(found.origin)
-            yield PreparedTable(rows, found.origin, seen, find_floor(seen), passes, checkpoint)
+            yield PreparedTable(rows, found.origin, seen, find_floor(seen), passes, checkpoint, blocks)
 
 
 def in_canonical_order(run: Run, floor: Floor) -> Parameters:

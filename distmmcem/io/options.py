@@ -113,7 +113,8 @@ def choose_numeric(
 def require_numeric(kinds: Mapping[str, str | None]) -> None:
     if found := describe_kinds({name: kind for name, kind in kinds.items() if kind}):
         raise ValueError(
-            f"Only numbers can be fitted, which rules out {found}. Convert them, or choose others with columns= or exclude=."
+            f"Only numbers can be fitted, which rules out {found}. Convert them, or choose others with columns= or "
+            "exclude=."
         )
 
 

@@ -49,7 +49,9 @@ class Family:
         return self._with(term.shifted(offset) for term in self.terms)
 
     def adding(self, term: Term) -> "Family":
-        return self._with(sorted([*self.terms, term], key=lambda each: registry.TERMS.index(type(each))))
+        """In place of any of its kind."""
+        others = [each for each in self.terms if type(each) is not type(term)]
+        return self._with(sorted([*others, term], key=lambda each: registry.TERMS.index(type(each))))
 
     def for_new_rows(self, parameters: Parameters, n_rows: float) -> "Family":
         return self._with(term.for_new_rows(parameters, n_rows) for term in self.terms)

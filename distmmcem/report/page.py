@@ -63,7 +63,8 @@ def _facts(summary: Summary) -> list[str]:
         return [f"<p class='note'>{summary['n_components']} component(s), given and not fitted.</p>"]
     parts = [
         f"<p class='note'>Model {escape(summary['covariance_type'])} with {summary['n_components']} component(s), "
-        f"fitted to {round(summary['n_rows'], 1):,} rows by {escape(summary['method'])} with seed {summary['seed']}.</p>",
+        f"fitted to {round(summary['n_rows'], 1):,} rows by {escape(summary['method'])} with seed "
+        f"{summary['seed']}.</p>",
         *(f"<p class='note'>{escape(remark)}.</p>" for remark in summary.remarks()),
     ]
     if summary["degenerate"]:

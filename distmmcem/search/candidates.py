@@ -232,10 +232,10 @@ class Search:
         return np.sort(np.argsort(excess.round(5), kind="stable")[:count])
 
 
-def _describe(cells: Floats, parameters: Parameters, **wanted: bool) -> RowOutputs:
+def _describe(cells: Floats, parameters: Parameters, posteriors: bool = False, fill: bool = False) -> RowOutputs:
     """By the Gaussians alone."""
     gaussians = Parameters(parameters.weights, parameters.means, parameters.covariances)
-    return describe_rows(cells, Mixture.of(gaussians, diagonal_model=True), **wanted)
+    return describe_rows(cells, Mixture.of(gaussians, diagonal_model=True), posteriors=posteriors, fill=fill)
 
 
 def _canonical(labels: Integers) -> Integers:

@@ -43,7 +43,7 @@ def _moments(settings: Settings, table: PreparedTable, diagonal: bool) -> tuple[
     for name in ("VVI",) if diagonal else ("VVV", "VVI"):
         single = exact.for_model(name, 1)
         search = Search(single, table.first_pass, table.floor, 0)
-        start = best_starts(search, first_race(search, single))[0]
+        start = best_starts(search, first_race(search, single), table)[0]
         *_, (run,) = iterate([Run.starting_at(start, single)], table.passes, table.floor, 0)
         if not run.result.degenerate:
             break

@@ -26,8 +26,10 @@ _LEADERS = 4  # also get the search of a single fit, with fewer candidates
 _MOST_CANDIDATES = 10
 
 
-def search_grid(search: Search, grid: dict[Cell, Settings], criterion: Callable[[Run], float]) -> dict[Cell, Run]:
-    """`criterion` is lower for better runs."""
+def search_grid(
+    search: Search, grid: dict[Cell, Settings], criterion: Callable[[Run], float], check: Callable[[], None]
+) -> dict[Cell, Run]:
+    """`criterion` is lower for better runs. `check` is called after each size, and may end the search by an error."""
     rows = search.rows
     sizes = sorted({size for _, size in grid})
     one_start = next(iter(grid.values())).n_init == 1 or search.is_settled(sizes[-1])
@@ -38,6 +40,7 @@ def search_grid(search: Search, grid: dict[Cell, Settings], criterion: Callable[
             return search.race([found[cell]] if cell in found else [], starts(cell), grid[cell], BRIEF)[0]
 
         found.update(zip(cells, rows.map(winner, cells), strict=True))
+        check()
 
     def from_below(partitions: list[Integers], cell: Cell) -> list[Parameters]:
         name, size = cell

@@ -12,7 +12,7 @@ from distmmcem.model.parameters import Parameters
 from distmmcem.search.candidates import Search
 from distmmcem.search.data_facts import for_table
 from distmmcem.search.outcome import Outcome
-from distmmcem.search.safeguards import Safeguards
+from distmmcem.search.safeguards import RestsOnTiesError, Safeguards
 from distmmcem.search.starts import best_starts, first_race, require_enough_complete_rows
 
 
@@ -28,20 +28,21 @@ def fit_rows(rows: Rows, settings: Settings, seed: int | None, execution: Execut
             require_enough_complete_rows(settings, table.first_pass)
             search = Search(settings, table.first_pass, table.floor, table.seed)
         while True:
-            starts = _find_starts(settings, table, safeguards, search)
-            run = _first_sound(starts, settings, table) if starts else None
-            if run is None or safeguards.rests_on_ties(run):
+            try:
+                run = _first_sound(_find_starts(settings, table, safeguards, search), settings, table)
+                if safeguards.rests_on_ties(run):
+                    raise RestsOnTiesError
+            except RestsOnTiesError:
                 settings = safeguards.with_resolution(settings)
-            elif search is not None and safeguards.is_wild(run):
-                settings = safeguards.with_weak_prior(settings)
-            else:
+                continue
+            if search is None or not safeguards.is_wild(run):
                 return Outcome.of(run, table, safeguards, search)
+            settings = safeguards.with_weak_prior(settings)
 
 
 def _find_starts(
     settings: Settings, table: PreparedTable, safeguards: Safeguards, search: Search | None
 ) -> list[Parameters]:
-    """None at all if the best of them rests on ties."""
     weights, covariances = settings.weights_init, settings.covariances_init
     means = None if settings.means_init is None else settings.means_init - table.origin
     if search is None:
@@ -53,8 +54,8 @@ def _find_starts(
     if safeguards.rests_on_ties(leader) or safeguards.is_beaten_by_heap(
         leader, collapsed, search.rows, lambda run: -2 * run.score.objective
     ):
-        return []
-    return best_starts(search, runs)
+        raise RestsOnTiesError
+    return best_starts(search, runs, table, safeguards)
 
 
 def _first_sound(starts: list[Parameters], settings: Settings, table: PreparedTable) -> Run:

@@ -40,7 +40,7 @@ class Projection:
 
     @classmethod
     def by_validation(cls, run: Run, rows: Subsample, wider: Subsample) -> "Projection":
-        """On few rows a large mixture is more optimistic than that. It is as pessimistic on others, so take the mean."""
+        """On few rows a large mixture is more optimistic than that, and as pessimistic on others: take the mean."""
         return cls(run, _mean([run.score, wider.score(run)], run.score.n_rows), rows.flaw(run), (rows, wider))
 
     def with_holes(self, first_pass: FirstPass) -> "Projection":

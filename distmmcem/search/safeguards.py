@@ -24,7 +24,7 @@ from distmmcem.model.terms.resolution import Resolution
 from distmmcem.model.terms.weak_prior import WeakPrior
 from distmmcem.search.partitions import Partition, Points
 from distmmcem.search.relations import Relation, find_relations
-from distmmcem.search.steps import FINE, find_step
+from distmmcem.search.steps import find_step, fine_steps
 from distmmcem.search.subsample import Subsample
 
 _FEW_ROWS = 2_000
@@ -33,6 +33,10 @@ _MOST_WIDTH = 100  # beyond which one Gaussian on sparse rows is too slow to be 
 _CLEAR_GAIN = 4.0  # in a criterion
 _REACH = 0.5  # ranges beyond the observed range
 _PRIOR_SHARE = 0.25  # of one Gaussian's covariance
+
+
+class RestsOnTiesError(Exception):
+    """The search must begin again, with the resolution."""
 
 
 class Safeguards:
@@ -51,6 +55,14 @@ class Safeguards:
         """Whether every fit of this model must collapse."""
         held = settings.family.find(Prior) or "covariances" in settings.family.options().get("fixed", ())
         return self._is_plain(settings) and not (settings.family.covariance.diagonal or held) and bool(self.relations)
+
+    def has_ties(self, settings: Settings) -> bool:
+        """On which a plain fit could collapse."""
+        return self._is_plain(settings) and bool(self._resolution.steps.any())
+
+    def has_heap(self, parameters: Parameters) -> bool:
+        """Of a fit with the resolution: whether a component is about as narrow as that allows."""
+        return bool(self._narrow(parameters, 0.5).any())
 
     def rests_on_ties(self, run: Run) -> bool:
         """Whether a component is narrower than rounding alone would make it, and far narrower than the table."""
@@ -73,7 +85,7 @@ class Safeguards:
         heaps = [run for run in collapsed if self.collapsed_on_ties(run, rows.size)]
         to_beat = criterion(bounded(leader)) - _CLEAR_GAIN * rows.unit if heaps else 0.0
         return any(
-            criterion(run) < to_beat and not rows.flaw(run) and self._narrow(run.result.parameters, 0.5).any()
+            criterion(run) < to_beat and not rows.flaw(run) and self.has_heap(run.result.parameters)
             for run in map(bounded, heaps)
         )
 
@@ -89,23 +101,29 @@ class Safeguards:
     # Wild conditionals
 
     def can_take_prior(self, settings: Settings) -> bool:
-        return self.enabled and not (settings.family.find(WeakPrior) or settings.family.find(Prior))
+        return self.enabled and not settings.family.find(Prior) and self._next_count(settings) is not None
 
     def with_weak_prior(self, settings: Settings) -> Settings:
-        return settings.adding(self._weak_prior)
+        """Or with a stronger one, if it has one."""
+        count = self._next_count(settings)
+        assert count is not None
+        return settings.adding(WeakPrior(count, count * _PRIOR_SHARE * self._regular_gaussian.covariances[0]))
 
     def softened(self, parameters: Parameters) -> Parameters:
-        """A start from a fit that may have collapsed."""
-        prior = self._weak_prior
-        return replace(parameters, covariances=parameters.covariances + 0.1 * prior.scatter / prior.count)
+        """A start from a fit that may have collapsed, or have spread without limit in a column that it lacks."""
+        whole = self._regular_gaussian.covariances[0]
+        scales = np.minimum(1, np.sqrt(100 * whole.diagonal() / parameters.covariances.diagonal(0, 1, 2)))
+        capped = parameters.covariances * scales[:, :, None] * scales[:, None, :]
+        return replace(parameters, covariances=capped + 0.1 * _PRIOR_SHARE * whole)
 
     def is_wild(self, run: Run) -> bool:
         """Whether it fills the sample's holes with values far outside their columns, where one Gaussian does not."""
         if not (self.can_take_prior(run.settings) and len(self._incomplete)):
             return False
-        excess = self._excess(
-            describe_rows(self._incomplete, mixture_of(run.settings.family, run.result.parameters), fill=True).filled
-        )
+        rows = describe_rows(self._incomplete, mixture_of(run.settings.family, run.result.parameters), fill=True)
+        if (rows.deviations > 2 * (self._table.first_pass.highest - self._table.first_pass.lowest)).any():
+            return True
+        excess = self._excess(rows.filled)
         return bool(excess.max() > _REACH and (excess - self._excess_of_one_gaussian).max() > _REACH)
 
     def _is_plain(self, settings: Settings) -> bool:
@@ -126,21 +144,21 @@ class Safeguards:
     def _resolution(self) -> Resolution:
         sample, frequencies = self._sample, self._settings.weight_kind == "frequency"
         counts = sample.weights if frequencies and self._table.first_pass.whole_weights else np.ones(len(sample.cells))
-        columns = zip(sample.cells.T, self._spreads, strict=True)
-        steps = np.array([find_step(values, counts, spread) for values, spread in columns])
+        fine = fine_steps(self._spreads, self._table.first_pass.highest - self._table.first_pass.lowest)
+        steps = np.array([find_step(values, counts, each) for values, each in zip(sample.cells.T, fine, strict=True)])
         size = self._settings.n_components
         if self._alone and len(self._table.first_pass.distinct) <= size:  # a component for each: those rows are heaps
-            steps = FINE * self._spreads * (steps > 0)
+            steps = fine * (steps > 0)
         for relation in self.relations:
             related = [relation.column, *relation.others]
-            steps[related] = np.where(steps[related] > 0, steps[related], FINE * self._spreads[related])
+            steps[related] = np.where(steps[related] > 0, steps[related], fine[related])
         return Resolution("auto", steps)
 
-    @cached_property
-    def _weak_prior(self) -> WeakPrior:
-        covariance = self._regular_gaussian.covariances[0]
-        count = (len(covariance) + 2) * min(1.0, self._sample.weights.mean())
-        return WeakPrior(count, count * _PRIOR_SHARE * covariance)
+    def _next_count(self, settings: Settings) -> float | None:
+        """Of imaginary rows: two, and if that is not enough, twice what determines a covariance."""
+        prior, one_row = settings.family.find(WeakPrior), min(1.0, float(self._sample.weights.mean()))
+        counts = (2 * one_row, 2 * (len(self._spreads) + 2) * one_row)
+        return next((count for count in counts if prior is None or count > prior.count), None)
 
     @cached_property
     def _regular_gaussian(self) -> Parameters:

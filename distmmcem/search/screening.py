@@ -11,7 +11,7 @@ from distmmcem.search.candidates import Search
 from distmmcem.search.grid import BRIEF, Cell, freedom, search_grid
 from distmmcem.search.projection import Projection, contenders, never_falling, on_one_scale, ranking
 from distmmcem.search.refinement import Refinement
-from distmmcem.search.safeguards import Safeguards
+from distmmcem.search.safeguards import RestsOnTiesError, Safeguards
 from distmmcem.search.spurious import Flaw
 from distmmcem.search.starts import most_components, require_enough_complete_rows
 
@@ -19,10 +19,6 @@ MOST_LOST = 0.1
 """The share of a grid that may collapse before something is done about it."""
 _WIDER_PASSES = 20
 _HORIZON = 40  # a contender is stopped when this many more gains like its recent ones would not make it the best
-
-
-class RestsOnTiesError(Exception):
-    """The grid must be ranked again, with the resolution."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,14 +72,23 @@ class Screening:
         def value(run: Run) -> float:
             return Projection.by_theory(run, starts.rows).value(self._criterion)
 
-        found = search_grid(starts, self._grid, value)
+        def check() -> None:
+            """So that a plain search that is bound to be thrown away ends early."""
+            tied = [
+                run for run in starts.collapsed.values() if self._safeguards.collapsed_on_ties(run, starts.rows.size)
+            ]
+            if len(tied) > 2 * MOST_LOST * len(self._grid):
+                raise RestsOnTiesError
+
+        found = search_grid(starts, self._grid, value, check)
         leader = min(found.values(), key=lambda run: (starts.rows.flaw(run), value(run)))
         self._require_no_ties(leader, [run for run in found.values() if starts.rows.flaw(run)])
         collapsed = [starts.collapsed[each.family] for each in self._grid.values() if each.family in starts.collapsed]
         if self._safeguards.is_beaten_by_heap(leader, collapsed, starts.rows, value):
             raise RestsOnTiesError
         self._project({cell: found[cell] for cell in self._grid})
-        self._rescue(self._lost())
+        while self._rescue(self._lost()):
+            pass
 
     def _project(self, found: dict[Cell, Run]) -> None:
         rows, wider = self._search.rows, self._search.wider
@@ -130,16 +135,17 @@ class Screening:
         wider = self._search.wider
         if wider is None or next(iter(self._grid.values())).n_init == 1:
             return
-        refinement, tried = Refinement(self._search), set()
+        refinement, tried = Refinement(self._search, self._table), set()
 
         def leader() -> Cell:
             return ranking(on_one_scale(self._projections, self._criterion), self._criterion)[0]
 
         def offer(cell: Cell, run: Run | None) -> None:
             known = self._projections[cell]
-            if run is not None and not wider.flaw(run):
-                if known.subsamples != (wider,) or known.flaw or run.score.objective > known.run.score.objective:
-                    self._projections[cell] = Projection.by_theory(run, wider)
+            if run is None or wider.flaw(run):
+                return
+            if known.subsamples != (wider,) or known.flaw or run.score.objective > known.run.score.objective:
+                self._projections[cell] = Projection.by_theory(run, wider)
 
         while (cell := leader()) not in tried:
             if (known := self._projections[cell]).subsamples != (wider,):
@@ -148,11 +154,12 @@ class Screening:
             tried.add(cell)
             if not refinement.can_split(known.run):
                 return
-            lender = known.run
+            if refinement.wants_heap(lender := known.run, self._safeguards):
+                raise RestsOnTiesError
             for other in _neighbours(cell, self._grid):
                 offer(other, refinement.resized(lender, self._grid[other]))
             if leader() == cell:
-                offer(cell, better := refinement.improved(lender))
+                offer(cell, better := refinement.improved(lender, []))
                 if better is not lender:
                     for other in _neighbours(cell, self._grid):
                         offer(other, refinement.resized(better, self._grid[other]))

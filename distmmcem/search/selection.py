@@ -22,8 +22,8 @@ from distmmcem.search.data_facts import for_table
 from distmmcem.search.grid import Cell
 from distmmcem.search.outcome import Outcome
 from distmmcem.search.projection import Projection
-from distmmcem.search.safeguards import Safeguards
-from distmmcem.search.screening import Ranking, RestsOnTiesError, Screening
+from distmmcem.search.safeguards import RestsOnTiesError, Safeguards
+from distmmcem.search.screening import Ranking, Screening
 
 Grid = dict[Cell, Settings]
 

@@ -39,6 +39,11 @@ def add(parameters: Parameters, mean: Floats, weight: float) -> Parameters:
     return replaced(parameters, [], Parameters(np.array([weight]), mean[None], parameters.average_covariance[None]))
 
 
+def pooled(first: Parameters, second: Parameters) -> Parameters:
+    """The components of both, at half their weights."""
+    return replaced(first, [], Parameters(second.weights, second.means, second.covariances))
+
+
 def merges(parameters: Parameters, count: int) -> list[Parameters]:
     """The `count` joins of two components that lose the least."""
     pairs, unions = cheapest_pairs(parameters, count)

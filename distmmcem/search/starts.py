@@ -3,13 +3,14 @@
 import numpy as np
 
 from distmmcem.engine.first_pass import FirstPass
-from distmmcem.fitting.preparation import in_canonical_order
+from distmmcem.fitting.preparation import PreparedTable, in_canonical_order
 from distmmcem.fitting.run import Run
 from distmmcem.fitting.settings import Settings
 from distmmcem.model.parameters import Parameters
 from distmmcem.search.candidates import Search
 from distmmcem.search.racing import Budget, race
 from distmmcem.search.refinement import Refinement
+from distmmcem.search.safeguards import RestsOnTiesError, Safeguards
 from distmmcem.search.spurious import Flaw
 
 _FINALISTS = 3
@@ -23,17 +24,37 @@ def first_race(search: Search, settings: Settings) -> list[Run]:
     return search.race([], [search.start_from(labels, settings)], settings)
 
 
-def best_starts(search: Search, runs: list[Run]) -> list[Parameters]:
+def best_starts(
+    search: Search, runs: list[Run], table: PreparedTable, safeguards: Safeguards | None = None
+) -> list[Parameters]:
     """The best on the widest rows, and after it other sound ones, in case that one collapses on the whole table."""
     rows, finalists, settings = search.rows, _different(runs)[:_FINALISTS], runs[0].settings
     if search.wider is not None:
         rows = search.wider
         entries = [rows.run_from(run.result.parameters, settings) for run in finalists]
         finalists = race(rows, entries, Budget(4, 50), threads=True)
-        if settings.means_init is None and settings.n_init != 1:
-            finalists.insert(0, Refinement(search).improved(finalists[0]))
+        if safeguards is not None and settings.means_init is None and settings.n_init != 1:
+            finalists.insert(
+                0,
+                _refined(
+                    Refinement(search, table),
+                    finalists[0],
+                    [*finalists[1:], *_different(runs)[_FINALISTS:]],
+                    safeguards,
+                ),
+            )
     sound = [run for place, run in enumerate(_different(finalists)) if place == 0 or rows.flaw(run) == Flaw.NONE]
     return [in_canonical_order(run, rows.floor) for run in sound]
+
+
+def _refined(refinement: Refinement, leader: Run, others: list[Run], safeguards: Safeguards) -> Run:
+    def checked(run: Run) -> Run:
+        if safeguards.rests_on_ties(run) or refinement.wants_heap(run, safeguards):
+            raise RestsOnTiesError
+        return run
+
+    improved = refinement.improved(checked(leader), [run for run in others if not run.result.degenerate])
+    return refinement.polished(improved if improved is leader else checked(improved))
 
 
 def most_components(first_pass: FirstPass) -> int:

@@ -4,15 +4,21 @@ import numpy as np
 
 from distmmcem.common.arrays import Floats
 
-FINE = 0.01
-"""The step, in units of a column's spread, for ties that no rounding explains: a heap, or an exact relation.
-
-A smaller one would make a component of every few rows that happen to agree.
-"""
+_FINE = 0.01  # of a column's spread
 _LEAST_HEAP = 0.01  # of the rows
 
 
-def find_step(values: Floats, counts: Floats, spread: float) -> float:
+def fine_steps(spreads: Floats, ranges: Floats) -> Floats:
+    """For ties that no rounding explains: a heap, or an exact relation.
+
+    Smaller ones would make a component of every few rows that happen to agree. They are the ranges times a power of
+    two, so that they hardly depend on the sample, and criteria compare between seeds.
+    """
+    steps: Floats = ranges * np.exp2(np.rint(np.log2(_FINE * spreads / ranges)))
+    return steps
+
+
+def find_step(values: Floats, counts: Floats, fine: float) -> float:
     """0 for a column without ties. `counts` says how often each value occurs."""
     levels, counts = tally(values, counts)
     if len(levels) < 2 or counts.max() < 2:
@@ -26,8 +32,8 @@ def find_step(values: Floats, counts: Floats, spread: float) -> float:
     ties = np.maximum(np.minimum(counts[1:], counts[:-1]) - 1, 0)  # on both sides of each gap
     if ties.sum() >= max(1, 0.05 * (counts.sum() - counts.max())):
         step, regular = _typical(np.diff(levels), ties)
-        return step if regular else max(step, FINE * spread)
-    return FINE * spread if counts.max() >= max(3, _LEAST_HEAP * counts.sum()) else 0.0
+        return step if regular else max(step, fine)
+    return fine if counts.max() >= max(3, _LEAST_HEAP * counts.sum()) else 0.0
 
 
 def tally(values: Floats, counts: Floats) -> tuple[Floats, Floats]:

@@ -64,7 +64,8 @@ class Resolution(Term):
             return replace(self, steps=np.full(len(facts.columns), self.given or 0.0))
         if unknown := [name for name in self.given if name not in facts.columns]:
             raise ValueError(
-                f"resolution names {listed(unknown)}, which the data does not have. Choose from {listed(facts.columns)}."
+                f"resolution names {listed(unknown)}, which the data does not have. Choose from "
+                f"{listed(facts.columns)}."
             )
         return replace(self, steps=np.array([self.given.get(name, 0.0) for name in facts.columns]))
 
