@@ -1,9 +1,10 @@
 """`Bootstrap`: what the replicates of a fit say about its uncertainty."""
 
+import math
 import numbers
 from collections.abc import Mapping
 
-from distmmcem.analysis.bootstrap import intervals, replicates_needed, standard_errors
+from distmmcem.analysis.bootstrap import highest_level, percentile_intervals, standard_errors
 from distmmcem.common.arrays import Floats
 from distmmcem.errors import warn
 
@@ -31,16 +32,16 @@ class Bootstrap:
     def intervals(self, level: float = 0.95) -> dict[str, Floats]:
         """Percentile intervals. Each array has a first dimension of length 2: the lower ends and the upper ones.
 
-        They take 39 replicates at 0.95 and 199 at 0.99. With fewer, a warning says that they are normal intervals.
+        They take 39 replicates at 0.95 and 199 at 0.99. With fewer, a warning says what they do cover.
         """
         if not (isinstance(level, numbers.Real) and 0 < level < 1):
             raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
-        if len(self) < (needed := replicates_needed(level)):
+        if level > highest_level(len(self)) + 1e-9:
             warn(
-                f"Percentile intervals at {level:g} need at least {needed:,} replicates, and there are {len(self):,}. "
-                "These take the estimates to be normal instead. Raise n_replicates."
+                f"Intervals at {level:g} need at least {math.ceil(2 / (1 - level) - 1 - 1e-9):,} replicates. These "
+                f"span all {len(self):,}, and cover only about {highest_level(len(self)):.1%}. Raise n_replicates."
             )
-        return intervals(self._replicates, level)
+        return percentile_intervals(self._replicates, level)
 
     def __len__(self) -> int:
         return len(self._replicates["weights"])

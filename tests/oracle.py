@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import logsumexp, softmax
 from scipy.stats import bernoulli, multivariate_normal
+from sklearn.metrics import mutual_info_score
 
 from distmmcem.model.parameters import Parameters
 
@@ -123,7 +124,7 @@ def extended_log_joint(X, parameters, weights, labels=None):
 
 def extended_update(X, parameters, weights, labels=None, missingness="ignorable", prior=None, equal_weights=False):
     """One exact VVV update. With a `prior`, the posterior mode as Fraley and Raftery give it."""
-    weights = weights * (~np.isnan(X).all(axis=1) | (missingness != "ignorable"))
+    weights = weights * (~np.isnan(X).all(axis=1) | (missingness != "ignorable") | (labels is not None and labels >= 0))
     shares = softmax(extended_log_joint(X, parameters, weights, labels), axis=1) * weights[:, None]
     sizes, (n_components, n_columns) = shares.sum(axis=0), parameters.means.shape
     completed, spreads = conditionals(X, parameters)
@@ -151,3 +152,14 @@ def extended_update(X, parameters, weights, labels=None, missingness="ignorable"
     }[missingness]
     tables = {} if rates is None else {"missing_rates": rates}
     return Parameters(proportions, np.array(means), np.array(covariances), tables)
+
+
+def hole_forest(holes):
+    """The parameter count and log-likelihood of holes that each depend on at most one other, chosen by BIC."""
+    n_rows, n_columns = holes.shape
+    count, total, trees = n_columns, bernoulli.logpmf(holes, holes.mean(axis=0)).sum(), np.arange(n_columns)
+    pairs = [(n_rows * mutual_info_score(holes[:, j], holes[:, k]), j, k) for j in range(n_columns) for k in range(j)]
+    for gain, j, k in sorted(pairs, reverse=True):
+        if 2 * gain > np.log(n_rows) and trees[j] != trees[k]:
+            count, total, trees = count + 1, total + gain, np.where(trees == trees[j], trees[k], trees)
+    return count, total

@@ -109,8 +109,9 @@ def test_a_checkpoint_resumes(stop_at, tmp_path, monkeypatch, three_levels):
 @pytest.mark.filterwarnings("ignore::distmmcem.SelectionWarning")
 def test_cells_that_fail_or_collapse_say_why_and_do_not_win():
     X = np.repeat([[0.0, 0], [1, 3], [2, 1], [5, 5], [6, 4]], 20, axis=0)
-    found = dm.select_model(X, range(1, 8), ["EEE", "VVV"], random_state=0)
+    found = dm.select_model(X, range(1, 8), ["EEE", "VVV"], resolution=None, random_state=0)
     table = found.table.set_index(["covariance_type", "n_components"])
+    assert "of 14 models were lost" in str(found.best.summary())
     assert len(table) == 14
     assert table.loc[("VVV", 6), "status"] == "failed: too few distinct rows"
     assert table.loc[("VVV", 5), "status"].startswith("degenerate")

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import stdtrit
 from sklearn.exceptions import ConvergenceWarning
 
 from distmmcem.common.arrays import Floats
@@ -72,21 +71,14 @@ def standard_errors(replicates: Mapping[str, Floats]) -> dict[str, Floats]:
     return {name: values.std(axis=0, ddof=1) for name, values in replicates.items()}
 
 
-def replicates_needed(level: float) -> int:
-    """For percentiles. The k-th of B replicates has k / (B + 1) of their distribution below it, on average."""
-    return math.ceil(2 / (1 - level) - 1 - 1e-9)
+def highest_level(n_replicates: int) -> float:
+    """That the two extremes reach: on average, the k-th of B has k / (B + 1) of their distribution below it."""
+    return 1 - 2 / (n_replicates + 1)
 
 
-def intervals(replicates: Mapping[str, Floats], level: float) -> dict[str, Floats]:
-    """Percentile intervals; with too few replicates for those, Student's t about their mean."""
-    ends, count = np.array([1 - level, 1 + level]) / 2, len(replicates["weights"])
-    if count >= replicates_needed(level):
-        return {name: np.quantile(values, ends, axis=0, method="weibull") for name, values in replicates.items()}
-    factors = stdtrit(count - 1, ends) * math.sqrt(1 + 1 / count)
-    return {
-        name: replicates[name].mean(axis=0) + np.multiply.outer(factors, errors)
-        for name, errors in standard_errors(replicates).items()
-    }
+def percentile_intervals(replicates: Mapping[str, Floats], level: float) -> dict[str, Floats]:
+    ends = [(1 - level) / 2, (1 + level) / 2]
+    return {name: np.quantile(values, ends, axis=0, method="weibull") for name, values in replicates.items()}
 
 
 def _require_possible(fit: Fit, n_replicates: int) -> None:

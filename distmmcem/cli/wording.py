@@ -1,12 +1,14 @@
 """The library's messages in the command line's terms."""
 
 import re
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
-from distmmcem.common.arrays import Json
 from distmmcem.errors import printable
 
-Described = TypeVar("Described", bound=Json)
+if TYPE_CHECKING:
+    from distmmcem.common.arrays import Json
+
+Described = TypeVar("Described", bound="Json")
 
 _FLAGS = {
     "n_components": "--components",

@@ -5,7 +5,7 @@ import textwrap
 import numpy as np
 import pandas as pd
 
-from distmmcem.analysis.bootstrap import intervals, replicated_estimates, standard_errors
+from distmmcem.analysis.bootstrap import highest_level, percentile_intervals, replicated_estimates, standard_errors
 from distmmcem.common.arrays import Json
 from distmmcem.errors import printable
 from distmmcem.fitting.fit import Comparison, Fit
@@ -122,9 +122,10 @@ def describe_leaders(table: pd.DataFrame, criterion: str) -> str:
 
 def _bootstrap(fit: Fit) -> Json:
     replicates = replicated_estimates(fit)
-    parts = {"standard_errors": standard_errors(replicates), "intervals": intervals(replicates, 0.95)}
+    parts = {"standard_errors": standard_errors(replicates), "intervals": percentile_intervals(replicates, 0.95)}
     lists = {part: {name: each.tolist() for name, each in values.items()} for part, values in parts.items()}
-    return {"n_replicates": len(replicates["weights"]), "level": 0.95, **lists}
+    count = len(replicates["weights"])
+    return {"n_replicates": count, "level": 0.95, "level_reached": min(0.95, highest_level(count)), **lists}
 
 
 def _count(weight: float) -> float:

@@ -80,7 +80,9 @@ class Moves:
         ways = [(pair, unions.reordered(np.array([k]))) for k, pair in enumerate(pairs.tolist())]
         ways += [([g], unions.reordered(nothing)) for g in range(len(weights))]
         significant = gains < -2 * self._rows.unit * self._one_more
-        return self._best_first([Change(*way, *rest) for way, *rest in zip(ways, gains, significant, strict=True)])
+        return self._best_first(
+            [Change(*way, gain, sure) for way, gain, sure in zip(ways, gains, significant, strict=True)]
+        )
 
     @property
     def can_split(self) -> bool:
@@ -104,6 +106,16 @@ class Moves:
             if split.gain + merge.gain > 0 and taken.isdisjoint(split.gone + merge.gone):
                 together += [split, merge]
         return list(map(self.applied, [together, *moves] if len(together) > 2 else moves))
+
+    def recuts(self, count: int) -> list[Parameters]:
+        """Two neighbours joined and cut along a column instead. Only EM on all the rows can show what that gains."""
+        joins, n_columns = [change for change in self.merges if len(change.gone) == 2][:3], len(self._scale)
+        ways = [(join, j) for join in joins for j in self._generator.permutation(n_columns)[: -(-count // len(joins))]]
+        halves = [(join, split_merge.split_along(join.new, 0, np.eye(n_columns)[j])) for join, j in ways]
+        return [
+            self.applied([join._replace(new=replace(new, proportions=new.weights * join.new.weights))])
+            for join, new in halves
+        ]
 
     def applied(self, changes: list[Change]) -> Parameters:
         parts = zip(
@@ -139,11 +151,12 @@ class Moves:
 
     def _onto_peaks(self, one: Parameters, local: Subsample, filled: Floats) -> list[Parameters]:
         """With a narrow component where a column is far denser than the Gaussian says. EM is slow to find those."""
-        resolution, peaks = self._settings.family.find(Resolution), []
+        resolution = self._settings.family.find(Resolution)
+        peaks: list[tuple[float, int, float, float, float]] = []
         steps = resolution.steps if resolution else np.zeros(len(self._scale))
         for j, (values, step) in enumerate(zip(local.cells.T, steps, strict=True)):
             found = _peaks(values, local.weights, one.means[0, j], np.sqrt(one.covariances[0, j, j]), step)
-            peaks += [(gain, j, *rest) for gain, *rest in found]
+            peaks += [(gain, j, low, high, share) for gain, low, high, share in found]
         starts = []
         for _, j, low, high, share in sorted(peaks, reverse=True)[:_MOST_PEAKS]:
             inside, covariance = (local.cells[:, j] >= low) & (local.cells[:, j] <= high), one.covariances.copy()

@@ -77,7 +77,9 @@ class Refinement:
             return run
         current_progress().stage(f"Splitting and merging {size} components")
         generator, patience = self._search.generator(settings, round_=4), math.ceil(_PATIENCE * size)
-        population = [run, *others][: max(1, size // _COMPONENTS_PER_CLIMB)]
+        population = [run, *(each for each in others if not each.result.degenerate)][
+            : max(1, size // _COMPONENTS_PER_CLIMB)
+        ]
         if 2 * _FIRST_ROWS * size < len(wider.cells):
             fewer = Subsample.of(self._search.sample.trimmed(_FIRST_ROWS * size), wider.floor)
             population = self._evolve(population, fewer, generator, patience)[:_FINALISTS]
@@ -161,16 +163,19 @@ class Refinement:
         return self._race(rows, [run.result.parameters], settings)
 
     def _climb(self, run: Run, rows: Subsample, generator: np.random.Generator, patience: int) -> Run:
-        """Until `patience` races in a row have brought nothing."""
+        """Until so many races in a row have brought nothing: `patience` of exchanges, and as many of recuts."""
         size, n_columns = run.result.parameters.means.shape
-        failures, starts = 0, []
+        improved, starts = True, []
         for _ in range(max(3, int(_MOST_WORK / (len(rows.cells) * size * (n_columns + 4) ** 2)))):
-            if not failures:
-                starts = self._moves(run, rows, generator).exchanges()
-            if not starts or failures >= patience:
+            if improved:
+                moves = self._moves(run, rows, generator)
+                starts = moves.exchanges()[: patience * _MOVES]
+                starts += moves.recuts(patience * _MOVES) if patience > 2 and starts else []
+            if not starts:
                 break
             winner, starts = self._race(rows, starts[:_MOVES], run.settings), starts[_MOVES:]
-            run, failures = (rows.advance(winner, 40), 0) if self._beats(winner, run, rows) else (run, failures + 1)
+            if improved := self._beats(winner, run, rows):
+                run = rows.advance(winner, 40)
         return run
 
     def _moves(self, run: Run, rows: Subsample, generator: np.random.Generator) -> Moves:

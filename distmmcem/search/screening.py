@@ -131,7 +131,10 @@ class Screening:
         return bool(cells)
 
     def _refine(self) -> None:
-        """Split and merge the leader on the wider rows, and let it lend starts to its neighbours while they gain."""
+        """If the leader has components that are no Gaussians, it gets split and merge on the wider rows.
+
+        It lends starts to its neighbours in the grid, and so does each of them that takes the lead.
+        """
         wider = self._search.wider
         if wider is None or next(iter(self._grid.values())).n_init == 1:
             return
@@ -147,22 +150,37 @@ class Screening:
             if known.subsamples != (wider,) or known.flaw or run.score.objective > known.run.score.objective:
                 self._projections[cell] = Projection.by_theory(run, wider)
 
-        while (cell := leader()) not in tried:
-            if (known := self._projections[cell]).subsamples != (wider,):
-                self._widen([cell])
-                continue
-            tried.add(cell)
-            if not refinement.can_split(known.run):
-                return
-            if refinement.wants_heap(lender := known.run, self._safeguards):
-                raise RestsOnTiesError
+        def lend(cell: Cell, run: Run) -> None:
+            offer(cell, run)
             for other in _neighbours(cell, self._grid):
-                offer(other, refinement.resized(lender, self._grid[other]))
-            if leader() == cell:
-                offer(cell, better := refinement.improved(lender, []))
-                if better is not lender:
-                    for other in _neighbours(cell, self._grid):
-                        offer(other, refinement.resized(better, self._grid[other]))
+                offer(other, refinement.resized(run, self._grid[other]))
+
+        while (cell := leader()) not in tried:
+            tried.add(cell)
+            if not refinement.can_split(run := self._on_wider(cell)):
+                break
+            if refinement.wants_heap(run, self._safeguards):
+                raise RestsOnTiesError
+            lend(cell, run)
+            if (
+                leader() == cell
+                and (better := refinement.improved(run, self._starts.candidates.get(run.settings.family, [])[1:]))
+                is not run
+            ):
+                lend(cell, better)
+        if (known := self._projections[cell]).subsamples == (wider,) and (
+            run := refinement.polished(known.run)
+        ) is not known.run:
+            self._projections[cell] = Projection.by_theory(
+                wider.advance(wider.run_from(run.result.parameters, run.settings), 2), wider
+            )
+
+    def _on_wider(self, cell: Cell) -> Run:
+        wider, known = self._search.wider, self._projections[cell]
+        assert wider is not None
+        if known.subsamples == (wider,):
+            return known.run
+        return wider.advance(wider.run_from(known.run.result.parameters, self._grid[cell]), _WIDER_PASSES)
 
     def _promote(self) -> dict[Cell, Projection]:
         wider = self._search.wider
@@ -182,8 +200,7 @@ class Screening:
         wider = self._search.wider
         assert wider is not None
         current_progress().stage(f"Screening {len(cells)} model(s) on more rows")
-        entries = [wider.run_from(self._projections[cell].run.result.parameters, self._grid[cell]) for cell in cells]
-        runs = wider.map(lambda run: wider.advance(run, _WIDER_PASSES), entries)
+        runs = wider.map(self._on_wider, cells)
         self._projections |= {cell: Projection.by_theory(run, wider) for cell, run in zip(cells, runs, strict=True)}
 
     def _finish(self, cells: list[Cell]) -> None:

@@ -17,6 +17,11 @@ def split(parameters: Parameters, g: int, scale: Floats, axis: int = 0, shift: f
     """Two halves of component g, side by side along its longest axis or, by `axis`, a shorter one."""
     direction = np.linalg.eigh(parameters.covariances[g] / np.outer(scale, scale))[1][:, -1 - axis % len(scale)]
     direction = direction * np.copysign(1, direction @ np.sqrt(np.arange(2, len(scale) + 2))) / scale
+    return split_along(parameters, g, direction, shift)
+
+
+def split_along(parameters: Parameters, g: int, direction: Floats, shift: float = 0.8) -> Parameters:
+    """Into the halves with a low and a high `direction` @ x."""
     # `shift` standard deviations, measured through the factor: what is left is positive definite despite round-off.
     factor = np.linalg.cholesky(parameters.covariances[g])
     offset = shift * factor @ (whitened := factor.T @ direction) / np.linalg.norm(whitened)

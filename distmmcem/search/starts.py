@@ -53,7 +53,7 @@ def _refined(refinement: Refinement, leader: Run, others: list[Run], safeguards:
             raise RestsOnTiesError
         return run
 
-    improved = refinement.improved(checked(leader), [run for run in others if not run.result.degenerate])
+    improved = refinement.improved(checked(leader), others)
     return refinement.polished(improved if improved is leader else checked(improved))
 
 

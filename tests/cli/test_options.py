@@ -108,6 +108,6 @@ def test_mistakes(arguments, message):
 
 def test_a_bootstrap_that_is_refused_does_not_cost_the_fit():
     FRAME.assign(copy=FRAME["u"]).to_csv("data.csv", index=False)
-    result = run_cli("fit", "data.csv", "-g1", "--bootstrap=5", "-o", "model.json", status=1)
+    result = run_cli("fit", "data.csv", "-g1", "--resolution=none", "--bootstrap=5", "-o", "model.json", status=1)
     assert "Fit again with --prior" in result.stderr
     assert dm.load("model.json").degenerate_

@@ -112,7 +112,7 @@ def scripted(likelihoods, **options):
 
     Returns the run, the mean from which each M-step went, and the keys of the random numbers it used.
     """
-    settings = Settings.of(vars(dm.GaussianMixture(**{"tol": 0, **options})), 1)
+    settings = Settings.of(vars(dm.GaussianMixture(**{"tol": 0, **options})), 1).for_model("V", 1)
     made, origins, keys = [0], {}, {}
 
     def evaluate(steps):

@@ -6,6 +6,8 @@ from distmmcem.model.parameters import Parameters
 from tests import oracle
 from tests.helpers import METHODS, MODELS, assert_same_parameters, draw, fit, make_data, parameters_of, start_at
 
+pytestmark = pytest.mark.filterwarnings("ignore::distmmcem.DataWarning")  # tests/test_notes.py has those
+
 
 def assert_usable(model, X):
     np.linalg.cholesky(model.covariances_)
@@ -77,10 +79,10 @@ def test_collinear_columns_are_degenerate_only_where_the_model_can_collapse(name
     X = np.column_stack([X, X.sum(axis=1)])
     X[np.random.default_rng(0).random(X.shape) < missing] = np.nan
     if name.endswith("I"):
-        model = fit(X, 2, covariance_type=name, method="exact")
+        model = fit(X, 2, covariance_type=name, method="exact", resolution=None)
     else:
         with pytest.warns(dm.DegenerateFitWarning, match="collinear"):
-            model = fit(X, 2, covariance_type=name, method="exact")
+            model = fit(X, 2, covariance_type=name, method="exact", resolution=None)
     assert model.degenerate_ == (not name.endswith("I"))
     assert_usable(model, X)
 

@@ -147,7 +147,25 @@ def test_what_would_give_wrong_errors_is_refused_or_flagged():
     far = Parameters(TRUTH.weights, TRUTH.means + 2, TRUTH.covariances)
     with pytest.warns(ConvergenceWarning, match="short of its maximum"):
         fit(X, **start_at(far), max_iter=1).bootstrap(X, 2)
-    with pytest.warns(dm.DegenerateFitWarning):
-        collapsed = fit(X[:, [0, 0]], 1)
+    with pytest.warns(dm.DataWarning), pytest.warns(dm.DegenerateFitWarning):
+        collapsed = fit(X[:, [0, 0]], 1, resolution=None)
     with pytest.raises(ValueError, match="degenerate fit has no standard errors"):
         collapsed.bootstrap(X[:, [0, 0]])
+
+
+def test_copies_drawn_one_at_a_time_vary_as_much_as_copies_drawn_together():
+    rows = np.random.default_rng(0).normal(size=(1000, 2))
+    rows[50:, 0] = np.nan
+    model = fit(rows, 1, method="exact")
+    model.bootstrap(rows, 20)
+    together = model.sample_imputations(rows, 20)[:, :, 0].mean(axis=1)
+    singly = [model.sample_imputations(rows, 1, seed)[0, :, 0].mean() for seed in range(20)]
+    assert np.std(singly) == pytest.approx(together.std(), rel=0.3)
+
+
+def test_a_level_beyond_the_replicates_is_said_to_be():
+    model = fit(X, 2, method="exact")
+    with pytest.warns(UserWarning, match=r"0\.99 need at least 199 replicates.*about 90\.5%"):
+        model.bootstrap(X, 20).intervals(0.99)
+    assert model.summary()["bootstrap"]["level_reached"] == pytest.approx(19 / 21)
+    model.bootstrap_.intervals(0.9)

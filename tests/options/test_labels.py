@@ -12,6 +12,7 @@ from tests.helpers import (
     draw,
     fit,
     make_mixture,
+    run_cli,
     start_at,
     write_zarr,
 )
@@ -85,3 +86,29 @@ def test_selection_finds_a_class_that_has_no_labels():
     found = dm.select_model(X, range(1, 6), ["EEE", "VVV"], labels=labels, random_state=0)
     np.testing.assert_allclose(found.best.means_, TRUTH.means[[2, 0, 1]], atol=0.3)
     assert set(found.table.query("n_components == 1")["status"]) == {"failed: fewer components than labels"}
+
+
+def test_a_labelled_row_with_nothing_observed_speaks_of_the_weights():
+    rows, labels = np.random.default_rng(0).normal(size=(100, 2)), np.arange(100) % 2
+    rows[:50:2] = np.nan
+    assert fit(rows, 2, labels=labels, method="exact").weights_ == pytest.approx([0.5, 0.5])
+
+
+def test_imputation_uses_known_labels(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    generator, labels = np.random.default_rng(0), np.arange(2000) % 2
+    rows = generator.normal(size=(2000, 2)) + np.outer(labels, [4, 0])
+    rows[:800, 0] = np.nan
+    model = fit(rows, 2, labels=labels)
+    filled = model.impute(rows, labels=labels)
+    drawn = model.sample_imputations(da.from_array(rows, 300), 1, labels=da.from_array(labels, 500))[0].compute()
+    for each in (filled, drawn):
+        assert each[1:800:2, 0].mean() - each[:800:2, 0].mean() == pytest.approx(4, abs=0.25)
+    np.testing.assert_array_equal(model.impute(rows, labels=np.full(2000, -1)), model.impute(rows))
+    with pytest.raises(ValueError, match="label of row 1 is 2, and the model has 2 components"):
+        model.impute(rows, labels=2 * labels)
+
+    pd.DataFrame(rows, columns=["a", "b"]).assign(kind=np.array(["x", "y"])[labels]).to_csv("data.csv", index=False)
+    run_cli("fit", "data.csv", "-g2", "--seed=0", "--labels=kind", "-o", "model.json")
+    run_cli("impute", "model.json", "data.csv", "--labels=kind", "-o", "filled.csv")
+    np.testing.assert_allclose(pd.read_csv("filled.csv")[["a", "b"]], filled, atol=1e-9)

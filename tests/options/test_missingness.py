@@ -5,6 +5,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import distmmcem as dm
 from distmmcem.model.parameters import Parameters
+from tests import oracle
 from tests.helpers import METHODS, OCEAN, assert_same_fit, fit, make_mixture
 from tests.options.common import informative
 
@@ -35,6 +36,7 @@ def test_clusters_that_differ_only_in_their_holes():
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.filterwarnings("ignore:Some components hardly observe")
 def test_rates_of_0_and_1_are_safe_on_new_rows(method):
     truth = make_mixture(2, 3, separation=5)
     X, classes = informative(truth, [[0, 0, 1], [0, 0.3, 0]], 600)
@@ -82,6 +84,8 @@ def test_selection_compares_the_kinds_on_one_likelihood(rates, expected, n_rates
     row = found.table.set_index("missingness").loc["ignorable"]
     plain, holes = fit(X, covariance_type="EEI", method="exact"), np.isnan(X)
     log_mask = bernoulli.logpmf(holes, holes.mean(axis=0 if n_rates > 1 else None)).sum()
+    if expected != "ignorable":  # the clusters make the holes depend on each other
+        n_rates, log_mask = oracle.hole_forest(holes)
     assert row["n_parameters"] == plain.n_parameters_ + n_rates
     assert row["log_likelihood"] == pytest.approx(plain.log_likelihood_ + log_mask, abs=0.01)
     assert row["bic"] == pytest.approx(-2 * row["log_likelihood"] + row["n_parameters"] * np.log(2000))
@@ -95,3 +99,24 @@ def test_a_comparison_screens_large_data_and_resumes(tmp_path):
     assert len(found.table) == 18
     assert "screened" in set(found.table["status"])
     assert found.table.equals(again.table)
+
+
+def test_a_hole_that_a_component_has_never_seen_does_not_rule_it_out():
+    rows, classes = np.random.default_rng(0).normal(size=(200, 2)), np.arange(200) % 2
+    rows[:, 0] += 6 * classes
+    rows[1:60:2, 1] = np.nan
+    classifier = dm.GaussianMixtureClassifier(covariance_type="EEE", missingness="mnarzj").fit(rows, classes)
+    for model in (classifier, fit(rows, 2, missingness="mnarzj", method="exact")):
+        assert model.predict([[0.0, np.nan], [3.0, np.nan]]).tolist() == [0, 1]
+
+
+@pytest.mark.parametrize(("kinds", "slips"), [("mnarzj", 0), (KINDS, 0), (KINDS, 0.02)])
+def test_columns_that_go_missing_together_make_no_cluster(kinds, slips):
+    generator = np.random.default_rng(0)
+    X = generator.normal(size=(2000, 4))
+    X[generator.random(2000) < 0.3, :2] = np.nan
+    X[generator.random(X.shape) < slips] = np.nan
+    assert (
+        dm.select_model(X, [1, 2, 3], "EII", missingness=kinds, method="exact", random_state=0).best.n_components == 1
+    )
+    assert any("go missing together" in note for note in fit(X, 2, missingness="mnarzj").notes_) == bool(slips)

@@ -76,13 +76,16 @@ def test_without_it_they_do():
     X = np.vstack([draw(make_mixture(1, 3), 100)[0], [[20, 20, 20]] * 10])
     start = Parameters(np.full(2, 0.5), np.array([[0.0] * 3, [20] * 3]), np.stack([np.eye(3)] * 2))
     with pytest.warns(dm.DegenerateFitWarning, match="prior='default'"):
-        fit(X, **start_at(start))
+        fit(X, **start_at(start), resolution=None)
     assert not fit(X, **start_at(start), prior=True).degenerate_
 
 
 def test_collinear_columns_and_more_columns_than_rows():
     X = make_data(200, 2, 2)[0]
-    assert not fit(np.column_stack([X, X.sum(axis=1)]), 2, prior=True).degenerate_
+    with pytest.warns(dm.DataWarning, match="exact linear function"):
+        model = fit(np.column_stack([X, X.sum(axis=1)]), 2, prior=True)
+    assert not model.degenerate_
+    assert not model.resolution_.any()
     assert not fit(make_data(8, 12, 1, missing=0.05)[0], 1, prior=True).degenerate_
 
 

@@ -60,9 +60,10 @@ def test_the_exact_update_and_the_results_equal_the_oracle(option):
 
     assert np.isnan(X).all(axis=1).sum() > 10
     counted = WEIGHTS * (~np.isnan(X).all(axis=1) | ("missingness" in options))
+    labelled = np.maximum(counted, WEIGHTS * (LABELS >= 0) * ("labels" in options))
     joint = oracle.extended_log_joint(X, expected, WEIGHTS, options.get("labels"))
-    assert second.log_likelihood_ == pytest.approx(counted @ logsumexp(joint, axis=1), rel=1e-10)
-    assert second.summary()["n_rows"] == pytest.approx(counted.sum())
+    assert second.log_likelihood_ == pytest.approx(labelled @ logsumexp(joint, axis=1), rel=1e-10)
+    assert second.summary()["n_rows"] == pytest.approx(labelled.sum())
     joint = oracle.extended_log_joint(X, expected, WEIGHTS)
     np.testing.assert_allclose(second.predict_proba(X), softmax(joint, axis=1), atol=1e-9)
     np.testing.assert_allclose(second.score_samples(X), logsumexp(joint, axis=1), atol=1e-9)
@@ -180,7 +181,7 @@ def test_the_model_file_and_the_summary_hold_it(option, tmp_path):
     loaded = dm.load(tmp_path / "model.json")
     assert loaded.get_params() == model.get_params()
     assert loaded.summary() == model.summary() == json.loads(json.dumps(model.summary()))
-    assert str(model.summary()).count("\n") > str(fit(X, **BRIEF).summary()).count("\n")
+    assert model.summary().remarks() != fit(X, **BRIEF).summary().remarks()
     np.testing.assert_array_equal(loaded.predict_proba(X), model.predict_proba(X))
     np.testing.assert_array_equal(loaded.impute(X), model.impute(X))
 

@@ -9,21 +9,41 @@ import pickletools
 import shutil
 import subprocess
 import sys
+import warnings
 
 import joblib
 import numpy as np
 import pytest
 import xarray as xr
+from sklearn.base import clone
 
 import distmmcem as dm
 from tests.release.calls import CALLS, CHECKPOINTED, PICKLED, PROBES, ROWS, STORED, X, results_of
 
-RESULTS = json.loads(gzip.decompress((STORED / "results.json.gz").read_bytes()))
+
+def rules_out(summary):
+    """Whether a component has never seen some hole, or some value. The release took that to be impossible there."""
+    if "mixtures" in summary:
+        return any(map(rules_out, summary["mixtures"]))
+    parts = [*zip(summary["weights"], summary.get("missing_rates", ()), strict=False)]
+    parts += [(noise["weight"], noise["missing_rates"]) for noise in [summary.get("noise")] if noise and parts]
+    return any(summary["n_rows"] * weight * min(*rates, 1 - max(rates)) < 0.01 for weight, rates in parts)
+
+
+def without_corrected(recorded):
+    """What has been corrected since is tested where it belongs."""
+    wrong = {"posteriors", "imputed", "drawn"} if "summary" in recorded and rules_out(recorded["summary"]) else set()
+    return {key: part for key, part in recorded.items() if key not in wrong}
+
+
+RECORDED = json.loads(gzip.decompress((STORED / "results.json.gz").read_bytes()))
+RESULTS = {name: without_corrected(recorded) for name, recorded in RECORDED.items()}
 PUBLIC = {f"distmmcem.{name}" for name in ("estimator", "classifier", "imputer", "selection", "bootstrap")}
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning"),
     pytest.mark.filterwarnings("ignore::distmmcem.SelectionWarning"),
+    pytest.mark.filterwarnings("ignore::distmmcem.DataWarning"),
 ]
 
 
@@ -59,6 +79,8 @@ def test_a_pickle_opens_whole_and_is_pickled_again_without_inner_classes(name, k
     fitted = pickle.loads(file.read_bytes()) if kind == "pickle" else joblib.load(file, mmap_mode="r")
     assert_has(results_of(fitted), RESULTS[f"pickled {name}"])
     assert not inner_names(fitted)
+    if hasattr(estimator := getattr(fitted, "best", fitted), "get_params"):
+        assert repr(clone(estimator)) == repr(estimator)  # with the arguments that are newer than the pickle
     joblib.dump(fitted, buffer := io.BytesIO())
     for again in (
         pickle.loads(pickle.dumps(fitted)),
@@ -113,8 +135,27 @@ def test_its_stores_open(tmp_path):
     shutil.unpack_archive(STORED / "stores.zip", tmp_path)
     model = dm.load(STORED / "mixture.json")
     np.testing.assert_array_equal(model.predict(tmp_path / "converted.zarr"), model.predict(X))
-    np.testing.assert_allclose(dm.open_table(tmp_path / "imputed.zarr").cells[:, :], model.impute(X), rtol=1e-10)
+    filled = dm.open_table(tmp_path / "imputed.zarr").cells[:, :]
+    np.testing.assert_array_equal(np.where(X.isna(), np.nan, filled), X)
+    np.testing.assert_allclose(filled[:6], RECORDED["pickled mixture"]["imputed"], rtol=1e-12)
     predicted = xr.open_zarr(tmp_path / "predicted.zarr")
-    np.testing.assert_allclose(predicted["posterior"], model.predict_proba(X), atol=1e-9)
+    np.testing.assert_allclose(predicted["posterior"][:6], RECORDED["pickled mixture"]["posteriors"], atol=1e-12)
+    np.testing.assert_allclose(predicted["log_density"], model.score_samples(X), atol=1e-9)
     np.testing.assert_array_equal(predicted["group"], ROWS["group"])
     assert dm.open_table(tmp_path / "simulated.zarr").columns == ("x0", "x1")
+
+
+def test_a_checkpoint_goes_on_by_plain_maximum_likelihood_and_without_empty_rows(tmp_path):
+    """The release was interrupted on rows that now get the resolution, and whose labelled empty rows now count."""
+    rows = np.loadtxt(STORED / "tied_rows.csv", delimiter=",")
+    recorded = json.loads((STORED / "tied_results.json").read_text())
+    for more in ({}, {"resolution": None}):
+        options = {"method": "exact", "random_state": 0, "max_iter": 8, "tol": 0, **more}
+        path = shutil.copy(STORED / "tied.checkpoint.json", tmp_path)
+        for _ in ("resumed", "and once more from what that wrote"):
+            with pytest.warns(dm.DegenerateFitWarning), warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "The fit did not converge")
+                model = dm.GaussianMixture(2, checkpoint=path, **options).fit(rows[:, :3], labels=rows[:, 3])
+            assert_has(model.summary()["means"], recorded["means"])
+            assert model.summary()["n_rows"] == recorded["n_rows"]
+            assert not model.resolution_.any()

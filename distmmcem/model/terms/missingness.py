@@ -19,7 +19,8 @@ from distmmcem.model.terms.base import DataFacts, LogDensity, Term
 
 KINDS = ("ignorable", "mnarz", "mnarzj")
 LEAST_RATE = 1e-12
-"""What a rate of 0 or 1 leaves for the impossible, so that a new row with such a hole still has a posterior."""
+"""What a rate of 0 or 1 leaves for the impossible, so that a row with such a hole still has a density."""
+_NEVER_SEEN = 0.01  # cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,9 +71,11 @@ class Missingness(Term):
 
         Its chance is the posterior mean under a prior that is worth one such cell at the rate of all rows.
         """
-        rates = parameters.proportions @ parameters.tables["missing_rates"]
-        overall, sizes = np.stack([rates, 1 - rates]).clip(0), n_rows * parameters.proportions[:, None, None]
-        return replace(self, least=np.maximum(overall / (1 + sizes * overall), LEAST_RATE))
+        rates, sizes = parameters.tables["missing_rates"], n_rows * parameters.proportions[:, None, None]
+        chances = np.stack([rates, 1 - rates], axis=1)
+        overall = np.tensordot(parameters.proportions, chances, 1).clip(0)
+        unseen = np.where(sizes * chances < _NEVER_SEEN, overall / (1 + sizes * overall), 0)
+        return replace(self, least=np.maximum(unseen, LEAST_RATE))
 
     @classmethod
     def remark(cls, summary: Json) -> str | None:
