@@ -15,7 +15,7 @@ _ID_NAME = re.compile(r"(?i:^(id|index|key|row)$|[\W_]id$|^id[\W_])|[a-z]I[Dd]$"
 _CODE = re.compile(r"-?9{2,}(\.9+)?|-9|-1|-?(7{3,}|8{3,}|9{2,}8)|-3276[78]|32767|65535|-?1e\+(20|30)|9\.96921e\+36")
 _MOST_OUTLIERS = 10  # at one end. More are a group
 _FAR = 1.5  # times the range of the other values
-_QUANTILES = np.array([0.05, 0.5, 0.65, 0.8, 0.9, 0.95, 0.99])
+_QUANTILES = np.append(0.05, 1 - 0.5 * 0.1 ** (np.arange(13) / 7))  # 0.05, then 0.5 to 0.99; the ninth is 0.95
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,10 +77,10 @@ class Column:
         if len(self.values) < 50 or np.count_nonzero(np.diff(self._sorted)) < 10:
             return False
         places = (_QUANTILES * (len(self.values) - 1)).round().astype(int)
-        for quantiles in (self._sorted[places], -self._sorted[::-1][places]):
-            sparsity = np.diff(quantiles[1:]) / np.diff(_QUANTILES[1:])
-            steady = (sparsity[1:] >= 0.8 * sparsity[:-1]).all() and sparsity[-1] < 30 * sparsity[-2]
-            if steady and quantiles[-2] - quantiles[1] > 3 * (quantiles[1] - quantiles[0]):
+        for lowest, *tail in (self._sorted[places], -self._sorted[::-1][places]):
+            spacings = np.diff(tail)  # equal for an exponential tail; at a valley, one stands out
+            steady = spacings[-4:].mean() >= 0.5 * spacings[:-4].max() and spacings[-4:].max() < 30 * spacings[-5]
+            if steady and tail[7] - tail[0] > 3 * (tail[0] - lowest):
                 return True
         return False
 

@@ -23,6 +23,7 @@ from distmmcem.search.safeguards import Safeguards
 from distmmcem.search.subsample import Subsample
 
 _FIRST_ROWS, _LAST_ROWS = 2_500, 30_000  # for each component. Between them comes the first pass's sample
+_MANY = 8  # components
 _MOST_CELLS = 4_000_000
 _TRIAL = Budget(4, 40)
 _MOVES = 8  # in one race
@@ -91,18 +92,20 @@ class Refinement:
         return best if self._beats(best, run, wider) else run
 
     def polished(self, run: Run) -> Run:
-        """On more rows than the first pass sampled, if the components are many. It comes back itself, or on those."""
-        size, wider = run.settings.n_components, self._wider
-        n_rows = min(_LAST_ROWS * size, _MOST_CELLS // wider.cells.shape[1])
-        if size < 8 or min(n_rows, self._table.first_pass.n_rows) < 1.5 * len(wider.cells) or run.result.degenerate:
+        """Of a run on the wider rows, if its components are many: small ones show only on more rows than those.
+
+        It comes back itself unless a move beats it there.
+        """
+        size, rows, found = run.settings.n_components, self._wider, self._table.first_pass
+        if size < _MANY or run.result.degenerate or self._search.is_settled(size):
             return run
-        generator = self._search.generator(run.settings, round_=7)
-        if not self._moves(run, wider, generator).exchanges():
-            return run
-        current_progress().stage(f"Splitting and merging {size} components on more rows")
-        sample = self._table.more_rows(n_rows)
-        rows = Subsample.of(sample, wider.floor, whole=len(sample.cells) == self._table.first_pass.n_rows)
-        best = self._climb(start := self._settled(run, rows), rows, generator, patience=2)
+        n_rows, start = min(_LAST_ROWS * size, _MOST_CELLS // rows.cells.shape[1]), run
+        current_progress().stage(f"Checking {size} components on more rows")
+        if min(n_rows, found.n_rows) > 1.2 * len(rows.cells):
+            sample = self._table.more_rows(n_rows)
+            rows = Subsample.of(sample, rows.floor, whole=len(sample.cells) == found.n_rows)
+            start = self._settled(run, rows)
+        best = self._climb(start, rows, self._search.generator(run.settings, round_=7), patience=2)
         return run if best is start else best
 
     def resized(self, run: Run, settings: Settings) -> Run | None:

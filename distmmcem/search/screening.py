@@ -162,18 +162,12 @@ class Screening:
             if refinement.wants_heap(run, self._safeguards):
                 raise RestsOnTiesError
             lend(cell, run)
-            if (
-                leader() == cell
-                and (better := refinement.improved(run, self._starts.candidates.get(run.settings.family, [])[1:]))
-                is not run
-            ):
+            others = self._starts.candidates.get(run.settings.family, [])[1:]
+            if leader() == cell and (better := refinement.improved(run, others)) is not run:
                 lend(cell, better)
-        if (known := self._projections[cell]).subsamples == (wider,) and (
-            run := refinement.polished(known.run)
-        ) is not known.run:
-            self._projections[cell] = Projection.by_theory(
-                wider.advance(wider.run_from(run.result.parameters, run.settings), 2), wider
-            )
+        if (better := refinement.polished(run := self._on_wider(cell))) is not run:
+            better = wider.advance(wider.run_from(better.result.parameters, better.settings), 2)
+            self._projections[cell] = Projection.by_theory(better, wider)
 
     def _on_wider(self, cell: Cell) -> Run:
         wider, known = self._search.wider, self._projections[cell]

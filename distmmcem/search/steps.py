@@ -43,8 +43,8 @@ def tally(values: Floats, counts: Floats) -> tuple[Floats, Floats]:
     counts = np.bincount(places, counts[seen], len(levels)).astype(np.float64)
     if not 0 < len(levels) <= len(places) / 2:
         return levels, counts
-    low, high = np.quantile(levels, [0.05, 0.95], method="nearest")
-    noise = min(1e-6 * max(-low, high), 1e-4 * (high - low))
+    sizes = np.maximum(np.abs(levels[1:]), np.median(np.abs(levels)))
+    noise = np.minimum(1e-6 * sizes, 1e-4 * np.ptp(levels))
     firsts = np.flatnonzero(np.append(True, np.diff(levels) > noise))
     return levels[firsts], np.add.reduceat(counts, firsts)
 

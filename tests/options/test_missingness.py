@@ -110,6 +110,7 @@ def test_a_hole_that_a_component_has_never_seen_does_not_rule_it_out():
         assert model.predict([[0.0, np.nan], [3.0, np.nan]]).tolist() == [0, 1]
 
 
+@pytest.mark.filterwarnings("ignore:Some components hardly observe")
 @pytest.mark.parametrize(("kinds", "slips"), [("mnarzj", 0), (KINDS, 0), (KINDS, 0.02)])
 def test_columns_that_go_missing_together_make_no_cluster(kinds, slips):
     generator = np.random.default_rng(0)

@@ -9,7 +9,6 @@ import pickletools
 import shutil
 import subprocess
 import sys
-import warnings
 
 import joblib
 import numpy as np
@@ -153,8 +152,7 @@ def test_a_checkpoint_goes_on_by_plain_maximum_likelihood_and_without_empty_rows
         options = {"method": "exact", "random_state": 0, "max_iter": 8, "tol": 0, **more}
         path = shutil.copy(STORED / "tied.checkpoint.json", tmp_path)
         for _ in ("resumed", "and once more from what that wrote"):
-            with pytest.warns(dm.DegenerateFitWarning), warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "The fit did not converge")
+            with pytest.warns(dm.DegenerateFitWarning):
                 model = dm.GaussianMixture(2, checkpoint=path, **options).fit(rows[:, :3], labels=rows[:, 3])
             assert_has(model.summary()["means"], recorded["means"])
             assert model.summary()["n_rows"] == recorded["n_rows"]

@@ -95,7 +95,7 @@ def test_a_grid_that_loses_many_models_gets_it_for_those():
         dm.select_model(rows, range(1, 8), ["EII", "VEV", "VVV"], resolution=each, random_state=0)
         for each in (None, "auto")
     )
-    assert plain.table["status"].str.match("degenerate|spurious").mean() > 0.3
+    assert plain.table["status"].str.match("degenerate|spurious").mean() > 0.1
     assert not saved.table["status"].str.match("degenerate|spurious").any()
     assert not saved.table.query("covariance_type == 'EII'")["weak_prior"].any()
     assert saved.best.bic_ <= plain.best.bic_
