@@ -7,6 +7,7 @@ demo: .venv/.has-demo
 	$(BIN)/python examples/demo.py
 
 test: .venv/.has-test
+	@$(BIN)/python -m compileall -q distmmcem  # for the many processes that the tests start
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal $(ARGS)
 
 lint: .venv/.has-lint

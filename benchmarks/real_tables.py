@@ -86,7 +86,7 @@ def tables() -> None:
         measure(name, read())
 
 
-def unequal(sizes: tuple[int, ...] = (20, 24, 30), seeds: int = 4) -> None:
+def unequal(sizes: tuple[int, ...] = (20, 24, 30), seeds: int = 3) -> None:
     print("\n400,000 x 6, 20% missing, weights from 1 to 150: how far each seed ends below the fit from the truth")
     for size in sizes:
         generator = np.random.default_rng(size)

@@ -45,12 +45,21 @@ def test_a_clean_table_gets_none(seed):
         ),
         (CLEAN.assign(d=GENERATOR.lognormal(0, 0.9, 500)), "'d' is strongly skewed.*logarithm", False),
         (CLEAN.assign(d=-(GENERATOR.exponential(1, 500) ** 1.2)), "'d' is strongly skewed", False),
+        (CLEAN.assign(b=CLEAN["b"].fillna(pd.Series(np.tile([-999, -998], 250)))), "'b' holds -999", True),
+        (CLEAN.assign(d=CLEAN.sum(axis=1, skipna=False)).round(2), "'d' is a linear function of 'a', 'b', 'c'", False),
         (CLEAN.assign(d=3 * CLEAN["a"] + 1), "'d' is an exact linear function of 'a'", True),
     ],
 )
 def test_a_column_is_named_with_its_remedy(frame, words, warns):
     notes, warned = said(frame)
     assert pd.Series([notes, warned]).str.contains(words).tolist() == [True, warns]
+
+
+@pytest.mark.parametrize("groups", [[(350, 0, 1), (150, 4, 3)], [(400, 0, 1), (100, 5, 2)], [(190, 0, 1), (10, 15, 1)]])
+def test_a_wide_or_small_group_is_neither_skew_nor_outliers(groups):
+    for generator in np.random.default_rng(0).spawn(5):
+        values = np.concatenate([generator.normal(mean, deviation, size) for size, mean, deviation in groups])
+        assert said(values[:, None])[0] == ""
 
 
 def test_an_outlier_outside_the_sample_is_found(monkeypatch, small_blocks):

@@ -15,7 +15,7 @@ _ID_NAME = re.compile(r"(?i:^(id|index|key|row)$|[\W_]id$|^id[\W_])|[a-z]I[Dd]$"
 _CODE = re.compile(r"-?9{2,}(\.9+)?|-9|-1|-?(7{3,}|8{3,}|9{2,}8)|-3276[78]|32767|65535|-?1e\+(20|30)|9\.96921e\+36")
 _MOST_OUTLIERS = 10  # at one end. More are a group
 _FAR = 1.5  # times the range of the other values
-_QUANTILES = np.append(0.05, 1 - 0.5 * 0.1 ** (np.arange(13) / 7))  # 0.05, then 0.5 to 0.99; the ninth is 0.95
+_QUANTILES = np.append([0.05, 0.25], 1 - 0.5 * 0.1 ** (np.arange(13) / 7))  # the tail has 0.5 to 0.99
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,7 @@ class Column:
         """A few values beyond a gap that is wider than all the others span."""
         values, rows = np.append(self.values, self.extremes), np.append(self.rows, self.extreme_rows)
         ordered = np.sort(values[np.unique(rows, return_index=True)[1]])
-        most = min(_MOST_OUTLIERS, len(ordered) // 20)
+        most = min(_MOST_OUTLIERS, max(len(ordered) // 50, len(ordered) >= 20))
         low, high = ordered[: most + 1][::-1], ordered[-most - 1 :]
         if (span := high[0] - low[0]) <= 0:
             return None
@@ -77,10 +77,11 @@ class Column:
         if len(self.values) < 50 or np.count_nonzero(np.diff(self._sorted)) < 10:
             return False
         places = (_QUANTILES * (len(self.values) - 1)).round().astype(int)
-        for lowest, *tail in (self._sorted[places], -self._sorted[::-1][places]):
+        for lowest, quartile, *tail in (self._sorted[places], -self._sorted[::-1][places]):
             spacings = np.diff(tail)  # equal for an exponential tail; at a valley, one stands out
             steady = spacings[-4:].mean() >= 0.5 * spacings[:-4].max() and spacings[-4:].max() < 30 * spacings[-5]
-            if steady and tail[7] - tail[0] > 3 * (tail[0] - lowest):
+            steep = tail[0] - quartile >= 1.1 * (quartile - lowest)  # a Gaussian's side is not
+            if steady and steep and tail[7] - tail[0] > 3 * (tail[0] - lowest):
                 return True
         return False
 
@@ -100,7 +101,9 @@ def columns_of(first_pass: FirstPass, labels: list[str | int]) -> Iterator[Colum
 
 
 def _is_code(code: float, values: Floats) -> bool:
-    others = values[values != code]
+    others = values[
+        ~np.isin(np.abs(values - code), (0, 1, 2) if abs(code) > 90 else 0)
+    ]  # 98 and 97 are codes beside 99
     if len(others) < 5 or others.min() == others.max():
         return False
     gap = np.abs(others - code).min()

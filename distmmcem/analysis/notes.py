@@ -16,6 +16,7 @@ from distmmcem.model.terms.resolution import Resolution
 from distmmcem.model.terms.weak_prior import WeakPrior
 from distmmcem.search.outcome import Outcome
 from distmmcem.search.screening import MOST_LOST
+from distmmcem.search.spurious import find_twins
 
 _HEAP = 0.9  # of a component's rows on one value
 _HARDLY = 0.05  # of the rate at which the whole table observes a column
@@ -64,24 +65,33 @@ def _columns(facts: _Facts) -> Iterator[Note]:
 
 def _relations(facts: _Facts) -> Iterator[Note]:
     for relation in facts.relations[:_MOST_NAMED]:
-        others = listed(facts.labels[j] for j in relation.others)
-        yield Note(
-            f"Column {facts.labels[relation.column]!r} is an exact linear function of {others}. It adds nothing, and "
-            "the criteria depend on the step that it is given. Leave one of them out with exclude=, unless it is there "
-            "to fill their holes.",
-            DataWarning,
-        )
+        name, others = facts.labels[relation.column], listed(facts.labels[j] for j in relation.others)
+        remedy = "Leave one of them out with exclude=, unless it is there to fill their holes."
+        if relation.exact:
+            cause = f"Column {name!r} is an exact linear function of {others}"
+            yield Note(f"{cause}. It adds nothing, and the criteria depend on its step. {remedy}", DataWarning)
+        else:
+            yield Note(f"Column {name!r} is a linear function of {others}, up to about rounding. {remedy}")
+
+
+def _twins(facts: _Facts) -> Iterator[Note]:
+    if (
+        not facts.fit.family.n_classes
+        and not facts.fit.family.models_holes
+        and (pair := find_twins(facts.fit.parameters))
+    ):
+        yield Note(f"Components {pair[0]} and {pair[1]} are all but the same: the data has no use for both. Use fewer.")
 
 
 def _ties(facts: _Facts) -> Iterator[Note]:
     if not facts.steps.any():
         return
-    steps = [f"{label!r} {step:.3g}" for label, step in zip(facts.labels, facts.steps, strict=True) if step]
+    steps = [f"{step:.3g} for column {label!r}" for label, step in zip(facts.labels, facts.steps, strict=True) if step]
     more = f" and {len(steps) - 10} more" if len(steps) > 10 else ""
     yield Note(
-        "Plain maximum likelihood would rest on tied or exactly related values, so each value is taken to stand for an "
-        f"interval. The steps are {', '.join(steps[:10])}{more}. Compare the criteria only with fits that have the "
-        "same steps. Set others with resolution=."
+        "Plain maximum likelihood would rest on tied or exactly related values, so each value is taken to stand for "
+        f"an interval. The steps are {', '.join(steps[:10])}{more}. Variances include a twelfth of their squares, and "
+        "the criteria compare only with fits that have the same steps. Set others with resolution=."
     )
 
 
@@ -93,7 +103,7 @@ def _heaps(facts: _Facts) -> Iterator[Note]:
         seen = ~np.isnan(facts.cells[:, j])
         levels, places = np.unique(facts.cells[seen, j], return_inverse=True)
         masses = np.bincount(places, facts.responsibilities[seen, g], len(levels))
-        if len(levels) > 2 and masses.max() > _HEAP * masses.sum():
+        if len(levels) > 2 and masses.max() > max(_HEAP * masses.sum(), 3 * facts.first_pass.lightest):
             found.append(f"component {g} at {levels[masses.argmax()]:.6g} in column {facts.labels[j]!r}")
     if found:
         yield Note(
@@ -193,6 +203,7 @@ _KINDS = (
     _relations,
     _ties,
     _heaps,
+    _twins,
     _hardly_observed,
     _linked_holes,
     _weak_prior,

@@ -143,6 +143,8 @@ class _Job:
 
         with MODEL.read(path) as document:
             fit = checked_fit(document)
+        if (size := fit.settings.n_components) != self.options["n_components"]:
+            raise ValueError(f"{path} has {size} components. Start from it with --components {size}.")
         if fit.columns is not None:
             self.data = replace(self.data, options=replace(self.data.options, columns=fit.columns))
         weights, means, covariances = fit.parameters.weights, fit.parameters.means, fit.parameters.covariances

@@ -40,6 +40,7 @@ class Mixture(NamedTuple):
     def of(cls, parameters: Parameters, diagonal_model: bool, added: LogDensity = _NOTHING) -> "Mixture":
         """`added` is what the terms add to the Gaussians' log densities."""
         covariances = parameters.covariances
+        assert len(parameters.proportions) == len(covariances) + (added.box is not None)  # the kernels check nothing
         variances = covariances.diagonal(0, 1, 2)
         precisions, log_determinants = invert_all(covariances)
         arrays = (

@@ -127,7 +127,8 @@ class Refinement:
         """
         found = ranked(rows, [self._climb(self._settled(run, rows), rows, generator, patience) for run in starts])
         partners = list(found)
-        for _ in range(_MOST_CROSSINGS if len(starts) > 1 else 0):
+        resizable = len(starts) > 1 and not starts[0].settings.family.keeps_order
+        for _ in range(_MOST_CROSSINGS if resizable else 0):
             leader = found[0]
             partners = [
                 run for run in partners if (run is leader or self._beats(leader, run, rows)) and not rows.flaw(run)

@@ -1,4 +1,4 @@
-"""Columns that are exact linear functions of others, such as a total and its parts."""
+"""Columns that are linear functions of others, such as a total and its parts."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -9,6 +9,7 @@ from scipy.linalg import solve_triangular
 from distmmcem.common.arrays import Floats
 
 _EXACT = 1e-4  # the residual's standard deviation, in units of the column's spread. Single precision leaves less
+_NEARLY = 0.03
 _SUSPECT = 1e-3  # the share of a column's variance that the others leave
 _SPARE_ROWS = 10
 _MOST_ROWS = 2_000
@@ -17,6 +18,7 @@ _MOST_ROWS = 2_000
 class Relation(NamedTuple):
     column: int
     others: tuple[int, ...]
+    exact: bool = False  # or else it leaves what rounding might
 
 
 def find_relations(cells: Floats, spreads: Floats, covariance: Callable[[], Floats | None]) -> list[Relation]:
@@ -53,7 +55,8 @@ def _confirmed(suspect: Relation, cells: Floats, spreads: Floats) -> Relation | 
     rows -= rows.mean(axis=0)
     slopes = np.linalg.lstsq(rows[:, :-1], rows[:, -1])[0]
     # Beside a huge value, round-off would hide the residuals of all the others.
-    if (rows[:, -1] - rows[:, :-1] @ slopes).std() + 1e-15 * np.abs(rows).max() > _EXACT:
+    if (left := (rows[:, -1] - rows[:, :-1] @ slopes).std() + 1e-15 * np.abs(rows).max()) > _NEARLY:
         return None
-    needed = np.abs(slopes) * rows[:, :-1].std(axis=0) > 3 * _EXACT
-    return Relation(suspect.column, tuple(np.array(suspect.others)[needed].tolist())) if needed.any() else None
+    needed = np.abs(slopes) * rows[:, :-1].std(axis=0) > 3 * max(left, _EXACT)
+    others = tuple(np.array(suspect.others)[needed].tolist())
+    return Relation(suspect.column, others, left <= _EXACT) if others else None

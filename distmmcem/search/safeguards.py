@@ -24,7 +24,8 @@ from distmmcem.model.terms.resolution import Resolution
 from distmmcem.model.terms.weak_prior import WeakPrior
 from distmmcem.search.partitions import Partition, Points
 from distmmcem.search.relations import Relation, find_relations
-from distmmcem.search.steps import find_step, fine_steps
+from distmmcem.search.spurious import find_twins
+from distmmcem.search.steps import find_step, fine_steps, tally
 from distmmcem.search.subsample import Subsample
 
 _FEW_ROWS = 2_000
@@ -53,8 +54,8 @@ class Safeguards:
 
     def is_unbounded(self, settings: Settings) -> bool:
         """Whether every fit of this model must collapse."""
-        held = settings.family.find(Prior) or "covariances" in settings.family.options().get("fixed", ())
-        return self._is_plain(settings) and not (settings.family.covariance.diagonal or held) and bool(self.relations)
+        can_collapse = not (settings.family.covariance.diagonal or settings.family.find(Prior))
+        return self._is_plain(settings) and can_collapse and any(relation.exact for relation in self.relations)
 
     def has_ties(self, settings: Settings) -> bool:
         """On which a plain fit could collapse."""
@@ -83,6 +84,8 @@ class Safeguards:
             return rows.advance(rows.run_from(self._widened(run), self.with_resolution(run.settings)), _FEW_PASSES)
 
         heaps = [run for run in collapsed if self.collapsed_on_ties(run, rows.size)]
+        if heaps and find_twins(leader.result.parameters):
+            return True
         to_beat = criterion(bounded(leader)) - _CLEAR_GAIN * rows.unit if heaps else 0.0
         return any(
             criterion(run) < to_beat and not rows.flaw(run) and self.has_heap(run.result.parameters)
@@ -127,14 +130,31 @@ class Safeguards:
         return bool(excess.max() > _REACH and (excess - self._excess_of_one_gaussian).max() > _REACH)
 
     def _is_plain(self, settings: Settings) -> bool:
-        return self.enabled and settings.family.find(Resolution) is None
+        held = "covariances" in settings.family.options().get("fixed", ())
+        return self.enabled and settings.family.find(Resolution) is None and not held
 
     def _narrow(self, parameters: Parameters, share: float) -> np.ndarray:
         """(G, d): whether rounding accounts for more than this `share` of a variance, given the other columns."""
         variances = 1 / invert_all(parameters.covariances)[0].diagonal(0, 1, 2)
         centred = parameters.means - np.average(parameters.means, axis=0, weights=parameters.weights)
         overall = parameters.average_covariance.diagonal() + np.average(centred**2, axis=0, weights=parameters.weights)
-        return np.asarray((share * variances < self._resolution.steps**2 / 12) & (variances < 0.25 * overall))
+        steps = self._resolution.steps
+        narrow: np.ndarray = (share * variances < steps**2 / 12) & (variances < 0.25 * overall)
+        # A tight cluster of finer values than the rest of its column is no tie.
+        for g, j in np.argwhere(narrow & ~self._related).tolist():
+            mean, reach = parameters.means[g, j], 2 * np.sqrt(parameters.covariances[g, j, j])
+            n_levels = np.diff(np.searchsorted(self._levels[j], [mean - reach, mean + reach])).item()
+            narrow[g, j] = n_levels <= 3 + 8 * reach / steps[j]
+        return narrow
+
+    @cached_property
+    def _levels(self) -> list[Floats]:
+        return [tally(values, np.ones(len(values)))[0] for values in self._sample.cells.T]
+
+    @cached_property
+    def _related(self) -> np.ndarray:
+        columns = [j for each in self.relations if each.exact for j in (each.column, *each.others)]
+        return np.isin(np.arange(len(self._spreads)), columns)
 
     def _widened(self, run: Run) -> Parameters:
         parameters, rounding = run.result.parameters, np.diag(self._resolution.steps**2 / 12)
@@ -146,13 +166,12 @@ class Safeguards:
         counts = sample.weights if frequencies and self._table.first_pass.whole_weights else np.ones(len(sample.cells))
         fine = fine_steps(self._spreads, self._table.first_pass.highest - self._table.first_pass.lowest)
         steps = np.array([find_step(values, counts, each) for values, each in zip(sample.cells.T, fine, strict=True)])
-        size = self._settings.n_components
-        if self._alone and len(self._table.first_pass.distinct) <= size:  # a component for each: those rows are heaps
-            steps = fine * (steps > 0)
-        for relation in self.relations:
-            related = [relation.column, *relation.others]
-            steps[related] = np.where(steps[related] > 0, steps[related], fine[related])
-        return Resolution("auto", steps)
+        if self._alone and len(self._table.first_pass.distinct) <= self._settings.n_components:
+            # With a component for each distinct row, those are heaps, unless three or more lie on a scale.
+            gaps = list(map(np.diff, self._levels))
+            on_scale = [len(each) > 1 and np.ptp(each) < 0.02 * each.min() for each in gaps]
+            steps = np.where(on_scale, steps, fine * (steps > 0))
+        return Resolution("auto", np.where(self._related & (steps == 0), fine, steps))
 
     def _next_count(self, settings: Settings) -> float | None:
         """Of imaginary rows: two, and if that is not enough, twice what determines a covariance."""

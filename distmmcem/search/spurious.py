@@ -6,8 +6,10 @@ import numpy as np
 
 from distmmcem.model.dense import all_exceed
 from distmmcem.model.mstep import Update
+from distmmcem.model.parameters import Parameters
 
 _THIN = 1e-4  # of the average variance, in some direction
+_TWINS = 0.1  # standard deviations
 
 
 class Flaw(IntEnum):
@@ -28,3 +30,14 @@ def find_flaw(result: Update, n_rows: float) -> Flaw:
     small = parameters.covariances[few]
     thick = all_exceed(small - _THIN * parameters.average_covariance, np.zeros(small.shape[:2]))
     return Flaw.NONE if thick else Flaw.SPURIOUS
+
+
+def find_twins(parameters: Parameters) -> tuple[int, int] | None:
+    """Two components that are all but the same Gaussian."""
+    means, spreads = parameters.means, np.sqrt(parameters.covariances.diagonal(0, 1, 2))
+    for g in range(1, len(means)):
+        for h in np.flatnonzero((np.abs(means[:g] - means[g]) < _TWINS * spreads[g]).all(axis=1)).tolist():
+            gap = parameters.covariances[h] - parameters.covariances[g]
+            if (np.abs(gap) < _TWINS * np.outer(spreads[g], spreads[g])).all():
+                return h, g
+    return None

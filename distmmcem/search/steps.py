@@ -32,7 +32,11 @@ def find_step(values: Floats, counts: Floats, fine: float) -> float:
     ties = np.maximum(np.minimum(counts[1:], counts[:-1]) - 1, 0)  # on both sides of each gap
     if ties.sum() >= max(1, 0.05 * (counts.sum() - counts.max())):
         step, regular = _typical(np.diff(levels), ties)
-        return step if regular else max(step, fine)
+        if regular:
+            return step
+        gaps = np.diff(levels)  # where the rows are too few to fill a scale, it shows in all the gaps
+        on_scale = (np.abs(gaps / gaps.min() - np.rint(gaps / gaps.min())) < 0.01).all() and counts.max() < 10
+        return float(gaps.min()) if on_scale else max(step, fine)
     return fine if counts.max() >= max(3, _LEAST_HEAP * counts.sum()) else 0.0
 
 

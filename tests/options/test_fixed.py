@@ -100,3 +100,10 @@ def test_bad_requests():
             fit(X, **options)
     with pytest.raises(ValueError, match="for a single fit"):
         dm.select_model(X, fixed="means")
+
+
+def test_on_a_table_that_gets_split_and_merge_and_on_ties():
+    generator, labels = np.random.default_rng(0), np.append(np.arange(6), np.full(2994, -1))
+    rows = generator.normal(size=(3000, 2)) + 5 * generator.integers(0, 3, (3000, 2))
+    assert np.ptp(fit(rows, 6, labels=labels, weights_init=[1 / 6] * 6, fixed="weights", method="exact").weights_) == 0
+    assert not fit(X.round(), 2, covariances_init=[0.05 * np.eye(2)] * 2, fixed="covariances").resolution_.any()

@@ -210,3 +210,19 @@ def test_a_classifier_with_a_heap_in_one_class():
         classifier.class_weights_
     )
     np.testing.assert_allclose(classifier.predict_proba(X), softmax(joint, axis=1), atol=1e-10)
+
+
+def test_tight_clusters_beside_coarse_values_are_no_ties():
+    generator = np.random.default_rng(0)
+    parts = generator.normal(5, 0.05, 100), generator.normal(5.5, 0.05, 100), generator.normal(100, 10, 400).round()
+    X = np.concatenate(parts)[:, None]
+    assert_same_fit(fit(X), fit(X, resolution=None), 0)
+
+
+def test_too_many_components_for_a_scale_are_neither_spikes_nor_silent_twins():
+    X = (0.6 * two_groups(gap=4)[0][:, :1] + 2).round().clip(1, 5)
+    models = [fit(X, size, method="exact") for size in (2, 3, 4, 5)]
+    for model in models:
+        assert model.covariances_.min() > 1 / 13
+        assert model.resolution_.item() == 1 or np.diff(model.means_.ravel()).min() > 0.3
+    assert "all but the same" in " ".join(models[-1].notes_)

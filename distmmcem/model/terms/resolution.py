@@ -43,11 +43,11 @@ class Resolution(Term):
         if value is None or (isinstance(value, str) and value == "auto"):
             return cls(value)
         if isinstance(value, Mapping):
-            return cls({str(name): not_negative(f"resolution[{name!r}]", step) for name, step in value.items()})
+            return cls({str(name): _step(f"resolution[{name!r}]", step) for name, step in value.items()})
         if isinstance(value, numbers.Real):
-            return cls(not_negative("resolution", value))
+            return cls(_step("resolution", value))
         if isinstance(value, list | tuple | np.ndarray):
-            return cls([not_negative("resolution", step) for step in checked_array("resolution", value, (n_columns,))])
+            return cls([_step("resolution", step) for step in checked_array("resolution", value, (n_columns,))])
         raise ValueError(f"resolution must be 'auto', None, a step, or a dictionary of steps by column, not {value!r}.")
 
     @classmethod
@@ -97,3 +97,9 @@ class Resolution(Term):
         if "steps" not in document:
             return None if self.given == "auto" else replace(self, steps=np.zeros(n_columns))
         return replace(self, steps=checked_array("steps", document["steps"], (n_columns,)))
+
+
+def _step(name: str, value: object) -> float:
+    if (step := not_negative(name, value)) > 1e100:
+        raise ValueError(f"{name} is {step:g}, whose square does not fit in a float. Give it in the column's units.")
+    return step
