@@ -30,7 +30,10 @@ def fit_rows(rows: Rows, settings: Settings, seed: int | None, execution: Execut
         while True:
             try:
                 run = _first_sound(_find_starts(settings, table, safeguards, search), settings, table)
-                if safeguards.rests_on_ties(run):
+                twins = search and safeguards.has_twins_for_ties(
+                    run, search.collapsed.get(settings.family), search.rows.size
+                )
+                if twins or safeguards.rests_on_ties(run):
                     raise RestsOnTiesError
             except RestsOnTiesError:
                 settings = safeguards.with_resolution(settings)

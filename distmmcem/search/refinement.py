@@ -30,7 +30,7 @@ _MOVES = 8  # in one race
 _MOST_WORK = 3e9  # on one set of rows: races times rows times components times (columns + 4)^2
 _PATIENCE = 0.25
 _COMPONENTS_PER_CLIMB = 3
-_FINALISTS = 3
+_MOST_CLIMBS, _FINALISTS = 4, 3
 _MOST_CROSSINGS = 8
 
 
@@ -79,7 +79,7 @@ class Refinement:
         current_progress().stage(f"Splitting and merging {size} components")
         generator, patience = self._search.generator(settings, round_=4), math.ceil(_PATIENCE * size)
         population = [run, *(each for each in others if not each.result.degenerate)][
-            : max(1, size // _COMPONENTS_PER_CLIMB)
+            : min(max(1, size // _COMPONENTS_PER_CLIMB), _MOST_CLIMBS)
         ]
         if 2 * _FIRST_ROWS * size < len(wider.cells):
             fewer = Subsample.of(self._search.sample.trimmed(_FIRST_ROWS * size), wider.floor)

@@ -75,6 +75,10 @@ class Safeguards:
         many = parameters.weights * n_rows >= 2 * (parameters.means.shape[1] + 1)
         return self._is_plain(run.settings) and bool((self._narrow(parameters, 1.0).any(axis=1) & many).any())
 
+    def has_twins_for_ties(self, run: Run, collapsed: Run | None, n_rows: float) -> bool:
+        """Whether it spends a component on nothing, where one that does something collapses."""
+        return bool(collapsed and find_twins(run.result.parameters) and self.collapsed_on_ties(collapsed, n_rows))
+
     def is_beaten_by_heap(
         self, leader: Run, collapsed: Iterable[Run], rows: Subsample, criterion: Callable[[Run], float]
     ) -> bool:
@@ -84,8 +88,6 @@ class Safeguards:
             return rows.advance(rows.run_from(self._widened(run), self.with_resolution(run.settings)), _FEW_PASSES)
 
         heaps = [run for run in collapsed if self.collapsed_on_ties(run, rows.size)]
-        if heaps and find_twins(leader.result.parameters):
-            return True
         to_beat = criterion(bounded(leader)) - _CLEAR_GAIN * rows.unit if heaps else 0.0
         return any(
             criterion(run) < to_beat and not rows.flaw(run) and self.has_heap(run.result.parameters)

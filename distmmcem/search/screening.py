@@ -1,6 +1,7 @@
 """Screening: rank a grid on subsamples, then fit the contenders to all rows in shared passes."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 from distmmcem.common.progress import current_progress
 from distmmcem.fitting.loop import iterate
@@ -8,16 +9,15 @@ from distmmcem.fitting.preparation import PreparedTable, in_canonical_order
 from distmmcem.fitting.run import Run
 from distmmcem.fitting.settings import Settings
 from distmmcem.search.candidates import Search
-from distmmcem.search.grid import BRIEF, Cell, freedom, search_grid
+from distmmcem.search.grid import BRIEF, Cell, search_grid
+from distmmcem.search.leaders import WIDER_PASSES, Leaders, fitted_on
 from distmmcem.search.projection import Projection, contenders, never_falling, on_one_scale, ranking
-from distmmcem.search.refinement import Refinement
 from distmmcem.search.safeguards import RestsOnTiesError, Safeguards
 from distmmcem.search.spurious import Flaw
 from distmmcem.search.starts import most_components, require_enough_complete_rows
 
 MOST_LOST = 0.1
 """The share of a grid that may collapse before something is done about it."""
-_WIDER_PASSES = 20
 _HORIZON = 40  # a contender is stopped when this many more gains like its recent ones would not make it the best
 
 
@@ -52,7 +52,9 @@ class Screening:
 
     def rank(self) -> Ranking:
         self._screen()
-        self._refine()
+        if self._search.wider is not None and next(iter(self._grid.values())).n_init != 1:
+            leaders = Leaders(self._projections, self._grid, self._criterion, self._search, self._table)
+            leaders.refine(self._starts, self._safeguards)
         while True:
             projections = self._promote()
             order = ranking(projections, self._criterion)
@@ -97,7 +99,7 @@ class Screening:
             if self._everything:
                 return Projection.by_theory(run, self._starts.rows)
             if self._starts is not self._search:
-                run = rows.advance(rows.run_from(run.result.parameters, run.settings), 2 * _WIDER_PASSES)
+                run = rows.advance(rows.run_from(run.result.parameters, run.settings), 2 * WIDER_PASSES)
             return Projection.by_theory(run, rows) if wider is None else Projection.by_validation(run, rows, wider)
 
         self._projections |= dict(zip(found, (wider or rows).map(projected, found.values()), strict=True))
@@ -130,52 +132,6 @@ class Screening:
         self._project(dict(zip(cells, starts.rows.map(searched, cells), strict=True)))
         return bool(cells)
 
-    def _refine(self) -> None:
-        """If the leader has components that are no Gaussians, it gets split and merge on the wider rows.
-
-        It lends starts to its neighbours in the grid, and so does each of them that takes the lead.
-        """
-        wider = self._search.wider
-        if wider is None or next(iter(self._grid.values())).n_init == 1:
-            return
-        refinement, tried = Refinement(self._search, self._table), set()
-
-        def leader() -> Cell:
-            return ranking(on_one_scale(self._projections, self._criterion), self._criterion)[0]
-
-        def offer(cell: Cell, run: Run | None) -> None:
-            known = self._projections[cell]
-            if run is None or wider.flaw(run):
-                return
-            if known.subsamples != (wider,) or known.flaw or run.score.objective > known.run.score.objective:
-                self._projections[cell] = Projection.by_theory(run, wider)
-
-        def lend(cell: Cell, run: Run) -> None:
-            offer(cell, run)
-            for other in _neighbours(cell, self._grid):
-                offer(other, refinement.resized(run, self._grid[other]))
-
-        while (cell := leader()) not in tried:
-            tried.add(cell)
-            if not refinement.can_split(run := self._on_wider(cell)):
-                break
-            if refinement.wants_heap(run, self._safeguards):
-                raise RestsOnTiesError
-            lend(cell, run)
-            others = self._starts.candidates.get(run.settings.family, [])[1:]
-            if leader() == cell and (better := refinement.improved(run, others)) is not run:
-                lend(cell, better)
-        if (better := refinement.polished(run := self._on_wider(cell))) is not run:
-            better = wider.advance(wider.run_from(better.result.parameters, better.settings), 2)
-            self._projections[cell] = Projection.by_theory(better, wider)
-
-    def _on_wider(self, cell: Cell) -> Run:
-        wider, known = self._search.wider, self._projections[cell]
-        assert wider is not None
-        if known.subsamples == (wider,):
-            return known.run
-        return wider.advance(wider.run_from(known.run.result.parameters, self._grid[cell]), _WIDER_PASSES)
-
     def _promote(self) -> dict[Cell, Projection]:
         wider = self._search.wider
         while True:
@@ -194,7 +150,7 @@ class Screening:
         wider = self._search.wider
         assert wider is not None
         current_progress().stage(f"Screening {len(cells)} model(s) on more rows")
-        runs = wider.map(self._on_wider, cells)
+        runs = wider.map(partial(fitted_on, wider), [self._projections[cell] for cell in cells])
         self._projections |= {cell: Projection.by_theory(run, wider) for cell, run in zip(cells, runs, strict=True)}
 
     def _finish(self, cells: list[Cell]) -> None:
@@ -236,17 +192,6 @@ def _status(projection: Projection) -> str:
     if projection.run.converged:
         return "ok"
     return "not converged" if projection.run.finished else "stopped: too far behind"
-
-
-def _neighbours(cell: Cell, grid: dict[Cell, Settings]) -> list[Cell]:
-    """The next sizes down and up of the same model, and the freest model of the same size."""
-    name, size = cell
-    sizes = [other for each, other in grid if each == name]
-    place = sizes.index(size)
-    freest = max((other for other in grid if other[1] == size), key=freedom)
-    return [
-        other for other in (*((name, each) for each in sizes[max(place - 1, 0) : place + 2]), freest) if other != cell
-    ]
 
 
 def _unfittable(grid: dict[Cell, Settings], table: PreparedTable) -> dict[Cell, str]:
