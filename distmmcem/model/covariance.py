@@ -41,7 +41,12 @@ class CovarianceModel:
         return sum(copies[letter] * size for letter, size in zip(self.name, sizes, strict=False))
 
     def contains(self, other: "CovarianceModel") -> bool:
-        return all("IEV".index(mine) >= "IEV".index(its) for mine, its in zip(self.name, other.name, strict=False))
+        return _contains(self.name, other.name)
+
+
+@cache
+def _contains(outer: str, inner: str) -> bool:
+    return all("IEV".index(mine) >= "IEV".index(its) for mine, its in zip(outer, inner, strict=False))
 
 
 # Volume and shape

@@ -49,7 +49,9 @@ def _find_starts(
     weights, covariances = settings.weights_init, settings.covariances_init
     means = None if settings.means_init is None else settings.means_init - table.origin
     if search is None:
-        assert weights is not None and means is not None and covariances is not None  # noqa: PT018
+        assert weights is not None
+        assert means is not None
+        assert covariances is not None
         return [Parameters(weights / weights.sum(), means, covariances)]
     current_progress().stage("Finding a start")
     leader, *others = runs = first_race(search, replace(settings, means_init=means))

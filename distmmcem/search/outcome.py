@@ -44,7 +44,10 @@ def _find_rival(run: Run, search: Search) -> Rival | None:
     rows, tried = search.rows, 0
     labels = rows.describe(run).posteriors.argmax(axis=1)
     level = rows.score(run).objective / run.score.n_rows
-    for other in search.candidates.get(run.settings.family, ()):
+    candidates = search.candidates.get(run.settings.family)
+    if candidates is None and run.settings.means_init is None and run.settings.n_init != 1:
+        candidates = search.best(run.settings, most=10)  # a grid's winner that was not among its first leaders
+    for other in candidates or ():
         if tried == _MOST_TRIED or rows.flaw(other) or level - other.score.objective / run.score.n_rows > 2 * _CLOSE:
             break
         if _adjusted_rand_index(labels, rows.describe(other).posteriors.argmax(axis=1), rows.weights) < _SAME_LABELS:

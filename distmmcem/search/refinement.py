@@ -84,7 +84,7 @@ class Refinement:
         if 2 * _FIRST_ROWS * size < len(wider.cells):
             fewer = Subsample.of(self._search.sample.trimmed(_FIRST_ROWS * size), wider.floor)
             population = self._evolve(population, fewer, generator, patience)[:_FINALISTS]
-            population, patience = [run, *population], math.ceil(patience / 2)
+            population = [run, *population]
             population = ranked(wider, wider.map(partial(self._settled, rows=wider), population))[:_FINALISTS]
             best = self._evolve(population, wider, generator, 2)[0]
         else:

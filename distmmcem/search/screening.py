@@ -1,4 +1,4 @@
-"""Screening: rank a grid on subsamples, then fit the contenders to all rows in shared passes."""
+"""Screening: rank a grid on samples, then fit the contenders to all rows in shared passes."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -129,7 +129,14 @@ class Screening:
         for cell in cells:
             self._grid[cell] = self._safeguards.with_weak_prior(self._grid[cell])
             self._finals.pop(cell, None)
-        self._project(dict(zip(cells, starts.rows.map(searched, cells), strict=True)))
+        # A fit that is sound, but wild, keeps what it has found on more rows than the search's.
+        wider = self._search.wider
+        lost = [cell for cell in cells if wider is None or self._projections[cell].flaw]
+        for cell in [cell for cell in cells if cell not in lost]:
+            assert wider is not None
+            run = wider.run_from(self._projections[cell].run.result.parameters, self._grid[cell])
+            self._projections[cell] = Projection.by_theory(wider.advance(run, 2 * WIDER_PASSES), wider)
+        self._project(dict(zip(lost, starts.rows.map(searched, lost), strict=True)))
         return bool(cells)
 
     def _promote(self) -> dict[Cell, Projection]:
