@@ -113,9 +113,7 @@ def test_the_threaded_scheduler_streams_what_does_not_fit(monkeypatch, small_blo
     alive = []
 
     def count(*_):
-        alive.append(
-            sum(isinstance(each, passes._Packed) and each.tiles.values.size < 6000 for each in gc.get_objects())
-        )
+        alive.append(sum(type(each) is passes._Packed and each.tiles.values.size < 6000 for each in gc.get_objects()))
 
     store = write_zarr(tmp_path / "x.zarr", X, (600, 4))
     with Callback(finish=count):
