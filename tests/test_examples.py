@@ -60,6 +60,8 @@ def test_multiple_imputation():
 def test_the_papers_study(tmp_path):
     printed = run("paper/run.py", "out", "--known=1", "--g=0", "--both=0", "--diabetes=0", "--imputations=3")
     assert "Model known: 1 replicates" in printed
+    assert re.search(r"density better than imputation .* \*\*held\*\*", printed)
+    assert re.search(r"unbalanced and overlap .* \*\*undecided\*\*", printed)
     kl = pd.read_csv("out/results.csv").groupby("method")["kl"].median()
     assert kl["complete"] < kl["MMCEM2"] < kl["imputation"]
     assert (tmp_path / "out/kl.png").exists()

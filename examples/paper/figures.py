@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import claims
 import designs
 import pandas as pd
 from matplotlib import colormaps
@@ -22,35 +23,42 @@ def write_report(results: pd.DataFrame, folder: Path) -> str:
             _box_plots(synthetic, measure, designs.SYNTHETIC, (14, 3.2)).savefig(folder / f"{measure}.png", dpi=80)
     if len(diabetes):
         _box_plots(diabetes, "ari", list(designs.DIABETES), (9, 4)).savefig(folder / "diabetes.png", dpi=80)
-    if len(chosen := results[(results["study"] != "known") & (results["method"] != "truth")]):
+    if len(chosen := results[results["study"] != "known"]):
         _sizes(chosen).savefig(folder / "sizes.png", dpi=80)
 
-    medians = results.groupby(["study", "setting", "method"])[["kl", "ari"]].median()
     parts = []
-    for study in [study for study in TITLES if study in medians.index]:
-        mine, kl, ari = results[results["study"] == study], *(medians.loc[study][each].unstack() for each in LABELS)
-        rows = {"median ARI, mean over settings": ari.mean()}
-        if study != "diabetes":
-            rows["ARI below the true parameters', worst setting"] = ari.rsub(ari["truth"], axis=0).max()
-            rows["median KL, mean over settings"] = kl.mean()
-            rows["median KL / complete data's, mean over settings"] = kl.div(kl["complete"], axis=0).mean()
-            rows["the same, median over settings"] = kl.div(kl["complete"], axis=0).median()
-        if study != "known":
-            rows["share with G = 3"] = (mine["G"] == 3).groupby(mine["method"]).mean()
-            rows["mean G"] = mine.groupby("method")["G"].mean()
-        rows["share degenerate"] = mine.groupby("method")["degenerate"].mean()
-        parts += [f"{TITLES[study]}: {mine['replicate'].nunique()} replicates", _markdown(pd.DataFrame(rows).T)]
-        if study == "known":
-            parts += ["Median KL", _markdown(kl), "Median ARI", _markdown(ari, ["truth", *METHODS])]
-        if study == "diabetes":
-            parts += ["Median ARI", _markdown(ari)]
+    for study, mine in _panels(results):
+        counts = mine.groupby("method")["replicate"].nunique()
+        summary = _summary(study, mine)[METHODS].map("{:.3f}".format)
+        parts += [
+            f"## {TITLES[study]}: {counts.max():,} replicates, {counts['imputation']:,} with imputation",
+            _markdown(claims.HEADER, claims.verdicts(study, mine)),
+            _markdown(["", *METHODS], summary.reset_index().to_numpy().tolist()),
+        ]
     return "\n\n".join(parts)
 
 
-def _markdown(table: pd.DataFrame, columns: list[str] = METHODS) -> str:
-    lines = [["", *columns], ["---"] * (1 + len(columns))]
-    lines += [[name, *(f"{row[column]:.3f}" for column in columns)] for name, row in table.iterrows()]
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+def _summary(study: str, results: pd.DataFrame) -> pd.DataFrame:
+    medians = results.groupby(["setting", "method"])[["kl", "ari", "true_ari"]].median()
+    kl, ari, true_ari = (medians[measure].unstack() for measure in medians)
+    if study == "diabetes":
+        rows = {f"median ARI, holes in {setting}": ari.loc[setting] for setting in designs.DIABETES}
+    else:
+        rows = {
+            "median ARI, mean over settings": ari.mean(),
+            "below the true parameters', at worst": (true_ari - ari).max(),
+            "median KL, mean over settings": kl.mean(),
+            "times the complete data's": kl.div(kl["complete"], axis=0).mean(),
+        }
+    if study != "known":
+        rows["share with G = 3"] = (results["G"] == 3).groupby(results["method"]).mean()
+        rows["mean G"] = results.groupby("method")["G"].mean()
+    rows["share degenerate"] = results.groupby("method")["degenerate"].mean()
+    return pd.DataFrame(rows).T
+
+
+def _markdown(header: list[str], rows: list[list[str]]) -> str:
+    return "\n".join(f"| {' | '.join(line)} |" for line in [header, ["---"] * len(header), *rows])
 
 
 def _panels(results: pd.DataFrame) -> list[tuple[str, pd.DataFrame]]:

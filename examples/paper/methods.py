@@ -4,6 +4,7 @@ import statistics
 import warnings
 import zlib
 
+import augmentation
 import designs
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -39,8 +40,7 @@ def run_method(method, complete, holed, study, model, seed, n_imputations):
     """The fitted mixtures, whose average is the density estimate, and a label for each row."""
     options = {"study": study, "model": model, "random_state": seed}
     if method == "imputation":  # as Mclust would fit them: from agglomeration alone
-        gaussian = dm.GaussianMixture(1, method="exact", random_state=seed).fit(holed)
-        tables = gaussian.sample_imputations(holed, n_imputations)
+        tables = augmentation.impute(holed, n_imputations, np.random.default_rng(seed))
         fits = [estimate(rows, method="exact", n_init=1, tol=1e-5, **options) for rows in tables]
         partitions = [fit.predict(rows) for fit, rows in zip(fits, tables, strict=True)]
         return fits, majority_vote(partitions, [fit.n_components for fit in fits])
@@ -56,12 +56,11 @@ def run_method(method, complete, holed, study, model, seed, n_imputations):
     return [fit], fit.predict(complete if method == "complete" else holed)
 
 
-def replicate(study, setting, number, n_imputations):
+def replicate(study, setting, number, methods, n_imputations):
     """A record for each method. The data depends on the setting and the number, so the studies share it."""
     generator = np.random.default_rng([zlib.crc32(setting.encode()), number])
-    common = {"study": study, "setting": setting, "replicate": number}
     if study == "diabetes":
-        (complete, holed, classes), truth, records = designs.diabetes(setting, generator), None, []
+        (complete, holed, classes), truth, best_ari = designs.diabetes(setting, generator), None, np.nan
     else:
         letter, mechanism = setting.split()
         truth = designs.Scenario.named(letter)
@@ -70,11 +69,11 @@ def replicate(study, setting, number, n_imputations):
         probes = truth.draw(KL_DRAWS, generator)[0]
         true_log_density = truth.log_density(probes)
         best_ari = adjusted_rand_score(classes, truth.log_joint(holed).argmax(axis=1))
-        records = [{**common, "method": "truth", "kl": 0.0, "ari": best_ari, "G": 3, "degenerate": False}]
 
+    records = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # degenerate fits are recorded
-        for method in METHODS:
+        for method in methods:
             fits, labels = run_method(method, complete, holed, study, truth and truth.model, number, n_imputations)
             kl = np.nan
             if truth is not None:
@@ -82,10 +81,13 @@ def replicate(study, setting, number, n_imputations):
                 kl = np.mean(true_log_density - log_density)
             records.append(
                 {
-                    **common,
+                    "study": study,
+                    "setting": setting,
+                    "replicate": number,
                     "method": method,
                     "kl": kl,
                     "ari": adjusted_rand_score(classes, labels),
+                    "true_ari": best_ari,
                     "G": statistics.mode(fit.n_components for fit in fits),
                     "degenerate": any(fit.degenerate_ for fit in fits),
                 }
