@@ -18,6 +18,11 @@ Source: TypeAlias = Any
 Json: TypeAlias = dict[str, Any]
 """The plain values of a JSON object."""
 
+Levels = tuple[str | bool | int | float, ...]
+"""The values of a categorical column, all of one type."""
+UNSEEN = -1
+"""In place of a level's position, for a value that is none of them."""
+
 
 def is_a(source: Source, library: str, *classes: str) -> bool:
     """Without importing the library, which whoever made such an object has done."""

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Protocol, TypeAlias, Union, cast
+from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeAlias, Union, cast
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from distmmcem.common.arrays import Source, is_a
+from distmmcem.common.arrays import Levels, Source, is_a
 from distmmcem.errors import listed
 from distmmcem.io.codes import Codes, EachColumn
 from distmmcem.io.options import ReadOptions
@@ -65,6 +65,13 @@ class TabularLayout(Layout):
     types: Mapping[str, pa.DataType] = field(default_factory=dict)  # where the file declares them
 
 
+class Sides(NamedTuple):
+    """Of the columns that have text cells such as "<0.5", whose limits stand in `Table.cells`."""
+
+    columns: tuple[int, ...]  # their positions, ascending
+    values: RowSource  # (n, len(columns)): -1 below the limit, 1 above it, else 0
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Table:
     """Rows of numbers with holes, as `open_table` returns them. `shape` and `columns` are public."""
@@ -77,6 +84,9 @@ class Table:
     left_out: Mapping[str, str] = field(default_factory=dict)  # columns, and what they hold
     codes: EachColumn = ()  # as its reader found them, to be put under their labels in `missing_values`
     from_file: bool = False  # then results are lazy even if the numbers are in memory
+    levels: Mapping[int, Levels] = field(default_factory=dict)
+    """Of the categorical columns, by position. Their cells are places among these, or UNSEEN for another value."""
+    sides: Sides | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
