@@ -21,6 +21,7 @@ def open_table(
     missing_values: _Codes | _ByColumn | Iterable[float | str | _ByColumn] | None = None,
     *,
     exclude: Iterable[Hashable] | None = None,
+    categorical: Iterable[Hashable] | None = None,
     storage_options: Mapping[str, object] | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
@@ -49,6 +50,10 @@ def open_table(
         ``{"age": [98, 99]}``, and a list may hold both: ``[-999, {"age": 99}]``.
     exclude
         Columns to leave out, by name or by position.
+    categorical
+        Columns to read as levels, by name or by position, whatever they hold. "auto" takes the text, boolean and
+        categorical columns, and leaves out identifiers, dates and those with one level. Finding the levels of lazy
+        data takes a pass over those columns.
     storage_options
         Passed to fsspec to open a URL.
     delimiter, decimal, encoding, header, skip_rows
@@ -62,6 +67,8 @@ def open_table(
     <Table of 2 rows x 2 columns: 'age', 'height'>
     """
     text = TextOptions(delimiter, decimal, encoding, header, skip_rows)
-    options = make_options(columns, variable, feature_dim, mask, missing_values, storage_options, text, exclude)
+    options = make_options(
+        columns, variable, feature_dim, mask, missing_values, storage_options, text, exclude, categorical
+    )
     with showing_progress():
         return read_source(source, options)

@@ -19,7 +19,8 @@ from distmmcem.errors import listed
 from distmmcem.imputation.filling import Imputation
 from distmmcem.io.read.layouts import GridLayout
 from distmmcem.io.read.variables import Variable
-from distmmcem.io.table import Table, TabularLayout
+from distmmcem.io.table import RowSource, Table, TabularLayout, joined
+from distmmcem.io.write.columns import with_levels, with_limits
 from distmmcem.io.write.results import Batch, Output, Result
 from distmmcem.io.write.variables import as_variables
 from distmmcem.model.domain import Domain
@@ -71,12 +72,12 @@ class Tally:
     filled: int = 0
     outside: int = 0  # the observed range
 
-    def counting(self, domain: Domain, blocks: Iterator[Cells]) -> Iterator[Cells]:
+    def counting(self, domain: Domain, categorical: list[int], blocks: Iterator[Cells]) -> Iterator[Cells]:
         for block in blocks:
             rows, columns = np.nonzero(np.isnan(block[:, 0]))
             values, (low, high) = block[rows, 1, columns], domain.bounds.astype(block.dtype)[:, columns]
             self.filled += int(np.count_nonzero(~np.isnan(values)))
-            self.outside += int(np.count_nonzero((values < low) | (values > high)))
+            self.outside += int(np.count_nonzero(((values < low) | (values > high)) & ~np.isin(columns, categorical)))
             yield block
 
 
@@ -88,30 +89,45 @@ def imputations(imputation: Imputation, keep: Sequence[str] | None, shape: Shape
     def written(blocks: Iterator[Cells]) -> Output:
         """From (n, 2, d) blocks, before and after."""
         if not shape.flags:
-            return _of_cells(table, (block[:, 1] for block in blocks), keep, shape.own_variables)
-        first, second = _twice(blocks)
-        before = _of_cells(table, (block[:, 0] for block in first), keep, shape.own_variables)
-        return _with_flags(_of_cells(table, (block[:, 1] for block in second), keep, shape.own_variables), before)
+            output = _of_cells(table, (block[:, 1] for block in blocks), keep, shape.own_variables)
+        else:
+            first, second = _twice(blocks)
+            before = _of_cells(table, (block[:, 0] for block in first), keep, shape.own_variables)
+            after = _of_cells(table, (block[:, 1] for block in second), keep, shape.own_variables)
+            output = _with_flags(after, before)
+        return with_levels(output, complete=not table.layout.gridded)
 
+    counting = partial(tally.counting, domain, list(table.levels))
     if shape.n_copies:
         streams = (imputation.stream_copy(shape.seed, index) for index in range(shape.n_copies))
-        copies = [written(tally.counting(domain, stream)).batches for stream in streams]
-        output = replace(written(np.stack([block] * 2, axis=1) for block in _as_they_are(table)), copies=copies)
+        copies = [written(counting(stream)).batches for stream in streams]
+        output = replace(written(np.stack([block] * 2, axis=1) for block in _incomplete(table)), copies=copies)
         whole = whole if imputation.bounds is None else domain.stays_whole(imputation.bounds)
     else:
-        output = written(tally.counting(domain, imputation.stream_means()))
+        output = written(counting(imputation.stream_means()))
     return replace(output, integers=partial(_integers, table, whole)), tally
 
 
 def conversion(table: Table, keep: Sequence[str] | None, own_variables: bool = False) -> Output:
-    output = _of_cells(table, _as_they_are(table), keep or (), own_variables)
+    output = _of_cells(table, _as_they_are(table.cells), keep or (), own_variables, limits=True)
+    output = with_limits(with_levels(output, complete=False))
     return replace(output, integers=partial(_integers, table, np.ones(table.shape[1], bool)))
 
 
-def _as_they_are(table: Table) -> Iterator[Cells]:
-    return stream_rows(
-        table.cells, RowJob(_unchanged, (table.shape[1],), table.cells.dtype, extra_columns=0, n_bytes=0)
-    )
+def _as_they_are(cells: RowSource) -> Iterator[Cells]:
+    return stream_rows(cells, RowJob(_unchanged, (cells.shape[1],), cells.dtype, extra_columns=0, n_bytes=0))
+
+
+def _incomplete(table: Table) -> Iterator[Cells]:
+    """With holes where only a limit is known."""
+    if table.sides is None:
+        yield from _as_they_are(table.cells)
+        return
+    width, limited = table.shape[1], list(table.sides.columns)
+    for block in _as_they_are(joined([table.cells, table.sides.values], list(range(width + len(limited))))):
+        cells = block[:, :width].copy()
+        cells[:, limited] = np.where(block[:, width:] == 0, cells[:, limited], np.nan)
+        yield cells
 
 
 def _twice(blocks: Iterator[Cells]) -> tuple[Iterator[Cells], Iterator[Cells]]:
@@ -151,16 +167,25 @@ def _with_flags(output: Output, before: Output) -> Output:
     return replace(output, results=[*output.results, *flags.values()], batches=batches)
 
 
-def _of_cells(table: Table, blocks: Iterator[Cells], keep: Sequence[str], own_variables: bool) -> Output:
-    """With `own_variables`, a variable for each column stays that, and does not become one of them all."""
+def _of_cells(
+    table: Table, blocks: Iterator[Cells], keep: Sequence[str], own_variables: bool, limits: bool = False
+) -> Output:
+    """With `own_variables`, a variable for each column stays that, and does not become one of them all.
+
+    Columns are always apart if they differ in type: if some are categorical, or are to be written with their `limits`.
+    """
+    apart = bool(table.levels or (limits and table.sides))
     names, layout, blocks = list(map(str, table.labels)), table.layout, _counted(table, blocks)
     carried = carried_columns(table, [name for name in keep if name not in names])
     if isinstance(layout, GridLayout):
         choice = layout.choice
         named = bool(choice.first.name) and isinstance(choice.feature_dim, str)
-        if named if choice.alone else own_variables or choice.feature_dim is not None:
+        if named if choice.alone else apart or own_variables or choice.feature_dim is not None:
             results, batches = as_variables(layout, names, blocks)
             return Output(table, results, carried, batches)
+    if apart:
+        batches = (dict(zip(names, block.T, strict=True)) for block in blocks)
+        return Output(table, [Result(name, None, [name]) for name in names], carried, batches)
     result = Result("data", "column", names, _coordinate("column", np.array(names, object)) if table.columns else None)
     return Output(table, [result], carried, ({result.name: block} for block in blocks))
 
@@ -172,6 +197,12 @@ def _integers(table: Table, keep_whole: Flags, with_holes: bool, together: Seque
     """
     names, declared = list(map(str, table.labels)), _declared_types(table)
     whole = np.array([name not in declared or pa.types.is_integer(declared[name]) for name in names])
+    whole[list(table.sides.columns if table.sides else ())] = False
+    foreign = isinstance(table.layout, GridLayout) and not table.layout.choice.contents.is_ours
+    for j, levels in table.levels.items():  # a column that stands by itself has its own type
+        whole[j] &= foreign and type(levels[0]) is int
+    keep_whole = keep_whole | np.isin(range(len(names)), list(table.levels))
+    table = replace(table, levels={}, sides=None)
     for look in (Ranges.of_first, Ranges.of):
         if whole.any():
             ranges = look(Rows(table), without_empty=with_holes and table.layout.gridded)
@@ -192,7 +223,7 @@ def _declared_types(table: Table) -> dict[str, pa.DataType]:
     if not isinstance(layout, GridLayout) or layout.choice.contents.is_ours:
         return {}
     choice = layout.choice
-    floats = [part for part in choice.parts if part.variable.dtype.kind == "f" or part.variable.decoding().packed]
+    floats = [part for part in choice.parts if part.variable.dtype.kind not in "biu" or part.variable.decoding().packed]
     return {str(choice.names[j] if choice.names else j): pa.float64() for part in floats for j in part.columns}
 
 

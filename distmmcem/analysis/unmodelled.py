@@ -6,22 +6,26 @@ import dask.array as da
 import numpy as np
 
 from distmmcem.analysis.ranges import Ranges
-from distmmcem.common.arrays import Floats, Source
+from distmmcem.common.arrays import UNSEEN, Floats, Source
 from distmmcem.engine.blocks import in_blocks
 from distmmcem.engine.rows import Rows
-from distmmcem.io.table import Array, Layout, Table, some_columns
+from distmmcem.engine.sizing import plan_blocks
+from distmmcem.io.table import Array, Layout, RowSource, Table, some_columns
 
 Constants = dict[int, float]
 """By the column's position; NaN for one that is never observed."""
 
 
 def find_constants(rows: Rows) -> Constants:
-    """A column of infinities is not among them, and none is if all would be: the fit then says what is wrong."""
+    """None is if all would be. Nor is a column of infinities, or one with limits: the fit then says what is wrong."""
+    table = rows.table
+    rows = rows._replace(table=replace(table, cells=_without_unseen(table), levels={}, sides=None))
     first = Ranges.of_first(rows)
     if (first.lowest < first.highest).all():
         return {}
     ranges = Ranges.of(rows)
     empty, constant = ranges.lowest > ranges.highest, (ranges.lowest == ranges.highest) & np.isfinite(ranges.lowest)
+    constant[list(table.sides.columns if table.sides else ())] = False
     if (empty | constant).all():
         return {}
     return {int(j): np.nan if empty[j] else float(ranges.lowest[j]) for j in np.flatnonzero(empty | constant)}
@@ -32,8 +36,14 @@ def without_constants(table: Table, constants: Constants) -> Table:
     if not constants:
         return table
     kept = [j for j in range(table.shape[1]) if j not in constants]
-    names = tuple(str(table.labels[j]) for j in kept)
-    return replace(table, cells=some_columns(table.cells, kept), columns=names, layout=_Widened(table, constants))
+    return replace(table.only(kept), layout=_Widened(table, constants))
+
+
+def _without_unseen(table: Table) -> RowSource:
+    if not table.levels:
+        return table.cells
+    cells = table.cells if isinstance(table.cells, np.ndarray) else in_blocks(table.cells, plan_blocks(table.cells, 1))
+    return np.where((cells == UNSEEN) & np.isin(range(table.shape[1]), list(table.levels)), np.nan, cells)
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ from distmmcem.engine.rows import ClassNames
 from distmmcem.errors import listed
 from distmmcem.interface.arguments import NamedLabels
 from distmmcem.io.codes import codes_in
+from distmmcem.io.levels import as_frame
 from distmmcem.io.read.layouts import GridLayout
 from distmmcem.io.read.text.numbers import missing_words
 from distmmcem.io.table import Array, Table, TabularLayout, some_columns
@@ -76,8 +77,11 @@ def _column(table: Table, name: str) -> tuple[Iterator["pd.Series | np.ndarray"]
         raise ValueError(
             f"There is no column {name!r} of labels. Choose from: {listed(dict.fromkeys([*others, *names]), 30)}."
         )
-    alone = Table(some_columns(table.cells, [names.index(name)]))
-    return (batch["data"][:, 0] for batch in conversion(alone, None).batches), rest
+    position = names.index(name)
+    batches = (batch["data"][:, 0] for batch in conversion(Table(some_columns(table.cells, [position])), None).batches)
+    if position in table.levels:
+        return (as_frame(batch[:, None], [name], {0: table.levels[position]})[name] for batch in batches), rest
+    return batches, rest
 
 
 def _as_number(text: str) -> int | None:

@@ -3,10 +3,11 @@
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 
-from distmmcem.common.arrays import Source
+from distmmcem.common.arrays import Levels, Source
 from distmmcem.errors import DataWarning, listed, warn
 from distmmcem.io.codes import Code, Codes, ColumnCode, EachColumn, codes_in
 
@@ -40,6 +41,13 @@ class ReadOptions:
     numbered: bool = False  # as in a file or a DataFrame, columns without names are known by their numbers
     fitted: Mapping[str, str] = field(default_factory=dict)  # a model's `Table.names_used`, for data that has them
     for_model: bool = False  # `columns` are a fitted model's; a source without names is taken as it comes
+    categorical: Literal["auto"] | Sequence[Hashable] = ()
+    levels: Mapping[str, Levels] = field(default_factory=dict)  # a model's, by `model_labels`. Empty ones are found
+    censored: Sequence[Hashable] = ()  # numbers, even if most or all cells are such as "<0.5"
+
+    @property
+    def expects_text(self) -> bool:
+        return bool(self.categorical or self.levels or self.censored)
 
     def refuse(self, what: str, *names: str) -> None:
         """An option that would be ignored is a mistake."""
@@ -74,12 +82,52 @@ class ReadOptions:
         ]
         return set() if self.for_model and self.columns is not None else set(self._find(wanted, names, named))
 
+    def not_excluded(self, labels: Sequence[Hashable]) -> list[int]:
+        excluded = self.excluded(labels)
+        return [j for j in range(len(labels)) if j not in excluded] or self.choose(labels)[0]
+
+    def categories(self, labels: Sequence[Hashable], positions: list[int]) -> dict[int, Levels]:
+        """Those of the chosen columns that are named as categorical, and their levels if they are given."""
+        if not self.levels and self.categorical in ("auto", ()):
+            return {}
+        names, named = _as_names(labels)
+        found = [] if self.categorical == "auto" else self._find_each(self.categorical, names, named, "categorical")
+        if absent := [names[j] for j in found if j not in positions]:
+            raise ValueError(
+                f"categorical= names {listed(absent)}, which is not among the chosen columns. Add it to columns=, or "
+                "leave it out of categorical=."
+            )
+        if both := [names[j] for j in self.censored_among(labels) if j in found]:
+            raise ValueError(f"Column {listed(both)} is in both categorical= and censored=. Name it in one.")
+        given = self.levels_among(self._names(names, named, positions), len(positions))
+        return dict.fromkeys(found, ()) | {positions[k]: levels for k, levels in given.items()}
+
+    def censored_among(self, labels: Sequence[Hashable]) -> list[int]:
+        """Their positions. For a model, every column that is not categorical may have limits."""
+        return (
+            self._find_each(self.censored, *_as_names(labels), "censored")
+            if self.censored and not self.for_model
+            else []
+        )
+
+    def model_labels(self, names: Sequence[str] | None, width: int) -> Sequence[str]:
+        """What a model calls the columns of a table that has these names."""
+        numbers = list(map(str, range(width)))
+        if self.for_model and self.columns is not None:
+            return [*map(str, self.columns), *[""] * width][:width]
+        return names if names and (not self.for_model or set(names) == set(numbers)) else numbers
+
+    def levels_among(self, names: Sequence[str] | None, width: int) -> dict[int, Levels]:
+        """The given ones, by position in such a table."""
+        labels = enumerate(self.model_labels(names, width))
+        return {k: tuple(self.levels[label]) for k, label in labels if label in self.levels}
+
     def name(self, labels: Sequence[Hashable], positions: list[int]) -> tuple[list[int], tuple[str, ...] | None]:
         names, named = _as_names(labels)
         chosen, counts = tuple(names[position] for position in positions), Counter(names)
         if repeated := sorted({name for name in chosen if counts[name] > 1}):
             raise ValueError(f"More than one column is called {listed(repeated)}. Give them distinct names.")
-        return positions, chosen if named or (self.numbered and list(chosen) != names) else None
+        return positions, self._names(names, named, positions)
 
     def codes_by_column(
         self, labels: Sequence[Hashable], positions: Sequence[int], groups: Mapping[str, Sequence[int]] | None = None
@@ -101,6 +149,17 @@ class ReadOptions:
                 own.setdefault(position, []).append(code)
         return [(*general, *own.get(position, ())) for position in positions]
 
+    def _names(self, names: list[str], named: bool, positions: list[int]) -> tuple[str, ...] | None:
+        chosen = [names[position] for position in positions]
+        return tuple(chosen) if named or (self.numbered and chosen != names) else None
+
+    def _find_each(self, columns: Sequence[Hashable], names: list[str], named: bool, option: str) -> list[int]:
+        places = {name: position for position, name in enumerate(names)}
+        found = {wanted: places.get(str(wanted), _as_position(wanted, len(names))) for wanted in as_columns(columns)}
+        if absent := [wanted for wanted, place in found.items() if place is None]:
+            raise ValueError(f"{option}= names {listed(absent)}, which the data lacks. {_describe(names, named)}.")
+        return [place for place in found.values() if place is not None]
+
     def _finds_columns(self, named: bool) -> bool:
         """Whether a model's columns are looked for. Otherwise they are taken as they come."""
         return named or (self.numbered and all(str(column).isdigit() for column in self.columns or ()))
@@ -116,30 +175,15 @@ class ReadOptions:
         return [place for place in found if place is not None]
 
 
-def choose_numeric(
-    labels: Sequence[Hashable], kinds: Sequence[str | None], options: ReadOptions, flags: Sequence[bool] = ()
-) -> tuple[list[int], tuple[str, ...] | None, dict[str, str]]:
-    """As `ReadOptions.choose`, for columns of mixed `kinds` (None for numbers), with those that were left out."""
-    left_out = {}
-    positions: list[int] = []
-    if options.lenient and options.columns is None:
-        kinds = [kind or ("true or false" if j < len(flags) and flags[j] else None) for j, kind in enumerate(kinds)]
-        excluded = options.excluded(labels)
-        free = [j for j, label in enumerate(labels) if str(label) not in options.spared and j not in excluded]
-        left_out = {str(labels[j]): kind for j in free if (kind := kinds[j])}
-        positions, names = options.name(labels, [j for j in free if not kinds[j]])
-    if not positions:
-        positions, names = options.choose(labels)
-    require_numeric({str(labels[j]): kinds[j] for j in positions})
-    return positions, names, left_out
+def as_columns(given: Source) -> tuple[Hashable, ...]:
+    """From an argument that names none, one or several."""
+    return () if given is None else (given,) if isinstance(given, str | int | np.integer) else tuple(given)
 
 
-def require_numeric(kinds: Mapping[str, str | None]) -> None:
-    if found := describe_kinds({name: kind for name, kind in kinds.items() if kind}):
-        raise ValueError(
-            f"Only numbers can be fitted, which rules out {found}. Convert them, or choose others with columns= or "
-            "exclude=."
-        )
+def as_categorical(given: Source) -> Literal["auto"] | tuple[Hashable, ...]:
+    if isinstance(given, bool):
+        raise TypeError(f"categorical= takes 'auto' or a list of columns, not {given}.")
+    return "auto" if isinstance(given, str) and given == "auto" else as_columns(given)
 
 
 def warn_of_absent_columns(absent: Mapping[str, Sequence[Hashable]]) -> None:

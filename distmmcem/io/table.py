@@ -16,8 +16,12 @@ from distmmcem.io.options import ReadOptions
 if TYPE_CHECKING:
     import dask.array as da
 
+    from distmmcem.io.categories import Categories
+
 Array: TypeAlias = Union[np.ndarray, "da.Array"]  # by name, since reading a file needs no Dask
 """Of any element type, in memory or lazy."""
+
+_PIECE_CELLS = 2**21
 
 
 class RowSource(Protocol):
@@ -30,8 +34,15 @@ class RowSource(Protocol):
     def __getitem__(self, key: tuple[slice, slice], /) -> Array: ...
 
 
+@dataclass(frozen=True, eq=False)
 class Layout:
     """Gives results the form of the input. This one leaves them as arrays."""
+
+    categories: "Categories | None" = field(default=None, kw_only=True)
+
+    def decoded(self, values: Array) -> Array:
+        """The (n, d) imputed table, with levels in place of their positions."""
+        return values if self.categories is None else self.categories.decoded(values)
 
     @property
     def gridded(self) -> bool:
@@ -44,10 +55,11 @@ class Layout:
 
     def per_cell(self, values: Array, *, imputed: bool) -> Source:
         """Dress an (n, d) result: the `imputed` table itself, or some other figure for each of its cells."""
-        return values
+        return self.decoded(values) if imputed else values
 
     def in_order(self, values: Array, columns: list[int]) -> Source:
         """Some columns of the imputed table, as a transformer gives them: in the table's order, not the input's."""
+        values = self.decoded(values)
         return values if len(columns) == values.shape[1] else values[:, columns]
 
     def stacked(self, tables: list[Source]) -> Source:
@@ -110,7 +122,21 @@ class Table:
         labels = list(map(str, self.labels))
         if len(kept := [j for j, label in enumerate(labels) if label not in names]) == len(labels):
             return self
-        return replace(self, cells=some_columns(self.cells, kept), columns=tuple(labels[j] for j in kept))
+        return self.only(kept)
+
+    def only(self, kept: list[int]) -> "Table":
+        """The columns at these positions, which keep their labels, as names. The layout is still that of all."""
+        had = self.sides.columns if self.sides else ()
+        limited = {k: had.index(j) for k, j in enumerate(kept) if j in had}
+        return replace(
+            self,
+            cells=some_columns(self.cells, kept),
+            columns=tuple(str(self.labels[j]) for j in kept),
+            levels={k: self.levels[j] for k, j in enumerate(kept) if j in self.levels},
+            sides=Sides(tuple(limited), some_columns(self.sides.values, list(limited.values())))
+            if self.sides and limited
+            else None,
+        )
 
     def __repr__(self) -> str:
         return f"<Table of {self.shape[0]:,} rows x {self.shape[1]:,} columns: {listed(self.labels)}>"
@@ -126,13 +152,56 @@ def some_columns(cells: RowSource, positions: list[int]) -> RowSource:
     )
 
 
-@dataclass(frozen=True, eq=False)
-class _SomeColumns:
-    """Of a reader, which stays lazy."""
+def joined(parts: list[RowSource], order: list[int]) -> RowSource:
+    """Tables of one length side by side, with their columns then taken in this order."""
+    if all(isinstance(part, np.ndarray) for part in parts):
+        return some_columns(np.hstack(cast(list[np.ndarray], parts)), order)
+    lazy = [part for part in parts if not isinstance(part, np.ndarray)]
+    if len(lazy) == len(parts) and not any(is_a(part, "dask.array", "Array") for part in parts):
+        return some_columns(_Joined(parts[0], parts[1:]), order)
+    blocks = [in_rows_of(part, row_lengths(lazy[0])) for part in parts]
+    return some_columns(in_rows_of(np.concatenate(blocks, axis=1), blocks[0].chunks[0]), order)
 
+
+def row_lengths(rows: Source) -> tuple[int, ...]:
+    """Of pieces in which a lazy source is well read."""
+    if is_a(rows, "dask.array", "Array"):
+        return tuple(rows.chunks[0])
+    if hasattr(rows, "lengths"):
+        return tuple(filter(None, rows.lengths)) or (0,)
+    most = max(1, _PIECE_CELLS // rows.shape[1])
+    unit = rows.aligned_rows(most) if hasattr(rows, "aligned_rows") else 1
+    length: int = unit * max(1, most // unit)
+    whole, rest = divmod(int(rows.shape[0]), length)
+    return (length,) * whole + (rest,) * (rest > 0 or not whole)
+
+
+def in_rows_of(rows: RowSource, lengths: tuple[int, ...]) -> "da.Array":
+    """As a Dask array of whole rows."""
+    import dask.array as da
+
+    chunks, meta = (lengths, (rows.shape[1],)), np.empty((0, 0), rows.dtype)
+    if isinstance(rows, da.Array):
+        return cast("da.Array", rows.rechunk(chunks, method="tasks"))
+    return cast("da.Array", da.from_array(rows, chunks, name=False, asarray=False, fancy=False, meta=meta))
+
+
+class Derived:
+    """Of a reader, its `rows`, which stays lazy."""
+
+    ndim = 2
+
+    def __getattr__(self, name: str) -> object:
+        """The reader's hints on how it is best read."""
+        if name not in ("aligned_rows", "lengths", "temporary"):
+            raise AttributeError(name)
+        return getattr(self.rows, name)
+
+
+@dataclass(frozen=True, eq=False)
+class _SomeColumns(Derived):
     rows: RowSource
     positions: list[int]
-    ndim = 2
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -142,11 +211,22 @@ class _SomeColumns:
     def dtype(self) -> np.dtype:
         return self.rows.dtype
 
-    def __getattr__(self, name: str) -> object:
-        """The reader's hints on how it is best read."""
-        if name not in ("aligned_rows", "lengths", "temporary"):
-            raise AttributeError(name)
-        return getattr(self.rows, name)
-
     def __getitem__(self, key: tuple[slice, slice]) -> Array:
         return self.rows[key[0], :][:, self.positions[key[1]]]
+
+
+@dataclass(frozen=True, eq=False)
+class _Joined(Derived):
+    rows: RowSource
+    others: list[RowSource]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows.shape[0], sum(part.shape[1] for part in (self.rows, *self.others))
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.result_type(*(part.dtype for part in (self.rows, *self.others)))
+
+    def __getitem__(self, key: tuple[slice, slice]) -> Array:
+        return np.hstack([part[key[0], :] for part in (self.rows, *self.others)])[:, key[1]]

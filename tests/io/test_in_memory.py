@@ -123,7 +123,7 @@ def test_xarray_comes_back_on_its_coordinates(model, lazy):
         (X, {"variable": "x"}, "variable= does not apply"),
         (X, {"columns": [4]}, "no column 4.*numbered 0 to 3"),
         (X[:, 0], {}, r"reshape\(-1, 1\)"),
-        (X.astype(str), {}, "holds text"),
+        (X.astype(str), {}, r"\(text\).*categorical="),
         (FRAME, {"columns": ["a", "z"]}, "no column 'z'"),
         (FRAME, {"columns": ["a", "a"]}, "twice"),
         (FRAME, {"mask": FRAME.isna().sort_index()}, "reindex_like"),

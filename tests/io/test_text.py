@@ -140,7 +140,6 @@ ROWS = "".join(f"{i}.5,{i % 7}.25,{i % 3}.75\n" for i in range(3000))
         ("a,b,c\n" + ROWS + "1,oops,2\n", r"column 'b', row 3,001 \(line 3,002\): 'oops' is not a number"),
         ("a,b\n" + "1,<LOD\n" * 6 + "2,3\n" * 4, "column 'b', row 1 .*'<LOD'"),
         ("a,b\nM,M\n1,2\n3,4\n", "'M' is not a number.*second header line"),
-        ("a,b\n<0.5,<2\n1,2\n3,4\n", "'<0.5' is not a number"),
         ("a,b\nlow,high\n1,2\n3,4\n5,6\n7,low\n", "'low' is not a number"),
         ('a,t\n1,"open\n' + "2,x\n" * 40_000, "line 2 cannot be split.*quote"),
         ("a,b,c\n" + ROWS + '1,"2,5",2\n', "decimal mark ','.*decimal="),

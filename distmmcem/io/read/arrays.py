@@ -1,17 +1,46 @@
 """NumPy, masked and Dask arrays."""
 
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
 import dask.array as da
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 
 from distmmcem.common.arrays import Source, is_a
+from distmmcem.io.levels import Coding
 from distmmcem.io.options import ReadOptions
-from distmmcem.io.read.decoding import Decoding, require_mask, require_numbers
-from distmmcem.io.table import Array, RowSource, Table
+from distmmcem.io.read.columns import choose_columns
+from distmmcem.io.read.decoding import Decoding, Verbatim, is_verbatim, kind_of, require_mask, require_numbers
+from distmmcem.io.read.kinds import DATES, TEXT, TRUTHS, UNTYPED
+from distmmcem.io.read.roles import Stored
+from distmmcem.io.table import Array, Layout, RowSource, Table
+from distmmcem.io.values import Values, values_of
+
+
+@dataclass(frozen=True, eq=False)
+class ArrayLayout(Layout):
+    """An array of integers or truths stays one if all its columns are categorical."""
+
+    dtype: np.dtype
+
+    def decoded(self, values: Array) -> Array:
+        result, columns = super().decoded(values), self.categories.columns if self.categories else {}
+        if len(columns) < values.shape[1] or self.dtype.kind not in "biu":
+            return result
+        fits = can_hold(self.dtype, [each.coding for each in columns.values()])
+        has_holes = isinstance(values, np.ndarray) and np.isnan(values).any()
+        return result.astype(self.dtype) if fits and not has_holes else result
 
 
 def read_array(source: Source, options: ReadOptions) -> Table:
     options.refuse("an array", "variable", "feature_dim")
     array = as_array(source)
+    if isinstance(source, list | tuple) and array.dtype.kind == "U":  # NumPy has made text of their numbers
+        array = np.array(source, object) if options.expects_text else array
     if array.ndim != 2:
         remedy = (
             "Reshape your data with X.reshape(-1, 1) if it is one column, or X.reshape(1, -1) if it is one row."
@@ -19,18 +48,70 @@ def read_array(source: Source, options: ReadOptions) -> Table:
             else "Pass rows by columns, or an xarray object together with feature_dim=."
         )
         raise ValueError(f"Expected a 2-D array, got one of shape {array.shape}. {remedy}")
-    require_numbers(array.dtype, "The data")
-    positions, names = options.choose(range(array.shape[1]))
-    codes = options.codes_by_column(range(array.shape[1]), positions)
     arrays = [array]
     if options.mask is not None:
         if isinstance(options.mask, str):
             raise ValueError(f"mask={options.mask!r} is a name, but this data has no variables. Pass an array.")
         arrays.append(as_array(options.mask))
         require_mask(arrays[1], array.shape)
-    if positions != list(range(array.shape[1])):
-        arrays = [each[:, positions] for each in arrays]
-    return Table(decode(Decoding().with_codes(codes), *arrays), names, codes=codes)
+
+    def read(positions: list[int], decoding: Decoding) -> Array:
+        whole = positions == list(range(array.shape[1]))
+        return decode(decoding, *(each if whole else each[:, positions] for each in arrays))
+
+    return table_of_array(array, read, options)
+
+
+def table_of_array(array: Array, read: Callable[[list[int], Decoding], RowSource], options: ReadOptions) -> Table:
+    """`read` gives some of its columns."""
+    if array.dtype.kind not in "SUT" and not (array.dtype.kind in "mM" and options.expects_text):
+        require_numbers(array.dtype, "The data")
+    options, labels = replace(options, lenient=False), range(array.shape[1])
+    positions, codes = options.choose(labels)[0], partial(options.codes_by_column, labels)
+    kinds = [kind_in_array(array.dtype, options)] * len(labels)
+    if array.dtype == object and isinstance(array, np.ndarray):
+        kinds = [_kind_of_objects(array[:, j]) if j in positions else None for j in labels]
+
+    def numbers(positions: list[int]) -> RowSource:
+        return read(positions, Decoding().with_codes(codes(positions)))
+
+    def values(positions: list[int]) -> Values:
+        if is_verbatim(array.dtype):
+            return values_of(read(positions, Verbatim()))
+        return values_of(numbers(positions), [arrow_type(array.dtype)] * len(positions))
+
+    found = choose_columns(Stored(labels, kinds, codes, numbers, values), options, positions)
+    return found.table(ArrayLayout(array.dtype))
+
+
+def kind_in_array(dtype: np.dtype, options: ReadOptions) -> str | None:
+    """Of each column, where all have one type. Objects are taken for numbers unless text is expected."""
+    if dtype.kind in "SUTO":
+        return UNTYPED if options.expects_text else None if dtype.kind == "O" else TEXT
+    return TRUTHS if dtype.kind == "b" else kind_of(dtype)
+
+
+def arrow_type(dtype: np.dtype) -> pa.DataType | None:
+    """For integers and truths that have been decoded as floats."""
+    return pa.bool_() if dtype.kind == "b" else pa.int64() if dtype.kind in "iu" else None
+
+
+def can_hold(dtype: np.dtype, codings: list[Coding]) -> bool:
+    own = pa.from_numpy_dtype(dtype.newbyteorder("="))
+    return all(coding.fills(own).type == own for coding in codings)
+
+
+def _kind_of_objects(column: np.ndarray) -> str | None:
+    column = np.ma.filled(column, np.nan)
+    inferred = pd.api.types.infer_dtype(column, skipna=True)
+    if inferred in ("floating", "integer", "mixed-integer-float", "empty", "boolean"):
+        return TRUTHS if inferred == "boolean" else None
+    try:
+        with suppress(TypeError):  # the same error comes when the numbers are read
+            Decoding()(column)
+    except ValueError:
+        return UNTYPED
+    return DATES if inferred.startswith(("date", "time")) else None
 
 
 def decode(decoding: Decoding, *arrays: Array) -> Array:

@@ -5,6 +5,7 @@ import pyarrow as pa
 
 from distmmcem.common.arrays import Cells
 from distmmcem.io.read.decoding import Decoding
+from distmmcem.io.read.kinds import CATEGORIES, DATES, TEXT, TRUTHS
 
 
 def kind_of_field(field: pa.Field) -> str | None:
@@ -14,11 +15,13 @@ def kind_of_field(field: pa.Field) -> str | None:
         getattr(kind, "extension_name", None) or (field.metadata or {}).get(b"ARROW:extension:name", b"").decode()
     )
     if types.is_temporal(kind) or extension == "pandas.period":
-        return "dates or times"
-    tests = (types.is_integer, types.is_floating, types.is_decimal, types.is_boolean, types.is_null)
+        return DATES
+    if types.is_boolean(kind):
+        return TRUTHS
+    tests = (types.is_integer, types.is_floating, types.is_decimal, types.is_null)
     if any(test(kind) for test in tests):
         return None
-    return "categories" if types.is_dictionary(kind) else "lists or records" if types.is_nested(kind) else "text"
+    return CATEGORIES if types.is_dictionary(kind) else "lists or records" if types.is_nested(kind) else TEXT
 
 
 def column_cells(column: pa.Array, decoding: Decoding) -> Cells:

@@ -29,11 +29,15 @@ class BinaryRows:
 
     def __getitem__(self, key: tuple[slice, slice]) -> Cells:
         if not os.path.exists(self.path):
-            from distmmcem.common.host import whereabouts  # which loads Dask's cluster code
-
-            raise FileNotFoundError(
-                f"{self.path} cannot be opened on {whereabouts()}. For a cluster, put the data where every worker "
-                "sees it; `distmmcem convert` writes a Zarr store for that."
-            )
+            raise out_of_reach(self.path)
         stored = np.memmap(self.path, self.stored, "r", self.offset, self.shape, self.order)
         return self.decoding(np.array(stored[key[0]]))[:, key[1]]
+
+
+def out_of_reach(path: str) -> FileNotFoundError:
+    from distmmcem.common.host import whereabouts  # which loads Dask's cluster code
+
+    return FileNotFoundError(
+        f"{path} cannot be opened on {whereabouts()}. For a cluster, put the data where every worker sees it; "
+        "`distmmcem convert` writes a Zarr store for that."
+    )

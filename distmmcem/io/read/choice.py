@@ -10,8 +10,8 @@ import numpy as np
 from distmmcem.common.arrays import Source, is_a
 from distmmcem.errors import listed
 from distmmcem.io.codes import EachColumn
-from distmmcem.io.options import ReadOptions, choose_numeric
-from distmmcem.io.read.decoding import Decoding
+from distmmcem.io.options import ReadOptions
+from distmmcem.io.read.decoding import Decoding, is_verbatim
 from distmmcem.io.read.variables import Contents, Variable
 
 _MOST_LABELS = 100_000  # a longer dimension is not searched for a model's columns
@@ -29,10 +29,11 @@ class Part(NamedTuple):
     positions: list[int] | None  # along the feature dimension
     columns: list[int]  # in the table
     codes: EachColumn
+    verbatim: bool
 
     @property
     def decoding(self) -> Decoding:
-        return self.variable.decoding().with_codes(self.codes)
+        return self.variable.verbatim() if self.verbatim else self.variable.decoding().with_codes(self.codes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,11 +42,26 @@ class Choice:
     places: list[Place]  # one for each column
     names: tuple[str, ...] | None
     codes: EachColumn
+    labels: Sequence[Hashable]  # of the columns that there were to choose from
+    positions: list[int]  # among those
     feature_dim: Hashable | None = None
     alone: bool = False  # one variable has all the columns, and their names do not mention it
     mask: Source = None  # of the shape of each variable, or with a last axis for the columns
     left_out: Mapping[str, str] = field(default_factory=dict)
-    among: tuple[list[int], int] | None = None  # with a variable for each column: their positions, and of how many
+    one_each: bool = False  # there is a variable for each column
+    verbatim: bool = False  # text is read as it is
+
+    @property
+    def among(self) -> tuple[list[int], int] | None:
+        """With a variable for each column: their positions, and of how many."""
+        return (self.positions, len(self.labels)) if self.one_each else None
+
+    def only(self, positions: list[int]) -> "Choice":
+        """Some of its `positions`. The names are left to the caller."""
+        at = {position: k for k, position in enumerate(self.positions)}
+        places, codes = [self.places[at[j]] for j in positions], [self.codes[at[j]] for j in positions]
+        _require_same_rows(choice := replace(self, places=places, codes=codes, positions=positions))
+        return choice
 
     @property
     def parts(self) -> list[Part]:
@@ -55,7 +71,8 @@ class Choice:
         parts = []
         for name, own in columns.items():
             positions = [position for column in own if (position := self.places[column].position) is not None]
-            parts.append(Part(self.contents.data[name], positions or None, own, [self.codes[j] for j in own]))
+            variable, codes = self.contents.data[name], [self.codes[j] for j in own]
+            parts.append(Part(variable, positions or None, own, codes, self.verbatim and is_verbatim(variable.dtype)))
         return parts
 
     @property
@@ -81,7 +98,6 @@ def choose(contents: Contents, options: ReadOptions) -> Choice:
         if name is not None and name not in data:
             raise ValueError(f"{option}={name!r} was not found. {_inventory(contents)}")
     choice = _choose(contents, options, {name: each for name, each in contents.measured.items() if name != mask})
-    _require_same_rows(choice)
     return replace(choice, mask=options.mask if mask is None else data[mask])
 
 
@@ -94,7 +110,7 @@ def _choose(contents: Contents, options: ReadOptions, measured: dict[str, Variab
 
     flags = [name for name, each in measured.items() if len(each.dims) > 1 and each.holds_flags]
     matrices = {name: each for name, each in measured.items() if len(each.dims) > 1 and name not in flags}
-    matrices = {name: each for name, each in matrices.items() if not each.kind} or matrices
+    matrices = {name: each for name, each in matrices.items() if not each.kind or _is_wanted(each, options)} or matrices
     if not matrices and len({each.shape for each in measured.values()}) == 1:
         return _of_several(contents, list(measured), None, options)
     dim = _shared_dim(contents, list(matrices.values()), options)
@@ -122,6 +138,11 @@ def _choose(contents: Contents, options: ReadOptions, measured: dict[str, Variab
     )
 
 
+def _is_wanted(variable: Variable, options: ReadOptions) -> bool:
+    """Though it holds no numbers."""
+    return variable.name in (*options.censored, *(() if options.categorical == "auto" else options.categorical))
+
+
 def of_one(contents: Contents, name: str, options: ReadOptions, dim: Hashable | None = None) -> Choice:
     """The variable that has all the columns. A vector is one column."""
     variable = contents.data[name]
@@ -134,7 +155,7 @@ def of_one(contents: Contents, name: str, options: ReadOptions, dim: Hashable | 
     places = [Place(name, None if dim is None else position) for position in positions]
     if not places:
         raise ValueError(f"The data is empty: its dimension {dim!r} has length 0. Pass data that has columns.")
-    return Choice(contents, places, names, codes, dim, alone=True, mask=options.mask)
+    return Choice(contents, places, names, codes, labels, positions, dim, alone=True, mask=options.mask)
 
 
 def column_name(variable: str, label: Hashable) -> str:
@@ -162,13 +183,10 @@ def _of_several(contents: Contents, variables: list[str], dim: Hashable | None, 
 
 def _one_for_each_column(contents: Contents, variables: list[str], options: ReadOptions) -> Choice:
     options.refuse("one variable for each column", "feature_dim")
-    kinds, flags = zip(
-        *((contents.data[name].kind, contents.data[name].holds_flags) for name in variables), strict=True
-    )
-    positions, names, left_out = choose_numeric(variables, kinds, options, flags)
+    positions, names = options.choose(variables)
     places = [Place(variables[position], None) for position in positions]
     codes = _codes(contents, variables, variables, positions, options)
-    return Choice(contents, places, names, codes, left_out=left_out, among=(positions, len(variables)))
+    return Choice(contents, places, names, codes, variables, positions, one_each=True)
 
 
 def _side_by_side(contents: Contents, variables: list[str], dim: Hashable, options: ReadOptions) -> Choice:
@@ -183,10 +201,10 @@ def _side_by_side(contents: Contents, variables: list[str], dim: Hashable, optio
 
     columns = None if options.columns is None else expanded(options.columns)
     options = replace(options, columns=columns, exclude=expanded(options.exclude))
-    kinds = [contents.data[place.variable].kind for _, place in found]
-    positions, names, _ = choose_numeric([name for name, _ in found], kinds, options)
-    codes = _codes(contents, [name for name, _ in found], [place.variable for _, place in found], positions, options)
-    return Choice(contents, [found[position][1] for position in positions], names, codes, dim)
+    labels = [name for name, _ in found]
+    positions, names = options.choose(labels)
+    codes = _codes(contents, labels, [place.variable for _, place in found], positions, options)
+    return Choice(contents, [found[position][1] for position in positions], names, codes, labels, positions, dim)
 
 
 def _codes(

@@ -1,8 +1,8 @@
 """Dask DataFrames."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 
 import dask
 import dask.array as da
@@ -14,11 +14,16 @@ from dask.delayed import Delayed
 from distmmcem.common.arrays import Cells, Source
 from distmmcem.common.host import current_client, local_scheduler
 from distmmcem.io.codes import EachColumn
-from distmmcem.io.options import ReadOptions, choose_numeric
+from distmmcem.io.levels import Coding
+from distmmcem.io.options import ReadOptions
 from distmmcem.io.read.arrays import as_array, decode, with_chunks
+from distmmcem.io.read.columns import choose_columns
 from distmmcem.io.read.decoding import Decoding, require_mask
-from distmmcem.io.read.frames import FrameLayout, describe_kind, frame_cells
+from distmmcem.io.read.frames import FrameLayout, describe_kind, frame_cells, is_written, with_filled
+from distmmcem.io.read.kinds import UNTYPED, require_numeric
+from distmmcem.io.read.roles import Stored
 from distmmcem.io.table import Array, Layout, Table
+from distmmcem.io.values import Batch, Partitioned, Values, as_arrow
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,13 +33,19 @@ class PartitionLayout(Layout):
     positions: list[int]
     lengths: tuple[int, ...]
     marked: list[bool]  # for each chosen column, whether a code or a mask can make holes in it
+    written: list[int]  # the positions of those whose numbers are held as text
 
     def per_cell(self, values: Array, *, imputed: bool) -> Source:
         empty = dd.utils.make_meta(self.frame)
         # Whether a column of integers has holes differs between partitions, and their types must not.
+        codings = self.categories.codings if self.categories else {}
         types = zip(empty.dtypes.iloc[self.positions].items(), self.marked, strict=True)
-        floats = {name: float for (name, dtype), marked in types if _may_change(dtype, marked or not imputed)}
-        dress = partial(_dress, self.positions, floats, imputed)
+        floats = {
+            name: float
+            for k, ((name, dtype), marked) in enumerate(types)
+            if k not in codings and _may_change(dtype, marked)
+        }
+        dress = partial(_dress, self.positions, floats, self.written, codings if imputed else None)
         blocks = with_chunks(values, (self.lengths, -1)).to_delayed().ravel()
         parts = [dask.delayed(dress)(*pair) for pair in zip(self.parts, blocks, strict=True)]
         meta = dress(empty, np.empty((0, len(self.positions))))
@@ -53,28 +64,41 @@ class PartitionLayout(Layout):
 def read_partitions(source: dd.DataFrame | dd.Series, options: ReadOptions) -> Table:
     options.refuse("a DataFrame", "variable", "feature_dim")
     frame = source.to_frame() if isinstance(source, dd.Series) else source
-    kinds = [describe_kind(pd.Series(dtype=dtype)) for dtype in frame.dtypes]
-    flags = [pd.api.types.is_bool_dtype(dtype) for dtype in frame.dtypes]
-    positions, names, left_out = choose_numeric(list(frame.columns), kinds, replace(options, numbered=True), flags)
+    options, labels = replace(options, numbered=True), list(frame.columns)
+    kinds = [
+        UNTYPED if dtype == np.object_ and options.expects_text else describe_kind(pd.Series(dtype=dtype))
+        for dtype in frame.dtypes
+    ]
+    codes = partial(options.codes_by_column, labels)
     # Dask may partition each expression in its own way, so lengths and values must come from the same parts.
     frame = frame.optimize()
     parts = frame.to_delayed()
-    lengths = dask.compute(*map(dask.delayed(len), parts), scheduler=current_client() or local_scheduler())
-    codes = options.codes_by_column(list(frame.columns), positions)
-    convert = dask.delayed(partial(_cells, positions, codes))
-    blocks = [
-        da.from_delayed(convert(part), (length, len(positions)), np.float64)
-        for part, length in zip(parts, lengths, strict=True)
-    ]
-    cells = da.concatenate(blocks)
-    if options.mask is not None:
-        mask = as_array(options.mask)
-        require_mask(mask, (len(cells), len(frame.columns)))
-        cells = decode(Decoding(), cells, mask[:, positions])
-    marked = [bool(own) or options.mask is not None for own in codes]
-    return Table(
-        cells, names, PartitionLayout(frame, parts, positions, lengths, marked), left_out=left_out, codes=codes
-    )
+
+    @cache
+    def lengths() -> tuple[int, ...]:
+        return tuple(dask.compute(*map(dask.delayed(len), parts), scheduler=current_client() or local_scheduler()))
+
+    @cache
+    def mask() -> Array:
+        require_mask(flags := as_array(options.mask), (sum(lengths()), len(labels)))
+        return flags
+
+    def numbers(positions: list[int]) -> Array:
+        convert = dask.delayed(partial(_cells, positions, codes(positions)))
+        blocks = [
+            da.from_delayed(convert(part), (length, len(positions)), np.float64)
+            for part, length in zip(parts, lengths(), strict=True)
+        ]
+        cells = da.concatenate(blocks)
+        return cells if options.mask is None else decode(Decoding(), cells, mask()[:, positions])
+
+    def values(positions: list[int]) -> Values:
+        found = Partitioned(list(map(dask.delayed(partial(_values, positions)), parts)), lengths())
+        return found if options.mask is None else found.masked(mask()[:, positions])
+
+    found = choose_columns(Stored(labels, kinds, codes, numbers, values), options)
+    marked = [bool(own) or options.mask is not None for own in codes(found.positions)]
+    return found.table(PartitionLayout(frame, parts, found.positions, lengths(), marked, list(found.roles.written)))
 
 
 def _may_change(dtype: Source, marked: bool) -> bool:
@@ -83,10 +107,27 @@ def _may_change(dtype: Source, marked: bool) -> bool:
 
 
 def _cells(positions: list[int], codes: EachColumn, frame: pd.DataFrame) -> Cells:
-    return frame_cells(frame.iloc[:, positions], codes)
+    chosen = frame.iloc[:, positions]
+    require_numeric({str(name): describe_kind(column) for name, column in chosen.items() if is_written(column)})
+    return frame_cells(chosen, codes)
+
+
+def _values(positions: list[int], frame: pd.DataFrame) -> Batch:
+    return [as_arrow(frame.iloc[:, position]) for position in positions]
 
 
 def _dress(
-    positions: list[int], floats: dict[Hashable, type[float]], imputed: bool, frame: pd.DataFrame, values: np.ndarray
+    positions: list[int],
+    floats: dict[Hashable, type[float]],
+    written: list[int],
+    codings: Mapping[int, Coding] | None,
+    frame: pd.DataFrame,
+    values: np.ndarray,
 ) -> pd.DataFrame:
-    return FrameLayout(frame.astype(floats), positions).per_cell(values, imputed=imputed)
+    """With `codings`, the `values` are the imputed table."""
+    if codings is None:
+        return FrameLayout(frame, positions).per_cell(values, imputed=False)
+    frame = frame.copy(deep=False)
+    for position in written:
+        frame.isetitem(position, np.full(len(frame), np.nan))
+    return with_filled(frame.astype(floats), positions, values, codings)

@@ -12,6 +12,7 @@ import pandas as pd
 
 from distmmcem.common.arrays import Cells, Flags, Source
 from distmmcem.io.codes import EachColumn
+from distmmcem.io.read.kinds import DATES, TEXT
 from distmmcem.io.table import Array
 
 LIMITS = ("valid_range", "valid_min", "valid_max")
@@ -120,6 +121,30 @@ class Decoding:
         return np.where(missing, np.nan, cells) if np.any(missing) else cells
 
 
+@dataclass(frozen=True)
+class Verbatim(Decoding):
+    """For text, which stays as it is: objects, with NaN for what is masked or is one of the `words`."""
+
+    words: tuple[str, ...] = ()
+
+    def dtype(self, stored: np.dtype) -> np.dtype:
+        return np.dtype(object)
+
+    def __call__(self, block: Array, mask: Array | None = None) -> np.ndarray:
+        stored = np.asarray(np.ma.getdata(block))
+        missing = np.ma.getmask(block) | (False if mask is None else np.ma.filled(mask, True))
+        if stored.dtype.kind in "mM":
+            stored, missing = stored.astype(str), missing | np.isnat(stored)
+        objects = stored.astype(object)
+        for word in self.words:
+            missing = missing | (objects == word)
+        return np.where(missing, np.nan, objects)
+
+
+def is_verbatim(dtype: np.dtype) -> bool:
+    return dtype.kind in "SUTOmM"
+
+
 def require_numbers(dtype: np.dtype, what: str) -> None:
     if dtype.kind == "c":
         raise ValueError(f"Complex data not supported: {what} is {dtype}. Pass real and imaginary columns.")
@@ -130,8 +155,8 @@ def require_numbers(dtype: np.dtype, what: str) -> None:
 def kind_of(dtype: np.dtype, attributes: Attributes | None = None) -> str | None:
     """What a variable holds, if not real numbers."""
     if dtype.kind in "mM" or counts_time(attributes or {}):
-        return "dates or times"
-    return None if dtype.kind in "biuf" else "text" if dtype.kind in "SUTO" else f"values of type {dtype}"
+        return DATES
+    return None if dtype.kind in "biuf" else TEXT if dtype.kind in "SUTO" else f"values of type {dtype}"
 
 
 def counts_time(attributes: Attributes) -> bool:

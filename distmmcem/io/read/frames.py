@@ -1,19 +1,28 @@
 """pandas objects."""
 
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from pandas.api import types
 
-from distmmcem.common.arrays import Cells, Source
+from distmmcem.common.arrays import Cells, Floats, Source
 from distmmcem.io.codes import EachColumn
-from distmmcem.io.options import ReadOptions, require_numeric
+from distmmcem.io.levels import Coding
+from distmmcem.io.options import ReadOptions
 from distmmcem.io.read.arrays import as_array
+from distmmcem.io.read.columns import choose_columns
 from distmmcem.io.read.decoding import Decoding, require_mask
+from distmmcem.io.read.kinds import CATEGORIES, DATES, TEXT, TRUTHS
+from distmmcem.io.read.roles import Stored
 from distmmcem.io.table import Array, Layout, Table
+from distmmcem.io.values import Held, Values, as_arrow, plain
 
-_NUMBERS = {"floating", "integer", "mixed-integer-float", "decimal", "boolean", "empty", "integer-na"}
+_NUMBERS = {"floating", "integer", "mixed-integer-float", "decimal", "empty", "integer-na"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +32,8 @@ class FrameLayout(Layout):
 
     def per_cell(self, values: Array, *, imputed: bool) -> pd.DataFrame:
         if imputed:
-            return with_filled(self.frame, self.positions, np.asarray(values))
+            codings = self.categories.codings if self.categories else {}
+            return with_filled(self.frame, self.positions, np.asarray(values), codings)
         order = np.argsort(self.positions)
         return pd.DataFrame(values[:, order], self.frame.index, self.frame.columns[sorted(self.positions)])
 
@@ -34,17 +44,28 @@ class FrameLayout(Layout):
 def read_frame(source: pd.DataFrame | pd.Series, options: ReadOptions) -> Table:
     options.refuse("a DataFrame", "variable", "feature_dim")
     frame = source.to_frame() if isinstance(source, pd.Series) else source
-    positions, names = replace(options, numbered=True).choose(list(frame.columns))
-    codes = options.codes_by_column(list(frame.columns), positions)
-    cells = frame_cells(frame.iloc[:, positions], codes)
-    if options.mask is not None:
-        cells[_frame_mask(options.mask, frame)[:, positions]] = np.nan
-    return Table(cells, names, FrameLayout(frame, positions), codes=codes)
+    options, labels = replace(options, numbered=True, lenient=False), list(frame.columns)
+    positions, codes = options.choose(labels)[0], partial(options.codes_by_column, labels)
+    mask = None if options.mask is None else _frame_mask(options.mask, frame)
+    kinds = dict.fromkeys(range(len(labels))) | {j: describe_kind(frame.iloc[:, j]) for j in positions}
+    in_arrow = cache(lambda j: as_arrow(frame.iloc[:, j]))
+
+    def numbers(positions: list[int]) -> Cells:
+        cells = frame_cells(frame.iloc[:, positions], codes(positions))
+        if mask is not None:
+            cells[mask[:, positions]] = np.nan
+        return cells
+
+    def values(positions: list[int]) -> Values:
+        held = Held(list(map(in_arrow, positions)))
+        return held if mask is None else held.masked(mask[:, positions])
+
+    found = choose_columns(Stored(labels, list(kinds.values()), codes, numbers, values), options, positions)
+    return found.table(FrameLayout(frame, found.positions))
 
 
 def frame_cells(frame: pd.DataFrame, codes: EachColumn) -> Cells:
     """All the columns, as float64. Codes are compared in each column's own type."""
-    require_numeric({str(name): describe_kind(column) for name, column in frame.items()})
     cells = np.empty(frame.shape)
     for position, (_, column) in enumerate(frame.items()):
         stored = getattr(column.dtype, "numpy_dtype", column.dtype)
@@ -56,26 +77,68 @@ def frame_cells(frame: pd.DataFrame, codes: EachColumn) -> Cells:
 def describe_kind(column: pd.Series) -> str | None:
     """What a column holds, if not real numbers."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return "categories"
+        return CATEGORIES
     if types.is_complex_dtype(column.dtype):
         return "complex numbers"
-    if types.is_numeric_dtype(column.dtype) or types.is_bool_dtype(column.dtype):
+    if types.is_bool_dtype(column.dtype):
+        return TRUTHS
+    if types.is_numeric_dtype(column.dtype):
         return None
-    inferred = types.infer_dtype(column, skipna=True)
+    if (inferred := types.infer_dtype(column, skipna=True)) == "boolean":
+        return TRUTHS
     if column.dtype.kind in "mM" or inferred.startswith(("date", "time", "period")):
-        return "dates or times"
-    return None if inferred in _NUMBERS or (len(column) and column.isna().all()) else "text"
+        return DATES
+    return None if inferred in _NUMBERS or (len(column) and column.isna().all()) else TEXT
 
 
-def with_filled(frame: pd.DataFrame, positions: list[int], values: Cells) -> pd.DataFrame:
-    """A copy of `frame` with new values in some columns. A column in which nothing changes keeps its type."""
+def with_filled(
+    frame: pd.DataFrame, positions: list[int], values: Cells, codings: Mapping[int, Coding]
+) -> pd.DataFrame:
+    """A copy of `frame` with new values in some columns. One of numbers in which nothing changes keeps its type."""
     result = frame.copy()
-    for position, filled in zip(positions, values.T, strict=True):
+    for k, (position, filled) in enumerate(zip(positions, values.T, strict=True)):
         column = frame.iloc[:, position]
-        if not np.array_equal(column.to_numpy(np.float64, na_value=np.nan), filled):
+        if k in codings:
+            result.isetitem(position, _with_levels(column, codings[k], filled))
+        elif is_written(column) or not np.array_equal(column.to_numpy(np.float64, na_value=np.nan), filled):
             dtype = column.dtype if types.is_float_dtype(column.dtype) else np.dtype(np.float64)
             result.isetitem(position, pd.Series(filled).astype(dtype).array)
     return result
+
+
+def is_written(column: pd.Series) -> bool:
+    return describe_kind(column) not in (None, TRUTHS)
+
+
+def _with_levels(column: pd.Series, coding: Coding, positions: Floats) -> Source:
+    """In the column's own type, if that can hold the levels."""
+    stored = as_arrow(column)
+    before = coding(stored)
+    changed = (before != positions) & ~(np.isnan(before) & np.isnan(positions))
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return _with_categories(pd.Categorical(column), coding, np.where(changed, positions, np.nan), changed)
+    filled = coding.filled(stored, positions)
+    if column.dtype == object:
+        objects = column.to_numpy(copy=True)
+        objects[changed] = filled.filter(changed).to_pylist()
+        return pd.Series(objects, column.index, object)
+    has_no_holes = isinstance(column.dtype, np.dtype) and column.dtype.kind in "biu"
+    if filled.type == plain(stored[:0]).type and not (has_no_holes and filled.null_count):
+        with suppress(TypeError, ValueError):  # periods and intervals, which have become text
+            return pd.Series(pd.arrays.ArrowExtensionArray(filled)).astype(column.dtype).array
+    return filled.to_pandas().array
+
+
+def _with_categories(column: pd.Categorical, coding: Coding, positions: Floats, changed: np.ndarray) -> pd.Categorical:
+    """It gains the levels that it lacks."""
+    own = as_arrow(column.categories)
+    places = {level: place for place, level in reversed(list(enumerate(coding(own).tolist())))}
+    fills = coding.fills(own.type if len(own) else pa.null()).to_pylist()
+    absent = [k for k in range(len(fills)) if k not in places]
+    places |= {k: len(own) + count for count, k in enumerate(absent)}
+    dtype = (column.add_categories([fills[k] for k in absent]) if absent else column).dtype
+    new = np.array([*(places[k] for k in range(len(fills))), -1])[np.nan_to_num(positions, nan=-1).astype(np.intp)]
+    return pd.Categorical.from_codes(np.where(changed, new, column.codes), dtype=dtype)
 
 
 def _frame_mask(mask: Source, frame: pd.DataFrame) -> np.ndarray:

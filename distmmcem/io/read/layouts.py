@@ -42,7 +42,7 @@ class GridLayout(Layout):
         return unflatten_rows(values, self.grid)
 
     def per_cell(self, values: Array, *, imputed: bool) -> Source:
-        return unflatten_rows(values, self.grid)
+        return unflatten_rows(super().per_cell(values, imputed=imputed), self.grid)
 
     def in_order(self, values: Array, columns: list[int]) -> Source:
         return unflatten_rows(super().in_order(values, columns), self.grid)

@@ -15,6 +15,7 @@ from distmmcem.common.arrays import Source
 from distmmcem.errors import needs_extra
 from distmmcem.io.options import ReadOptions
 from distmmcem.io.read.choice import choose
+from distmmcem.io.read.chosen import table_of_choice
 from distmmcem.io.read.groups import gather
 from distmmcem.io.read.layouts import GridLayout
 from distmmcem.io.read.variables import Contents
@@ -36,9 +37,8 @@ def read_netcdf(path: str, options: ReadOptions) -> Table:
         raise ValueError(f"{path} cannot be read as NetCDF ({error.strerror}). Copy or write it again.") from None
     if status.st_size < (least := _least_size(file.acquire())):
         raise ValueError(f"{path} is cut short: it has {status.st_size:,} of its {least:,} bytes. Copy it again.")
-    choice = choose(*gather(cache(partial(_look, file, groups)), lambda: groups[1:], options))
-    cells = chosen_cells(choice, lazy=True)
-    return Table(cells, choice.names, GridLayout(choice), left_out=choice.left_out, codes=choice.codes)
+    contents, options = gather(cache(partial(_look, file, groups)), lambda: groups[1:], options)
+    return table_of_choice(choose(contents, options), options, partial(chosen_cells, lazy=True), GridLayout)
 
 
 def _groups_in(group: Source, path: str) -> Iterator[str]:

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from distmmcem.io.options import ReadOptions
-from distmmcem.io.read.arrays import read_array
+from distmmcem.io.read.arrays import read_array, table_of_array
 from distmmcem.io.read.binary import BinaryRows
-from distmmcem.io.read.decoding import Decoding, require_numbers
+from distmmcem.io.read.decoding import Decoding, is_verbatim, require_numbers
 from distmmcem.io.read.frames import read_frame
-from distmmcem.io.table import Table, some_columns
+from distmmcem.io.table import RowSource, Table, some_columns
 
 
 def read_npy(path: str, options: ReadOptions) -> Table:
@@ -22,12 +22,15 @@ def read_npy(path: str, options: ReadOptions) -> Table:
         return read_frame(pd.DataFrame(array), options)
     if array.ndim == 1:
         array = array[:, None]
-    if array.ndim != 2 or options.mask is not None or array.size == 0:
+    if array.ndim != 2 or options.mask is not None or array.size == 0 or is_verbatim(array.dtype):
         return read_array(array, options)
     options.refuse("an array", "variable", "feature_dim")
     require_numbers(array.dtype, path)
-    positions, names = options.choose(range(array.shape[1]))
     order: Literal["C", "F"] = "C" if array.flags.c_contiguous else "F"
     codes = options.codes_by_column(range(array.shape[1]), range(array.shape[1]))
     rows = BinaryRows(path, array.shape, array.dtype, array.offset, order, Decoding().with_codes(codes))
-    return Table(some_columns(rows, positions), names, codes=[codes[j] for j in positions])
+
+    def read(positions: list[int], _: Decoding) -> RowSource:
+        return some_columns(rows, positions)
+
+    return table_of_array(array, read, options)

@@ -7,12 +7,16 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from distmmcem.io.options import ReadOptions, choose_numeric, warn_of_absent_columns
+from distmmcem.io.options import ReadOptions, warn_of_absent_columns
 from distmmcem.io.read.arrow import kind_of_field
+from distmmcem.io.read.columns import choose_columns
 from distmmcem.io.read.decoding import Decoding
-from distmmcem.io.read.parquet_rows import ParquetFile, ParquetRows
+from distmmcem.io.read.kinds import FOLDER, TRUTHS
+from distmmcem.io.read.parquet_rows import ParquetFile, ParquetRows, ParquetValues
 from distmmcem.io.read.places import Place
+from distmmcem.io.read.roles import Stored
 from distmmcem.io.table import Table, TabularLayout
+from distmmcem.io.values import Sliced, Values
 
 _UNNAMED_INDEX = "__index_level_0__"
 
@@ -31,10 +35,10 @@ def read_parquet(places: Sequence[tuple[Place, Mapping[str, str | None]]], optio
     types = {name: _common_type(list(found)) for name, found in fields.items()}
     kinds = {name: _kind(list(found.values())) for name, found in fields.items()}
     for key in (key for file in filled for key in file.constants if key not in fields):
-        types[key], kinds[key] = pa.string(), "a folder's name"
+        types[key], kinds[key] = pa.string(), FOLDER
     for file in filled:
         for key in file.constants.keys() & fields.keys() - file.stored.keys():
-            kinds[key] = f"a folder's name for {file.name}"
+            kinds[key] = f"{FOLDER} for {file.name}"
     return read_parquet_files(filled, types, kinds, options)
 
 
@@ -48,17 +52,23 @@ def read_parquet_files(
         dict.fromkeys(each for file in files for each in _index_of(file) if isinstance(each, str) and each in types)
     )
     labels = [name for name in types if name not in index]
-    flags = [pa.types.is_boolean(types[name]) for name in labels]
-    positions, names, left_out = choose_numeric(labels, [kinds[name] for name in labels], options, flags)
-    chosen = [labels[position] for position in positions]
+    codes = partial(options.codes_by_column, labels, groups=dict.fromkeys(index, ()))
+
+    def rows(positions: list[int]) -> ParquetRows:
+        return ParquetRows(files, [labels[j] for j in positions], list(map(Decoding.of, codes(positions))))
+
+    def values(positions: list[int]) -> Values:
+        common = [pa.string() if str(kinds[labels[j]]).startswith(FOLDER) else types[labels[j]] for j in positions]
+        return Sliced(ParquetValues(rows(positions), common))
+
+    found = choose_columns(Stored(labels, [kinds[name] for name in labels], codes, rows, values), options)
+    chosen = [labels[position] for position in found.positions]
     warn_of_absent_columns(
         {
             file.name: [name for name in chosen if name not in file.stored and name not in file.constants]
             for file in files
         }
     )
-    codes = options.codes_by_column(labels, positions, dict.fromkeys(index, ()))
-    rows = ParquetRows(files, chosen, list(map(Decoding.of, codes)))
 
     # pandas stores an evenly spaced index as a description. 0, 1, 2... says nothing.
     for file in files:
@@ -68,7 +78,7 @@ def read_parquet_files(
     shown = {"index" if each == _UNNAMED_INDEX and "index" not in types else each: each for each in index}
     columns = shown | {name: name for name in labels}
     layout = TabularLayout(list(columns), list(shown), partial(_records, files, types, columns), types)
-    return Table(rows, names, layout, left_out=left_out, codes=codes)
+    return found.table(layout)
 
 
 def _index_of(file: ParquetFile) -> list[object]:
@@ -85,10 +95,10 @@ def _counted(file: ParquetFile) -> dict[str, range]:
 
 def _kind(found: list[tuple[pa.Field, str]]) -> str | None:
     """Of a column, from each of its types and a file that has it."""
-    others = [(kind, name) for field, name in found if (kind := kind_of_field(field))]
-    if not others:
-        return None
-    numbers = any(not kind_of_field(field) and not pa.types.is_null(field.type) for field, _ in found)
+    kinds = [(kind_of_field(field), name) for field, name in found if not pa.types.is_null(field.type)]
+    if not (others := [(kind, name) for kind, name in kinds if kind not in (None, TRUTHS)]):
+        return TRUTHS if {kind for kind, _ in kinds} == {TRUTHS} else None
+    numbers = len(others) < len(kinds)
     return f"{others[0][0]} in {others[0][1]}" if numbers else others[0][0]
 
 

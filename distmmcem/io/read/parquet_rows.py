@@ -14,6 +14,8 @@ from distmmcem.common.host import whereabouts
 from distmmcem.io.read.arrow import column_cells
 from distmmcem.io.read.decoding import Decoding
 from distmmcem.io.read.places import Place
+from distmmcem.io.table import Derived
+from distmmcem.io.values import plain
 
 _SCANNING = {"batch_size": 2**16, "batch_readahead": 1, "fragment_readahead": 1, "use_threads": False}
 
@@ -85,13 +87,39 @@ class ParquetRows:
     def lengths(self) -> tuple[int, ...]:
         return tuple(length for file in self.files for length in file.lengths)
 
-    def __getitem__(self, key: tuple[slice, slice]) -> Cells:
-        start, stop, _ = key[0].indices(self.shape[0])
-        pieces, groups = [np.empty((0, len(self.names)))], self._groups
+    def batches(self, start: int, stop: int) -> Iterator[list[pa.Array]]:
+        groups = self._groups
         for k, number, position, _ in groups[(groups[:, 3] > start) & (groups[:, 2] < stop)].tolist():
             for columns in self.files[k].batches(self.names, number):
-                wanted = [column[max(start - position, 0) : stop - position] for column in columns]
-                pieces.append(np.stack(list(map(column_cells, wanted, self.decodings)), axis=1, dtype=np.float64))
+                if position + len(columns[0]) > start:
+                    yield [column[max(start - position, 0) : stop - position] for column in columns]
                 if (position := position + len(columns[0])) >= stop:
                     break
+
+    def __getitem__(self, key: tuple[slice, slice]) -> Cells:
+        start, stop, _ = key[0].indices(self.shape[0])
+        pieces = [np.empty((0, len(self.names)))]
+        for columns in self.batches(start, stop):
+            pieces.append(np.stack(list(map(column_cells, columns, self.decodings)), axis=1, dtype=np.float64))
         return np.concatenate(pieces)[:, key[1]]
+
+
+@dataclass(frozen=True, eq=False)
+class ParquetValues(Derived):
+    """In the types that all the files' columns can be given."""
+
+    rows: ParquetRows
+    types: list[pa.DataType]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.rows.shape
+
+    def batches(self, start: int, stop: int) -> Iterator[list[pa.Array]]:
+        for columns in self.rows.batches(start, stop):
+            yield list(map(_as_type, columns, self.types))
+
+
+def _as_type(column: pa.Array, kind: pa.DataType) -> pa.Array:
+    own = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
+    return column if own == kind else plain(column).cast(kind, safe=False)

@@ -1,21 +1,29 @@
 """Polars frames. Results for each cell are frames of the same kind."""
 
 import os
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cache, partial
 
 import dask.array as da
 import numpy as np
 import polars as pl
+import pyarrow as pa
 import pyarrow.parquet as pq
 
-from distmmcem.common.arrays import Cells, Source
+from distmmcem.common.arrays import Cells, Levels, Source
 from distmmcem.common.host import whereabouts
-from distmmcem.io.options import ReadOptions, choose_numeric
+from distmmcem.io.categories import Categories
+from distmmcem.io.options import ReadOptions
 from distmmcem.io.read import scratch
 from distmmcem.io.read.arrays import as_array, decode, with_chunks
 from distmmcem.io.read.arrow import column_cells
+from distmmcem.io.read.columns import choose_columns
 from distmmcem.io.read.decoding import Decoding, require_mask
+from distmmcem.io.read.kinds import CATEGORIES, DATES, TEXT, TRUTHS
+from distmmcem.io.read.roles import Stored
 from distmmcem.io.table import Array, Layout, RowSource, Table
+from distmmcem.io.values import Batch, Held, Sliced, Values, as_arrow
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,9 +33,12 @@ class PolarsLayout(Layout):
 
     def per_cell(self, values: Array, *, imputed: bool) -> pl.DataFrame | pl.LazyFrame:
         schema = self.frame.collect_schema()
-        made = _scan_of(values, self.names) if isinstance(values, da.Array) else _frame_of(values, self.names).lazy()
+        categories = self.categories if imputed else None
+        as_frame = _framing(self.names, categories)
+        made = _scan_of(values, as_frame) if isinstance(values, da.Array) else as_frame(values).lazy()
         made = made.select(pl.nth(self.names.index(name)) for name in schema if name in self.names)
-        result = _filled(self.frame.lazy(), made) if imputed else made
+        levels = {self.names[j]: each.levels for j, each in categories.codings.items()} if categories else {}
+        result = _filled(self.frame.lazy(), made, levels) if imputed else made
         return result if isinstance(self.frame, pl.LazyFrame) else result.collect()
 
     def stacked(self, tables: list[Source]) -> list[Source]:
@@ -45,55 +56,89 @@ class _SavedRows:
     ndim = 2
     dtype = np.dtype(np.float64)
 
+    def batches(self, start: int, stop: int) -> Iterator[Batch]:
+        yield _columns(self._read(start, stop), self.names)
+
     def __getitem__(self, key: tuple[slice, slice]) -> Cells:
+        return _cells(self._read(*key[0].indices(self.shape[0])[:2]), self.names, self.decodings)[:, key[1]]
+
+    def _read(self, start: int, stop: int) -> pl.DataFrame:
         if not os.path.exists(self.path):
             raise FileNotFoundError(
                 f"The LazyFrame's rows are in a temporary file that cannot be opened on {whereabouts()}. For a "
                 "cluster, write them with sink_parquet where every worker sees them, and pass that path."
             )
-        start, stop, _ = key[0].indices(self.shape[0])
         scan = pl.scan_parquet(self.path, glob=False)
         chosen = pl.nth(list(map(scan.collect_schema().names().index, self.names)))
-        return _cells(scan.select(chosen).slice(start, stop - start).collect(), self.names, self.decodings)[:, key[1]]
+        return scan.select(chosen).slice(start, stop - start).collect()
 
 
 def read_polars(source: pl.DataFrame | pl.LazyFrame | pl.Series, options: ReadOptions) -> Table:
     options.refuse("a DataFrame", "variable", "feature_dim")
     frame = source.to_frame() if isinstance(source, pl.Series) else source
     schema = frame.collect_schema()
-    labels, flags = schema.names(), [dtype == pl.Boolean for dtype in schema.dtypes()]
-    positions, names, left_out = choose_numeric(labels, list(map(_kind, schema.dtypes())), options, flags)
-    codes = options.codes_by_column(labels, positions)
-    chosen, decodings = [labels[j] for j in positions], list(map(Decoding.of, codes))
-    cells: RowSource
+    labels = schema.names()
+    codes = partial(options.codes_by_column, labels)
+    evaluated = cache(lambda: _evaluated(frame) if isinstance(frame, pl.LazyFrame) else (frame, frame.height))
+    mask = cache(lambda: _mask_of(options.mask, labels, evaluated()[1]))
+
+    def numbers(positions: list[int]) -> RowSource:
+        (rows, n_rows), names = evaluated(), [labels[j] for j in positions]
+        decodings = list(map(Decoding.of, codes(positions)))
+        if isinstance(rows, str):
+            saved = _SavedRows(rows, (n_rows, len(names)), names, decodings)
+            if options.mask is None:
+                return saved
+        cells = with_chunks(saved, ("auto", -1)) if isinstance(rows, str) else _cells(rows, names, decodings)
+        return cells if options.mask is None else decode(Decoding(), cells, mask()[:, positions])
+
+    def values(positions: list[int]) -> Values:
+        (rows, n_rows), names = evaluated(), [labels[j] for j in positions]
+        saved = isinstance(rows, str)
+        found = Sliced(_SavedRows(rows, (n_rows, len(names)), names, [])) if saved else Held(_columns(rows, names))
+        return found if options.mask is None else found.masked(mask()[:, positions])
+
+    found = choose_columns(Stored(labels, list(map(_kind, schema.dtypes())), codes, numbers, values), options)
+    rows = evaluated()[0]
     if isinstance(frame, pl.LazyFrame):
-        frame, cells = _evaluated(frame, chosen, decodings)
-    else:
-        cells = _cells(frame, chosen, decodings)
-    if options.mask is not None:
-        mask = _mask_of(options.mask, labels, cells.shape[0])[:, positions]
-        cells = decode(Decoding(), cells if isinstance(cells, np.ndarray) else with_chunks(cells, ("auto", -1)), mask)
-    return Table(cells, names, PolarsLayout(frame, chosen), left_out=left_out, codes=codes)
+        rows = pl.scan_parquet(rows, glob=False) if isinstance(rows, str) else rows.lazy()
+    return found.table(PolarsLayout(rows, [labels[j] for j in found.positions]))
 
 
 def _kind(dtype: pl.DataType) -> str | None:
-    if dtype.is_numeric() or dtype in (pl.Boolean, pl.Null):
+    if dtype.is_numeric() or dtype == pl.Null:
         return None
+    if dtype == pl.Boolean:
+        return TRUTHS
     if dtype.is_temporal():
-        return "dates or times"
-    return "categories" if dtype in (pl.Categorical, pl.Enum) else "lists or records" if dtype.is_nested() else "text"
+        return DATES
+    return CATEGORIES if dtype in (pl.Categorical, pl.Enum) else "lists or records" if dtype.is_nested() else TEXT
+
+
+def _column(frame: pl.DataFrame, name: str) -> pa.Array:
+    column = frame.get_column(name)
+    if column.dtype == pl.Object:
+        return as_arrow(column.to_numpy())
+    column = column.cast(pl.Float64) if "Int128" in str(column.dtype) else column  # which Arrow lacks
+    return column.rechunk().to_arrow()
+
+
+def _columns(frame: pl.DataFrame, names: list[str]) -> Batch:
+    return [_column(frame, name) for name in names]
 
 
 def _cells(frame: pl.DataFrame, names: list[str], decodings: list[Decoding]) -> Cells:
     cells = np.empty((frame.height, len(names)))
-    for j, column in enumerate(map(frame.get_column, names)):
-        column = column.cast(pl.Float64) if "Int128" in str(column.dtype) else column  # which Arrow lacks
-        cells[:, j] = column_cells(column.rechunk().to_arrow(), decodings[j])
+    for j, name in enumerate(names):
+        cells[:, j] = column_cells(_column(frame, name), decodings[j])
     return cells
 
 
-def _evaluated(query: pl.LazyFrame, names: list[str], decodings: list[Decoding]) -> tuple[pl.LazyFrame, RowSource]:
-    """A query may give its rows in another order each time, so it runs once, into a file, in bounded memory."""
+def _evaluated(query: pl.LazyFrame) -> tuple[pl.DataFrame | str, int]:
+    """Its rows or, if they are many, the path of a file of them, and their number.
+
+    A query may give its rows in another order each time, so it runs once, into a file, in bounded memory.
+    """
     if pl.Object in query.collect_schema().dtypes():
         raise ValueError("A LazyFrame with a column of Python objects cannot be read. Drop that, or collect the frame.")
     with scratch.new_file() as path:
@@ -101,10 +146,10 @@ def _evaluated(query: pl.LazyFrame, names: list[str], decodings: list[Decoding])
         scan = pl.scan_parquet(path(), glob=False)
         n_rows = scan.select(pl.len()).collect().item()
         if n_rows * len(scan.collect_schema()) * 8 > scratch.MOST_BYTES_IN_MEMORY:
-            return scan, _SavedRows(path(), (n_rows, len(names)), names, decodings)
+            return path(), n_rows
         frame = pl.read_parquet(path(), glob=False, memory_map=False)
         os.remove(path())
-    return frame.lazy(), _cells(frame, names, decodings)
+    return frame, n_rows
 
 
 def _mask_of(mask: Source, labels: list[str], n_rows: int) -> Array:
@@ -118,36 +163,54 @@ def _mask_of(mask: Source, labels: list[str], n_rows: int) -> Array:
     return flags
 
 
-def _frame_of(values: np.ndarray, names: list[str]) -> pl.DataFrame:
-    return pl.DataFrame(dict(zip(names, np.asarray(values, np.float64).T, strict=True)))
+def _framing(names: list[str], categories: Categories | None) -> Callable[[np.ndarray], pl.DataFrame]:
+    """Makes frames of consecutive blocks of rows."""
+    take = categories.values.taker() if categories else None
+
+    def as_frame(values: np.ndarray) -> pl.DataFrame:
+        columns: list[object] = list(np.asarray(values, np.float64).T)
+        if categories and take:
+            for (j, coding), stored in zip(categories.codings.items(), take(len(values)), strict=True):
+                columns[j] = pl.from_arrow(coding.filled(stored, values[:, j]))
+        return pl.DataFrame(dict(zip(names, columns, strict=True)))
+
+    return as_frame
 
 
-def _scan_of(values: da.Array, names: list[str]) -> pl.LazyFrame:
+def _scan_of(values: da.Array, as_frame: Callable[[np.ndarray], pl.DataFrame]) -> pl.LazyFrame:
     """Block by block, by way of a temporary file."""
-    with (
-        scratch.new_file() as path,
-        pq.ParquetWriter(path(), _frame_of(np.empty((0, len(names))), names).to_arrow().schema) as writer,
-    ):
+    schema = as_frame(np.empty((0, values.shape[1]))).to_arrow().schema
+    with scratch.new_file() as path, pq.ParquetWriter(path(), schema) as writer:
         for block in values.rechunk({1: -1}).blocks:
-            writer.write_table(_frame_of(block.compute(), names).to_arrow())
+            writer.write_table(as_frame(block.compute()).to_arrow())
     return pl.scan_parquet(path(), glob=False)
 
 
-def _filled(frame: pl.LazyFrame, values: pl.LazyFrame) -> pl.LazyFrame:
-    """`frame` with new `values` in some columns. A column in which nothing changes keeps its type."""
+def _filled(frame: pl.LazyFrame, values: pl.LazyFrame, levels: Mapping[str, Levels]) -> pl.LazyFrame:
+    """`frame` with new `values` in some columns. A column of numbers in which nothing changes keeps its type."""
     schema, names = frame.collect_schema(), values.collect_schema().names()
     both = pl.concat(
         [frame.select(_numbered(len(schema), 0)), values.select(_numbered(len(names), len(schema)))], how="horizontal"
     )
     old = {name: pl.nth(j) for j, name in enumerate(schema)}
     new = {name: pl.nth(len(schema) + j) for j, name in enumerate(names)}
-    others = [name for name in names if not schema[name].is_float()]
+    numeric = [name for name in names if name not in levels and _kind(schema[name]) in (None, TRUTHS)]
+    others = [name for name in numeric if not schema[name].is_float()]
     changed = both.select(old[name].cast(pl.Float64).ne_missing(new[name]).any() for name in others).collect(
         engine="streaming"
     )
     same = {name for name, column in zip(others, changed, strict=True) if not column.item()}
     types = {name: schema[name] if schema[name].is_float() else pl.Float64 for name in names if name not in same}
+    types |= {name: _holding(own, schema[name], values.collect_schema()[name]) for name, own in levels.items()}
     return both.select((new[name].cast(types[name]) if name in types else old[name]).alias(name) for name in schema)
+
+
+def _holding(levels: Levels, own: pl.DataType, made: pl.DataType) -> pl.DataType:
+    """The type of a categorical column. An Enum gains the levels that it lacks."""
+    if not isinstance(own, pl.Enum):
+        return own if own == pl.Categorical else made
+    known = own.categories.to_list()
+    return pl.Enum(list(dict.fromkeys([*known, *map(str, levels)])))
 
 
 def _numbered(count: int, first: int) -> list[pl.Expr]:

@@ -16,11 +16,16 @@ import pyarrow as pa
 
 from distmmcem.common.arrays import Floats
 from distmmcem.errors import needs_extra
-from distmmcem.io.options import ReadOptions, choose_numeric
+from distmmcem.io.options import ReadOptions
+from distmmcem.io.read.columns import choose_columns
 from distmmcem.io.read.decoding import Decoding
+from distmmcem.io.read.kinds import DATES, TEXT
 from distmmcem.io.read.places import Place
+from distmmcem.io.read.roles import Stored
 from distmmcem.io.read.scratch import Parsed, collect
-from distmmcem.io.table import Table, TabularLayout, some_columns
+from distmmcem.io.read.spool import Spool
+from distmmcem.io.table import RowSource, Table, TabularLayout, some_columns
+from distmmcem.io.values import FIRST_ROWS, Batch, as_arrow
 
 PACKAGES = {"dta": "Stata", "sav": "SPSS", "por": "SPSS", "sas7bdat": "SAS", "xport": "SAS"}
 _PIECE_CELLS = 2**23
@@ -81,35 +86,40 @@ def read_stat_file(place: Place, kind: str, options: ReadOptions) -> Table:
     facts = file.read(metadataonly=True, disable_datetime_conversion=True)[1]
     labels, stored, formats = facts.column_names, facts.readstat_variable_types, facts.original_variable_types
     dates = [name for name in labels if re.fullmatch(_DATE_FORMATS[PACKAGES[kind]], formats[name] or "")]
-    kinds = ["text" if stored[name] == "string" else "dates or times" if name in dates else None for name in labels]
-    positions, names, left_out = choose_numeric(labels, kinds, options)
+    kinds = [TEXT if stored[name] == "string" else DATES if name in dates else None for name in labels]
     codes = options.codes_by_column(labels, range(len(labels)))
-    pieces = partial(file.pieces, n_rows=facts.number_rows or None)
+    version, pieces = (place.version, tuple(codes)), partial(file.pieces, n_rows=facts.number_rows or None)
+    unconverted = partial(pieces, disable_datetime_conversion=True)
 
-    def numbers(frame: pd.DataFrame) -> Floats:
+    def as_cells(positions: list[int], frame: pd.DataFrame) -> Floats:
         columns = [
             Decoding.of(codes[j])(frame[labels[j]].to_numpy(np.float32 if stored[labels[j]] == "float" else np.float64))
             for j in positions
         ]
         return np.stack(columns, axis=1, dtype=np.float64)
 
-    batches = map(numbers, pieces([labels[j] for j in positions], disable_datetime_conversion=True))
-    parsed, cells, _ = _PARSED.get(
-        (place.version, tuple(codes)), positions, lambda: (collect(batches, place.name, len(positions)), None)
-    )
+    def numbers(positions: list[int]) -> RowSource:
+        batches = map(partial(as_cells, positions), unconverted([labels[j] for j in positions]))
+        parsed, cells, _ = _PARSED.get(version, positions, lambda: (collect(batches, place.name, len(positions)), None))
+        return some_columns(cells, list(map(parsed.index, positions)))
+
+    def first(positions: list[int]) -> Batch:
+        frame = file.read(usecols=[labels[j] for j in positions], row_limit=FIRST_ROWS)[0]
+        return [as_arrow(frame[labels[j]]) for j in positions]
+
+    def values(positions: list[int]) -> Iterator[Batch]:
+        for frame in layout.records([labels[j] for j in positions]):
+            yield [as_arrow(column) for _, column in frame.items()]
+
     if kind == "dta":  # pyreadstat knows only a few of the ways to show a day or a moment
         days, moments = (
             [each for each in formats.values() if re.match(start, each or "")] for start in ("%-?t?d", "%-?t[cC]")
         )
         pieces = partial(pieces, extra_date_formats=days, extra_datetime_formats=moments)
     layout = TabularLayout(labels, [], partial(_records, pieces, stored, dates))
-    return Table(
-        some_columns(cells, list(map(parsed.index, positions))),
-        names,
-        layout,
-        left_out=left_out,
-        codes=[codes[j] for j in positions],
-    )
+    spool = Spool(place.name, (version, options.text), values)
+    source = Stored(labels, kinds, lambda positions: [codes[j] for j in positions], numbers, spool, first)
+    return choose_columns(source, options).table(layout)
 
 
 def _require_one_member(place: Place) -> None:

@@ -88,12 +88,17 @@ def new_file() -> Iterator[Callable[[], str]]:
         raise
 
 
-def _append(path: str, data: bytes, name: str) -> None:
+@contextmanager
+def keeping(name: str, path: str) -> Iterator[None]:
     try:
-        with open(path, "ab") as file:
-            file.write(data)
+        yield
     except OSError as error:
         raise OSError(f"{name} could not be kept in {path} ({error}). Point TMPDIR at a larger disk.") from None
+
+
+def _append(path: str, data: bytes, name: str) -> None:
+    with keeping(name, path), open(path, "ab") as file:
+        file.write(data)
 
 
 @cache

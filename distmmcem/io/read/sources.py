@@ -8,8 +8,9 @@ import pandas as pd
 
 from distmmcem.common.arrays import Source, is_a
 from distmmcem.io.codes import as_codes, under_labels
-from distmmcem.io.options import ReadOptions, TextOptions
+from distmmcem.io.options import ReadOptions, TextOptions, as_categorical, as_columns
 from distmmcem.io.read.files import read_file
+from distmmcem.io.read.reopening import reopened
 from distmmcem.io.table import Table
 
 
@@ -22,6 +23,8 @@ def make_options(
     storage_options: Mapping[str, object] | None = None,
     text: TextOptions | None = None,
     exclude: Iterable[Hashable] | None = None,
+    categorical: Iterable[Hashable] | None = None,
+    censored: Iterable[Hashable] | None = None,
 ) -> ReadOptions:
     wanted = None if columns is None else [columns] if isinstance(columns, str) else list(columns)
     if wanted == []:
@@ -34,13 +37,16 @@ def make_options(
         as_codes(missing_values),
         storage_options,
         _checked(text or TextOptions()),
-        () if exclude is None else (exclude,) if isinstance(exclude, str | int) else tuple(exclude),
+        as_columns(exclude),
+        categorical=as_categorical(categorical),
+        censored=as_columns(censored),
     )
 
 
 def read_source(source: Source, options: ReadOptions) -> Table:
+    options = replace(options, categorical=as_categorical(options.categorical), censored=as_columns(options.censored))
     if isinstance(source, Table):
-        return _narrow(source, options)
+        return reopened(source, options, read_source)
     if isinstance(source, str | os.PathLike):
         table = replace(read_file(os.fspath(source), replace(options, numbered=True)), from_file=True)
     else:
@@ -82,23 +88,6 @@ def _read_object(source: Source, options: ReadOptions) -> Table:
             "for missing values."
         )
     return read_array(source, options)
-
-
-def _narrow(table: Table, options: ReadOptions) -> Table:
-    """A table as it is, or with the columns that a model needs."""
-    if not options.for_model:
-        options.refuse("a table", "columns", "variable", "feature_dim", "mask", "storage_options")
-        options.refuse_text_options("a table")
-        for name in ("missing_values", "exclude"):
-            if getattr(options, name):
-                raise ValueError(f"{name}= does not apply to a table. Give it when the table is first opened.")
-        return table
-    if options.columns is None or table.columns is None or tuple(options.columns) == table.columns:
-        return table
-    options.choose(table.columns)
-    assert table.origin is not None
-    source, earlier = table.origin
-    return read_source(source, replace(earlier, columns=options.columns, exclude=()))
 
 
 def _checked(text: TextOptions) -> TextOptions:

@@ -10,8 +10,18 @@ import numpy as np
 
 from distmmcem.common.arrays import Source, is_a
 from distmmcem.errors import DataWarning, warn
-from distmmcem.io.read.decoding import LIMITS, PACKING, Attributes, Decoding, counts_time, kind_of, require_numbers
+from distmmcem.io.read.decoding import (
+    LIMITS,
+    PACKING,
+    Attributes,
+    Decoding,
+    Verbatim,
+    counts_time,
+    kind_of,
+    require_numbers,
+)
 from distmmcem.io.read.times import as_dates
+from distmmcem.io.values import text_of
 from distmmcem.io.write.paths import MARK
 
 if TYPE_CHECKING:
@@ -89,6 +99,10 @@ class Variable:
     def decoding(self, codes: Iterable[float | str] = ()) -> Decoding:
         require_numbers(self.dtype, f"The variable {self.name!r}" if self.name else "The data")
         return replace(self._declared, codes=(*Decoding.of(codes).codes, *self._declared.codes))
+
+    def verbatim(self) -> Verbatim:
+        declared = (self.attrs.get(name) for name in ("_FillValue", "missing_value"))
+        return Verbatim(words=tuple(word for word in declared if isinstance(word, str)))
 
     def read(self, slab: Mapping[Hashable, slice | int]) -> np.ma.MaskedArray:
         """A slice or a position for some dimensions. Integers that are not packed stay integers."""
@@ -198,15 +212,8 @@ class Contents:
 
 
 def as_text(values: np.ndarray) -> np.ndarray:
-    """Python's strings, from any kind of text. Bytes are UTF-8, as NetCDF has them, or else Latin-1."""
-
-    def text(value: object) -> str:
-        try:
-            return value.decode() if isinstance(value, bytes) else str(value)
-        except UnicodeDecodeError as error:
-            return error.object.decode("latin-1")
-
-    return np.array(list(map(text, values.ravel().tolist())), object).reshape(values.shape)
+    """Python's strings, from any kind of text."""
+    return np.array(list(map(text_of, values.ravel().tolist())), object).reshape(values.shape)
 
 
 def _stored_type(variable: "xr.Variable") -> np.dtype:

@@ -3,6 +3,7 @@
 import uuid
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import dask.array as da
 import numpy as np
@@ -12,10 +13,12 @@ from distmmcem.common.arrays import Source
 from distmmcem.errors import DataWarning, warn
 from distmmcem.io.codes import Code, codes_in
 from distmmcem.io.grids import flatten_rows, unflatten_rows
+from distmmcem.io.levels import Coding
 from distmmcem.io.options import ReadOptions
-from distmmcem.io.read.arrays import as_array, decode
+from distmmcem.io.read.arrays import as_array, can_hold, decode
 from distmmcem.io.read.choice import Choice, Part, choose, of_one
-from distmmcem.io.read.decoding import Decoding, require_mask
+from distmmcem.io.read.chosen import table_of_choice
+from distmmcem.io.read.decoding import Decoding, Verbatim, is_verbatim, require_mask
 from distmmcem.io.read.variables import Contents, Variable
 from distmmcem.io.table import Array, Layout, Table
 
@@ -43,6 +46,7 @@ class XarrayLayout(Layout):
         return xr.DataArray(self._on_grid(values), coords, dims, name)
 
     def per_cell(self, values: Array, *, imputed: bool) -> xr.DataArray | xr.Dataset:
+        values = self.decoded(values) if imputed else values
         levels = sorted({position for _, position in self.choice.places if position is not None})
         results = {
             source.name: self._like(source, part, levels, values, imputed)
@@ -55,6 +59,7 @@ class XarrayLayout(Layout):
         if dim is None:
             filled = self.per_cell(values, imputed=True)
             return filled if choice.alone else filled[[self.sources[choice.places[j].variable].name for j in columns]]
+        values = self.decoded(values)
         if not choice.alone:
             assert choice.names is not None
             table = self.per_row(values[:, columns], "data").rename(component="column")
@@ -69,7 +74,7 @@ class XarrayLayout(Layout):
 
     def _like(self, source: xr.DataArray, part: Part, levels: list[int], values: Array, imputed: bool) -> xr.DataArray:
         """At these places along the feature dimension. Those that are no columns of the table come as they were."""
-        dim, decoding = self.choice.feature_dim, part.variable.decoding(self.codes)
+        dim, variable = self.choice.feature_dim, part.variable
         if part.positions is None:
             dims, cells = tuple(self.rows), values[:, part.columns[0]]
         else:
@@ -77,15 +82,30 @@ class XarrayLayout(Layout):
             columns = dict(zip(part.positions, part.columns, strict=True))
             cells = values[:, [columns.get(level, 0) for level in levels]]
             if not columns.keys() >= set(levels):
+                is_text = is_verbatim(variable.dtype) and (variable.dtype != object or values.dtype == object)
+                decoding = variable.verbatim() if is_text else variable.decoding(self.codes)
                 others = flatten_rows(decode(decoding, as_array(source.transpose(*dims)))) if imputed else np.nan
                 cells = np.where([level in columns for level in levels], cells, others)
-        attrs = part.variable.description if imputed else {}
+        own = {k: each for k, each in self.categories.columns.items() if k in part.columns} if self.categories else {}
+        if cells.dtype == object and not (is_verbatim(variable.dtype) and (own or part.positions)):
+            cells = cells if any(each.has_text for each in own.values()) else cells.astype(np.float64)
+        if imputed and cells.dtype != object and len(own) == (len(levels) if part.positions else 1):
+            cells = self._as_stored(cells, variable, [each.coding for each in own.values()])
+        attrs = variable.description if imputed else {}
         result = xr.DataArray(self._on_grid(cells), source.coords, dims, source.name, attrs).transpose(*source.dims)
         if imputed and source.dtype.kind in "iu":  # integers stay so if nothing changes, or if lazy ones cannot
             cannot_change = part.decoding == Decoding() and self.choice.mask is None
             if cannot_change or (result.chunks is None and np.array_equal(result, source)):
                 return result.copy(data=source.data.copy())
         return result
+
+    def _as_stored(self, cells: Array, variable: Variable, codings: list[Coding]) -> Array:
+        """Levels as the variable's integers or truths, unless land leaves holes in them."""
+        if variable.dtype.kind not in "biu" or variable.decoding().packed:
+            return cells
+        dtype = np.dtype(bool) if variable.holds_flags else variable.decoding().meant(variable.dtype)
+        has_holes = np.isnan(cells).any() if isinstance(cells, np.ndarray) else self.gridded
+        return cells.astype(dtype) if can_hold(dtype, codings) and not has_holes else cells
 
     def _on_grid(self, values: Array) -> Array:
         return unflatten_rows(values, tuple(self.rows.values()))
@@ -108,10 +128,14 @@ def read_xarray(source: xr.DataArray | xr.Dataset, options: ReadOptions) -> Tabl
         choice = choose(Contents.of_xarray(source), options)
         keys = {str(name): name for name in source.data_vars}
         sources = {part.variable.name: source[keys[part.variable.name]] for part in choice.parts}
+
+    def layout(choice: Choice) -> XarrayLayout:
+        chosen = {name: sources[name] for name in dict.fromkeys(place.variable for place in choice.places)}
+        return XarrayLayout(chosen, choice, codes_in(options.missing_values))
+
     for each in sources.values():
         _check(each, choice.mask)
-    layout = XarrayLayout(sources, choice, codes_in(options.missing_values))
-    return Table(chosen_cells(choice, lazy=False), choice.names, layout, left_out=choice.left_out, codes=choice.codes)
+    return table_of_choice(choice, options, partial(chosen_cells, lazy=False), layout)
 
 
 def chosen_cells(choice: Choice, lazy: bool) -> Array:
@@ -122,7 +146,7 @@ def chosen_cells(choice: Choice, lazy: bool) -> Array:
         positions, width = choice.among
         mask = as_array(choice.mask.array if isinstance(choice.mask, Variable) else choice.mask)
         require_mask(mask, (*cells.shape[:-1], width))
-        cells = decode(Decoding(), cells, mask[..., positions])
+        cells = decode(Verbatim() if cells.dtype == object else Decoding(), cells, mask[..., positions])
     cells, order = flatten_rows(cells), choice.order
     return cells if order == sorted(order) else cells[:, order]
 
@@ -134,19 +158,20 @@ def _part_cells(choice: Choice, part: Part, lazy: bool) -> Array:
     if choice.mask is not None and choice.among is None and (dim is None or part.positions is not None):
         arrays.append(_mask_like(variable, choice.mask))
     if lazy:
-        arrays = [each if each.chunks else _lazy(each) for each in arrays]
+        arrays = [each if each.chunks else _lazy(each, part.verbatim) for each in arrays]
     if part.positions is not None and part.positions != list(range(variable.sizes[dim])):
         arrays = [each.isel({dim: part.positions}) for each in arrays]
     cells = decode(decoding, *(as_array(each.transpose(*choice.rows_of(choice.first), ...)) for each in arrays))
     return cells[..., None] if part.positions is None else cells
 
 
-def _lazy(variable: xr.Variable) -> xr.Variable:
+def _lazy(variable: xr.Variable, verbatim: bool) -> xr.Variable:
     """In chunks that are made of the file's own, under a new name: a path may hold other data than it did before."""
-    if variable.dtype.kind == "O":
+    if variable.dtype.kind == "O" and not verbatim:
         raise ValueError("The data holds text or arrays of uneven length. Choose numbers with variable= or columns=.")
     stored = variable.encoding.get("chunksizes")
-    chunks = da.core.normalize_chunks("auto", variable.shape, dtype=variable.dtype, previous_chunks=stored)
+    like = np.dtype("S256") if verbatim else variable.dtype  # roughly what a cell takes as an object
+    chunks = da.core.normalize_chunks("auto", variable.shape, dtype=like, previous_chunks=stored)
     return variable.chunk(dict(zip(variable.dims, chunks, strict=True)), name=f"netcdf-{uuid.uuid4().hex}")
 
 

@@ -15,14 +15,15 @@ from distmmcem.common.arrays import Source
 from distmmcem.io.options import ReadOptions
 from distmmcem.io.read.arrays import as_array, decode, with_chunks
 from distmmcem.io.read.choice import Choice, choose, of_one
-from distmmcem.io.read.decoding import Decoding, require_mask
+from distmmcem.io.read.chosen import table_of_choice
+from distmmcem.io.read.decoding import Decoding, Verbatim, require_mask
 from distmmcem.io.read.groups import gather
 from distmmcem.io.read.layouts import GridLayout
 from distmmcem.io.read.variables import Contents, Variable
 from distmmcem.io.read.zarr_rows import StoredColumns, ZarrArray, ZarrRows, attempt
 from distmmcem.io.read.zarr_stores import Node, reopened
 from distmmcem.io.read.zarr_stores import open_store as open_store
-from distmmcem.io.table import RowSource, Table, some_columns
+from distmmcem.io.table import RowSource, Table, in_rows_of, row_lengths, some_columns
 
 
 def read_zarr(node: Node, options: ReadOptions) -> Table:
@@ -41,7 +42,7 @@ def read_zarr(node: Node, options: ReadOptions) -> Table:
                 "with variable= or columns=."
             )
         choice = choose(_with_coordinates_above(contents, top, options), options)
-    return Table(_cells(choice), choice.names, GridLayout(choice), left_out=choice.left_out, codes=choice.codes)
+    return table_of_choice(choice, options, _cells, GridLayout)
 
 
 def _cells(choice: Choice) -> RowSource:
@@ -81,6 +82,8 @@ def _masked(parts: list[StoredColumns], choice: Choice) -> RowSource:
         return ZarrRows(parts, masks)
     rows = ZarrRows(parts)
     pieces = [np.zeros((rows.shape[0], 1), bool) if each is None else _as_rows(flags, each) for each in masks]
+    if rows.dtype == object:
+        return decode(Verbatim(), in_rows_of(rows, row_lengths(rows)), np.concatenate(pieces, axis=1))
     return decode(Decoding(), with_chunks(rows, ("auto", -1)), np.concatenate(pieces, axis=1))
 
 

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from distmmcem.common.arrays import Json
+from distmmcem.common.arrays import Json, Source
 from distmmcem.io.read.layouts import GridLayout
 from distmmcem.io.read.variables import Variable
 from distmmcem.io.table import Table, TabularLayout
 
-Batch = dict[str, np.ndarray]
-"""An array for each result."""
+Batch = dict[str, Source]
+"""An array for each result: NumPy's or, for a column that has a type of its own, one of pandas."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,7 @@ class Result:
     attributes: Json = field(default_factory=dict)
     input_dims: tuple[str, ...] = ()  # of the variable that it stands for, in their order there
     is_flag: bool = False  # tells which cells of another were filled
+    complete: bool = False  # it has no holes, so that a store can hold its truths as such
 
 
 class Records:
@@ -96,6 +97,9 @@ class Output:
             columns: dict[Hashable, object] = dict(carried.rename(columns=renamed).items())
             for result in self.results:
                 values = batch[result.name]
+                if not isinstance(values, np.ndarray):
+                    columns[result.columns[0]] = values
+                    continue
                 for name, column in zip(result.columns or [result.name], np.atleast_2d(values.T), strict=True):
                     kind = pa.int64() if result.whole and values.dtype.kind == "f" else integers.get(name)
                     columns[name] = column if kind is None else _as_type(column, kind)

@@ -44,6 +44,7 @@ def write_store(store: Store, output: Output) -> None:
     grid = layout if isinstance(layout, GridLayout) else None
     rows = {grid.dim_name(dim): size for dim, size in grid.rows.items()} if grid else {"row": output.table.shape[0]}
     writer = _Writer(store, grid, [each for result in output.results for each in (result.name, result.dim) if each])
+    titles = {result.name: writer.title_of(result, list(rows)) for result in output.results}
     for result in output.results:
         if result.dim and result.coordinate is not None and result.dim not in writer.created:
             writer.copy(result.dim, result.coordinate)
@@ -74,13 +75,17 @@ def write_store(store: Store, output: Output) -> None:
                 writer.write_rows(names[str(key)], chunks, start, *_storable(column))
             for result in output.results:
                 values, attributes = batch[result.name], {**result.attributes, **mapping}
-                if result.whole and store.holes_in_integers:
+                if not isinstance(values, np.ndarray):
+                    truths = result.complete and values.dtype.kind == "b"
+                    values, more = _storable(pd.Series(values, dtype=bool if truths else None))
+                    attributes |= more
+                elif result.whole and store.holes_in_integers:
                     values, attributes = _as_integers(values, np.int32, attributes)
                 elif result.columns and integers.keys() >= set(result.columns):
                     values, attributes = _as_integers(values, np.int64, attributes)
-                writer.write_rows(result.name, chunks, start, values, attributes, result, copy)
+                writer.write_rows(titles[result.name], chunks, start, values, attributes, result, copy)
             start += len(carried)
-    store.finish([result.name for result in output.results], [*names.values(), *writer.companions.values()])
+    store.finish(list(titles.values()), [*names.values(), *writer.companions.values()])
 
 
 @dataclass(eq=False)
@@ -93,6 +98,14 @@ class _Writer:
 
     def name_for(self, name: str) -> str:
         self.taken.append(free_name(self.store.legal(name), self.taken))
+        return self.taken[-1]
+
+    def title_of(self, result: Result, dims: list[str]) -> str:
+        """One that is named after a flat file's column keeps what it can of that name, so that a model finds it."""
+        legal = " ".join(map(self.store.legal, result.name.split())) or "_"
+        if result.input_dims or result.dim or (legal == result.name and legal not in dims):
+            return result.name
+        self.taken.append(free_name(legal, [*self.taken, *dims]))
         return self.taken[-1]
 
     def write_rows(

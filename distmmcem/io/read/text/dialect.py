@@ -10,7 +10,7 @@ from itertools import chain, islice, pairwise
 
 from distmmcem.errors import DataWarning, warn
 from distmmcem.io.options import TextOptions
-from distmmcem.io.read.text.numbers import is_two_faced, marks_of
+from distmmcem.io.read.text.numbers import is_two_faced, limit_in, marks_of
 from distmmcem.io.read.text.rows import Row, long_cells, split_rows
 from distmmcem.io.read.text.stream import TextFile
 from distmmcem.io.read.text.units import are_units
@@ -20,7 +20,7 @@ HEAD_LINES, _HEAD_CHARACTERS = 1000, 2**17
 _LONG_LINE, _HEAD_LONG_LINES = 2**15, 8
 _FIRST_COLUMNS = 500  # of a wide table, these are looked at, and as many of the others
 _MOST_SUBHEADINGS = 3
-_BEYOND_LIMIT = re.compile(r"[<>]?=? ?[-+]?[.,]?\d[\d.,]*\W*")  # such as <0.5, which is data
+_BEYOND_LIMIT = re.compile(r"[<>\u2264\u2265]?=? ?[-+]?[.,]?\d[\d.,]*\W*")  # such as <0.5, which is data
 INDEX = "index"
 
 
@@ -43,7 +43,9 @@ class Dialect:
 
     def grouping_is_sure(self, column: int) -> bool:
         """Whether the other mark in this column can only separate thousands."""
-        return self.groups_digits or any(marks_of(cell) == self.decimal for cell in _column(self.written, column))
+        return self.groups_digits or any(
+            marks_of(limit_in(cell) or cell) == self.decimal for cell in _column(self.written, column)
+        )
 
     def varies(self, column: int) -> bool:
         """Whether its first rows hold different numbers."""
@@ -65,6 +67,8 @@ def find_dialect(file: TextFile, options: TextOptions, missing: frozenset[str]) 
             faults.append(error)
     if not readings:
         raise ValueError(f"{file.name}, {faults[0]}")
+    if any(reading.is_grid_of_words for reading in readings):  # spaces in them part no columns
+        readings = [reading for reading in readings if reading.delimiter != " " or reading.is_grid]
     best = max(readings, key=lambda reading: reading.merit)
     if options.delimiter is None and best.rows:
         best.require_not_one_column(file.name)
@@ -107,9 +111,11 @@ def _dialect_of(name: str, reading: "_Reading", options: TextOptions, by_line: M
 
     written = [by_line[line] for line, _ in body]
     marked = [cell for j in _looked_at(width) for cell in _column(written, j) if "," in cell or "." in cell]
-    shown = options.decimal or _shown_decimal(marked)
+    shown = options.decimal or _shown_decimal(marked) or _shown_decimal(list(map(limit_in, marked)))
     # Semicolons are used where the comma is the decimal mark. The other mark is doubtful, and is reported later.
-    decimal = shown or ("," if reading.delimiter == ";" and any(map(is_two_faced, marked)) else ".")
+    decimal = shown or (
+        "," if reading.delimiter == ";" and any(is_two_faced(limit_in(cell) or cell) for cell in marked) else "."
+    )
     groups_digits = options.decimal is not None or any(
         "," in cell and "." in cell and marks_of(cell) == decimal for cell in marked
     )
@@ -135,9 +141,12 @@ class _Reading:
         self.numeric = [j for j, kind in kinds.items() if kind["number"] >= max(kind["word"], 1)]
         n_words = sum(kind["word"] > kind["number"] for kind in kinds.values())
         # In a table without numbers, only a steady count of columns tells the delimiter.
-        steady = not self.numeric and delimiter != " " and len(regular) > 0.9 * len(self.rows)
         share = round(len(self.numeric) * len(regular) / max(len(self.rows), 1), 1)
+        n_even = sum(len(cells) == self.width for _, cells in self.rows)
+        steady = share == 0 and delimiter != " " and n_even > 0.9 * len(self.rows)
         self.merit = (share, self.width if steady else -n_words, len(regular))
+        self.is_grid = n_even == len(self.rows)
+        self.is_grid_of_words = self.is_grid and steady and self.width > 1
 
     def require_not_one_column(self, name: str) -> None:
         """1,5 on each line is one column or two, and only a header of two names settles it."""
@@ -219,6 +228,8 @@ class _Reading:
     def _is_header(self, place: int, kinds: Counter[str]) -> bool | None:
         """None if that cannot be told."""
         cells, below = self.rows[place][1], [row for _, row in self.rows[place + 1 :] if len(row) == self.width]
+        if self._comes_again(cells, below):
+            return None
         if not self.numeric or kinds["word"] > kinds["number"] or len(cells) != self.width:
             return any(self._kind(cell) == "word" for cell in cells)
         counted = cells[1:] if cells[0] == "" else cells
@@ -230,6 +241,16 @@ class _Reading:
         if _could_be_names([cells[j] for j in places], columns):
             return True if kinds["word"] else None
         return None if kinds["word"] else False
+
+    def _comes_again(self, cells: list[str], below: list[list[str]]) -> bool:
+        """Whether a line of words is like the rows below it: it has limits above limits, or else their levels."""
+        if len(cells) != self.width:
+            return False
+        words = [j for j in self.numeric or _looked_at(self.width) if self._kind(cells[j]) == "word"]
+        if words and all(limit_in(cells[j]) for j in words):
+            return any(limit_in(row[j]) for row in below for j in words)
+        again = [j for j in words if cells[j] in _column(below, j) and not self.numeric]
+        return len(again) > len(words) / 2
 
     def _kind(self, cell: str) -> str:
         return "missing" if cell.lower() in self._missing else "number" if marks_of(cell) else "word"

@@ -1,4 +1,4 @@
-"""Cells of text as numbers, missing values or words."""
+"""Cells of text as numbers, limits such as <0.5, missing values or words."""
 
 import re
 from collections.abc import Iterable
@@ -18,9 +18,12 @@ _SHEET_ERRORS = (
     " #n/b #deel/0! #waarde! #verw! #getal!"
 )
 """As spreadsheets write them into a text file, in English and the larger languages of western Europe."""
+_SAMPLE = 1000
 _MINUS = "\u2212"
 _SPACES = " '\u2019\u00a0\u202f\u2009"  # that group digits
 OTHER_MARK = {".": ",", ",": "."}
+_SIGN = "^(?:[<>]=?|[\u2264\u2265])[ \u00a0\u202f]*"  # of a limit
+_BELOW = "^[<\u2264]"
 
 
 def missing_words(codes: Iterable[float | str]) -> frozenset[str]:
@@ -52,6 +55,12 @@ def marks_of(cell: str) -> str:
     return "." * bool(_matcher(".").match(cell)) + "," * bool(_matcher(",").match(cell))
 
 
+def limit_in(cell: str) -> str:
+    """The number in a cell such as <0.5, or "" if it is no such cell."""
+    sign = re.match(_SIGN, cell)
+    return cell[sign.end() :] if sign and marks_of(cell[sign.end() :]) else ""
+
+
 def is_two_faced(cell: str) -> bool:
     """Such as 1,234: a number under either mark, but not the same one."""
     return len(marks_of(cell)) == 2 and ("," in cell or "." in cell)
@@ -62,24 +71,42 @@ class Cells:
     values: Floats  # NaN where missing, or a word
     words: Flags
     two_faced: Flags  # read as grouped digits, with nothing in the cell to prove it
+    sides: np.ndarray  # -1 or 1 where the value is a limit that the true one lies below or above, else 0
 
 
 def read_cells(texts: pa.Array, decimal: str, missing: frozenset[str]) -> Cells:
-    words, two_faced = np.zeros((2, len(texts)), bool)
     cells = _blanked(texts, pc.is_in(texts, _spellings(missing)))
-    if (values := _plain_floats(cells, decimal)) is None:
-        cells = pc.utf8_trim_whitespace(cells)
-        cells = _blanked(cells, pc.is_in(pc.utf8_lower(cells), _spellings(missing)))
-        values = _plain_floats(cells, decimal)
-    if values is None:
-        matches = pc.match_substring_regex(cells, _pattern(decimal))
-        numbers, words, found = _as_flags(matches), _as_flags(pc.invert(matches)), cells.filter(matches)
-        grouped = rf"^[-+{_MINUS}]?[1-9][0-9]{{0,2}}[{OTHER_MARK[decimal]}][0-9]{{3}}$"
-        two_faced[numbers] = _as_flags(pc.match_substring_regex(found, grouped))
-        found = pc.replace_substring_regex(found, f"[+{OTHER_MARK[decimal]}{_SPACES}]", "")
-        values = np.full(len(cells), np.nan)
-        values[numbers] = _as_floats(pc.replace_substring(pc.replace_substring(found, _MINUS, "-"), decimal, "."))
-    return Cells(values, words, two_faced)
+    if (values := _plain_floats(cells, decimal)) is not None:
+        return _only_numbers(values)
+    if len(cells) > _SAMPLE and len(cells[:_SAMPLE].unique()) < _SAMPLE / 4:  # then each is read once
+        encoded = cells.dictionary_encode(null_encoding="encode")
+        found, places = _read_untidy(encoded.dictionary, decimal, missing), encoded.indices.to_numpy()
+        return Cells(found.values[places], found.words[places], found.two_faced[places], found.sides[places])
+    return _read_untidy(cells, decimal, missing)
+
+
+def _read_untidy(cells: pa.Array, decimal: str, missing: frozenset[str]) -> Cells:
+    cells = pc.utf8_trim_whitespace(cells)
+    cells = _blanked(cells, pc.is_in(pc.utf8_lower(cells), _spellings(missing)))
+    if (values := _plain_floats(cells, decimal)) is not None:
+        return _only_numbers(values)
+    two_faced, sides = np.zeros(len(cells), bool), np.zeros(len(cells), np.int8)
+    if (signed := _as_flags(pc.match_substring_regex(cells, _SIGN))).any():
+        sides[signed] = np.where(_as_flags(pc.match_substring_regex(cells.filter(signed), _BELOW)), -1, 1)
+        cells = pc.replace_substring_regex(cells, _SIGN, "", max_replacements=1)
+    matches = pc.match_substring_regex(cells, _pattern(decimal))
+    numbers, words, found = _as_flags(matches), _as_flags(pc.invert(matches)), cells.filter(matches)
+    grouped = rf"^[-+{_MINUS}]?[1-9][0-9]{{0,2}}[{OTHER_MARK[decimal]}][0-9]{{3}}$"
+    two_faced[numbers] = _as_flags(pc.match_substring_regex(found, grouped))
+    found = pc.replace_substring_regex(found, f"[+{OTHER_MARK[decimal]}{_SPACES}]", "")
+    values = np.full(len(cells), np.nan)
+    values[numbers] = _as_floats(pc.replace_substring(pc.replace_substring(found, _MINUS, "-"), decimal, "."))
+    return Cells(values, words, two_faced, sides * numbers)
+
+
+def _only_numbers(values: Floats) -> Cells:
+    words, two_faced = np.zeros((2, len(values)), bool)
+    return Cells(values, words, two_faced, np.zeros(len(values), np.int8))
 
 
 def like_ids(texts: pa.Array, values: Floats) -> bool:

@@ -12,14 +12,14 @@ import pyarrow.compute as pc
 from distmmcem.common.arrays import Floats
 from distmmcem.errors import DataWarning, warn
 from distmmcem.io.codes import Code
+from distmmcem.io.read import kinds
 from distmmcem.io.read.decoding import Decoding
 from distmmcem.io.read.text.batches import Batch
-from distmmcem.io.read.text.numbers import OTHER_MARK, Cells, like_ids, marks_of, missing_words, read_cells
+from distmmcem.io.read.text.numbers import OTHER_MARK, Cells, like_ids, limit_in, marks_of, missing_words, read_cells
 from distmmcem.io.read.text.parts import Part
 
 _BATCH_CELLS = 2**19
 _SUMMARY_ROW = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
-_DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}:\d\d")
 
 
 class Piece(NamedTuple):
@@ -40,6 +40,17 @@ class Piece(NamedTuple):
         written = np.isnan(self.stored)
         cells = read_cells(pc.if_else(written, self.texts, ""), decimal, missing)
         return replace(cells, values=np.where(written, cells.values, self.stored))
+
+    def as_written(self, codes: tuple[Code, ...], decimal: str) -> pa.Array:
+        """Null where missing, with this decimal mark in numbers, and without the apostrophe that makes text inert."""
+        cells, texts, own = self.cells(codes), self.texts, self.part.dialect.decimal
+        stored = np.zeros(len(texts), bool) if self.stored is None else ~np.isnan(self.stored)
+        if (other := ~np.isnan(cells.values) & np.where(stored, decimal != ".", decimal != own)).any():
+            marked = pc.replace_substring(pc.replace_substring(texts, decimal, ""), OTHER_MARK[decimal], decimal)
+            texts = pc.if_else(other, marked, texts)
+        if pc.starts_with(texts, "'").true_count:
+            texts = pc.replace_substring_regex(texts, r"^'([=+@-])", r"\1")
+        return pc.if_else(np.isnan(cells.values) & ~cells.words, pa.scalar(None, pa.string()), texts)
 
 
 def read_batches(parts: list[Part], wanted: list[int]) -> Iterator[list[Piece]]:
@@ -71,6 +82,7 @@ class Column:
     name: str
     codes: tuple[Code, ...]
     n_numbers: int = 0
+    n_limits: int = 0
     n_words: int = 0
     like_ids: bool = False
     first_word: str = ""
@@ -78,15 +90,25 @@ class Column:
 
     @property
     def kind(self) -> str | None:
-        """None for numbers. Unless words outnumber them by far, the words are mistakes."""
-        if self.n_numbers > 0.1 * self.n_words or self.n_words == 0:
-            return None
-        return "dates or times" if _DATE.match(self.first_word) else "text"
+        """None for numbers, among which words are mistakes."""
+        if self.n_words == 0:
+            return kinds.LIMITS if self.n_limits else None
+        return None if self.mostly_numbers else kinds.kind_of_words(self.first_word)
+
+    @property
+    def is_empty(self) -> bool:
+        return self.n_numbers + self.n_limits + self.n_words == 0
+
+    @property
+    def mostly_numbers(self) -> bool:
+        return kinds.are_stray(self.n_words + self.n_limits, self.n_numbers)
 
     def read(self, piece: Piece) -> Floats:
-        """Its numbers, with NaN for words."""
+        """Its numbers and limits, with NaN for words."""
         cells = piece.cells(self.codes)
-        self.n_numbers += len(cells.values) - int(np.count_nonzero(np.isnan(cells.values)))
+        n_limits = int(np.count_nonzero(cells.sides))
+        self.n_limits += n_limits
+        self.n_numbers += len(cells.values) - int(np.count_nonzero(np.isnan(cells.values))) - n_limits
         self.n_words += int(np.count_nonzero(cells.words))
         self.like_ids = self.like_ids or like_ids(piece.texts, cells.values)
         self.first_word = self.first_word or (piece.texts[cells.words.argmax()].as_py().strip() if self.n_words else "")
@@ -104,10 +126,10 @@ class Column:
         text, row = piece.texts[index].as_py().strip(), piece.first_row + index
         if not cells.words[index]:
             problem = "could have a decimal mark or a thousands separator. Set decimal='.' or decimal=','"
-        elif marks_of(text):
+        elif marks_of(limit_in(text) or text):
             problem = f"has the decimal mark {OTHER_MARK[decimal]!r}, not {decimal!r}. Correct it, or set decimal="
         else:
-            problem = "is not a number. Correct it, or add it to missing_values="
+            problem = "is not a number. Correct it, add it to missing_values=, or name the column in categorical="
             problem += ". If that line is a second header line, remove it" * (row == 0)
         place = f"row {row + 1:,} (line {piece.batch.lines[index]:,})"
         return f"{piece.part.name}, column {self.name!r}, {place}: {text[:40]!r} {problem}."

@@ -1,20 +1,24 @@
 """CSV and its relatives. The wanted columns are parsed once, and their numbers kept."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from functools import partial
 from itertools import islice
 
 from distmmcem.common.validation import MOST_COLUMNS, require_few_columns
 from distmmcem.errors import DataWarning, listed, warn
-from distmmcem.io.codes import ColumnCode
-from distmmcem.io.options import ReadOptions, choose_numeric, warn_of_absent_columns
+from distmmcem.io.codes import ColumnCode, EachColumn
+from distmmcem.io.options import ReadOptions, warn_of_absent_columns
+from distmmcem.io.read.columns import choose_columns
+from distmmcem.io.read.roles import Stored
 from distmmcem.io.read.scratch import Parsed, collect
+from distmmcem.io.read.spool import Spool
 from distmmcem.io.read.text.numbers import missing_words
-from distmmcem.io.read.text.parsing import Column, parse, require_clean
+from distmmcem.io.read.text.parsing import Column, parse, read_batches, require_clean
 from distmmcem.io.read.text.parts import Part, aligned, parts_of
 from distmmcem.io.read.text.records import read_records
 from distmmcem.io.read.text.stream import TextFile
 from distmmcem.io.table import RowSource, Table, TabularLayout, some_columns
+from distmmcem.io.values import Batch
 
 _PARSED: Parsed[dict[int, Column]] = Parsed()
 
@@ -42,23 +46,36 @@ def read_parts(name: str, parts: list[Part], version: Hashable, options: ReadOpt
         _require_few(parts[0], labels, [j for j in data if j not in unnamed], needed, options)
     wanted = sorted({*(needed or data), *unnamed})
 
+    categorical = options.categories(labels[len(index) :], [j - len(index) for j in needed]) if needed else {}
+    strict = [] if options.categorical == "auto" else [j for j in needed if j - len(index) not in categorical]
+
     def parse_wanted() -> tuple[RowSource, dict[int, Column]]:
         columns = {j: Column(str(labels[j]), codes[j]) for j in wanted}
-        return collect(parse(parts, columns, needed), name, len(wanted)), columns
+        return collect(parse(parts, columns, strict), name, len(wanted)), columns
 
     parsed, cells, columns = _PARSED.get((version, options.text, tuple(codes)), wanted, parse_wanted)
 
     # Delimiters at the end of every line make no column.
-    while (
-        data[-1] in unnamed and data[-1] not in needed and columns[data[-1]].n_numbers + columns[data[-1]].n_words == 0
-    ):
+    while data[-1] in unnamed and data[-1] not in needed and columns[data[-1]].is_empty:
         data.pop()
-    kinds = [columns[j].kind if j in columns else None for j in data]
-    positions, names, left_out = choose_numeric([labels[j] for j in data], kinds, options)
-    chosen = [data[position] for position in positions]
-    require_clean([columns[j] for j in chosen], " Or choose others with columns=." * (not needed))
+    places, hint = {j: place for place, j in enumerate(parsed)}, " Or choose others with columns=." * (not needed)
+    own, version = [labels[j] for j in data], (version, options.text, tuple(codes))
+    require_clean([columns[data[k]] for k in options.censored_among(own) if data[k] in wanted], hint)
+    stored = Stored(
+        own,
+        [columns[j].kind if j in columns else None for j in data],
+        lambda positions: [codes[data[k]] for k in positions],
+        lambda positions: some_columns(cells, [places[data[k]] for k in positions]),
+        Spool(name, version, lambda positions: _as_written(parts, [data[k] for k in positions], codes)),
+        decimal=parts[0].dialect.decimal,
+        censored=[k for k, j in enumerate(data) if j in columns and columns[j].n_limits and columns[j].mostly_numbers],
+    )
+    found = choose_columns(stored, options)
+    chosen = [data[k] for k in found.positions]
+    numeric = [data[k] for k in found.positions if k not in found.roles.categories]
+    require_clean([columns[j] for j in numeric], hint)
     warn_of_absent_columns({part.name: [labels[j] for j in chosen if part.places[j] is None] for part in parts})
-    if options.lenient and not needed and (ids := [labels[j] for j in chosen if columns[j].like_ids]):
+    if options.lenient and not needed and (ids := [labels[j] for j in numeric if columns[j].like_ids]):
         warn(
             f"Column {listed(ids)} has leading zeros or very many digits, as ids have, and is read as numbers. If it "
             "is no measurement, list the others with columns=.",
@@ -68,15 +85,12 @@ def read_parts(name: str, parts: list[Part], version: Hashable, options: ReadOpt
     for j in [*index, *data]:
         everything[f"{labels[j]}_{j}" if str(labels[j]) in everything else str(labels[j])] = j
     records = partial(read_records, parts, everything, codes)
-    layout = TabularLayout(list(everything), list(everything)[: len(index)], records)
-    places = {j: place for place, j in enumerate(parsed)}
-    return Table(
-        some_columns(cells, [places[j] for j in chosen]),
-        names,
-        layout,
-        left_out=left_out,
-        codes=[codes[j] for j in chosen],
-    )
+    return found.table(TabularLayout(list(everything), list(everything)[: len(index)], records))
+
+
+def _as_written(parts: list[Part], wanted: list[int], codes: EachColumn) -> Iterator[Batch]:
+    for pieces in read_batches(parts, wanted):
+        yield [piece.as_written(codes[j], parts[0].dialect.decimal) for j, piece in zip(wanted, pieces, strict=True)]
 
 
 def _unnamed_at_end(parts: list[Part], data: list[int]) -> range:

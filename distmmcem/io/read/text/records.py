@@ -31,7 +31,7 @@ def _find_types(parts: list[Part], columns: dict[int, Column]) -> list[str]:
                 continue
             values = column.read(piece)
             written = values if piece.stored is None else np.where(np.isnan(piece.stored), values, np.nan)
-            if column.complaint or not are_plain(piece.texts, written):
+            if column.complaint or column.n_limits or not are_plain(piece.texts, written):
                 types[j] = "string"
             elif not (np.isnan(values) | ((np.abs(values) < 2**53) & (values == np.rint(values)))).all():
                 types[j] = "float64"
