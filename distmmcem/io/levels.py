@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -33,7 +34,10 @@ class Spelling:
 
     def clean(self, value: Value | None) -> Value | None:
         """Without spaces around it or a fraction of zero. None if it is missing."""
-        value = value.strip() if isinstance(value, str) else _shortest(value) if isinstance(value, float) else value
+        if isinstance(value, str):
+            value = unicodedata.normalize("NFC", value.strip())
+        elif isinstance(value, float):
+            value = _shortest(value)
         if value is None or value == "" or (isinstance(value, str) and value.lower() in self._words):
             return None
         return None if self.meaning(value) in self.codes else value
@@ -147,6 +151,16 @@ class Coding:
         meanings = list(map(Spelling().meaning, self.levels))
         counts = Counter(meanings)
         return {meaning: k for k, meaning in enumerate(meanings) if counts[meaning] == 1}
+
+
+def look_alikes(levels: Levels) -> list[str]:
+    """Two that differ only as one word may be typed in two ways, if there are any. Aa and AA are no words."""
+    seen: dict[str, str] = {}
+    for level in (each for each in levels if isinstance(each, str) and len(each) > 2):
+        key = " ".join(unicodedata.normalize("NFKC", level).casefold().rstrip(".").split())
+        if seen.setdefault(key, level) != level:
+            return [seen[key], level]
+    return []
 
 
 def as_frame(cells: Cells, labels: Sequence[str | int], levels: Mapping[int, Levels]) -> pd.DataFrame:

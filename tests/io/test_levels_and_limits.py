@@ -345,6 +345,14 @@ def test_a_frame_has_its_own_words_and_floats():
     assert dm.open_table(frame, categorical=["k", "f"]).levels == {0: ("NA", "None"), 1: (0.1, 0.2)}
 
 
+def test_levels_that_look_alike():
+    assert dm.open_table(
+        pd.DataFrame({"k": ["\u00e9t\u00e9", "e\u0301te\u0301", "Aa", "AA"]}), categorical=0
+    ).levels == {0: ("AA", "Aa", "\u00e9t\u00e9")}
+    with pytest.warns(dm.DataWarning, match="'NORTH', 'North', which are kept apart"):
+        dm.open_table(pd.DataFrame({"k": ["North", "NORTH"]}), categorical=0)
+
+
 def test_levels_are_matched_across_types():
     frame = pd.DataFrame({"a": ["2", "1.0", None], "b": [2, 1, 1], "c": ["TRUE", "false", None], "d": NAN})
     table = for_model(frame, {"a": (1, 2), "b": ("1", "2"), "c": (False, True), "d": ("u", "v")}, tuple("abcd"))
@@ -368,6 +376,7 @@ def test_a_model_finds_its_levels_without_names():
         (FRAME, {"censored": ["colour"]}, "'colour' must hold numbers, but 'red'"),
         (pd.DataFrame({"x": ["1", "2", "oops", "2"]}), {"categorical": "auto"}, "'oops' among numbers"),
         (pd.DataFrame({"x": ["1", "2", "NA", "2"]}), {"categorical": "auto"}, "'NA' among numbers"),
+        ("a;b\n1,5;<0.5\n2,5;1.5\n3,5;\n", {"categorical": "auto"}, "'<0.5' among numbers"),
         (pd.DataFrame({"x": ["1", "<2", "n.d."]}), {}, "'n.d.' among numbers"),
         (pd.DataFrame({"x": ["1", ">1,000"]}), {"censored": ["x"]}, "'>1,000' is not a number"),
         (pd.DataFrame({"x": ["<1", "<2"]}), {}, "limits such as <0.5.*censored="),

@@ -47,7 +47,11 @@ def read_frame(source: pd.DataFrame | pd.Series, options: ReadOptions) -> Table:
     options, labels = replace(options, numbered=True, lenient=False), list(frame.columns)
     positions, codes = options.choose(labels)[0], partial(options.codes_by_column, labels)
     mask = None if options.mask is None else _frame_mask(options.mask, frame)
-    kinds = dict.fromkeys(range(len(labels))) | {j: describe_kind(frame.iloc[:, j]) for j in positions}
+    chosen = set(positions)
+    kinds = [
+        describe_kind(frame.iloc[:, j]) if j in chosen and dtype.kind not in "iuf" else None
+        for j, dtype in enumerate(frame.dtypes)
+    ]
     in_arrow = cache(lambda j: as_arrow(frame.iloc[:, j]))
 
     def numbers(positions: list[int]) -> Cells:
@@ -60,7 +64,7 @@ def read_frame(source: pd.DataFrame | pd.Series, options: ReadOptions) -> Table:
         held = Held(list(map(in_arrow, positions)))
         return held if mask is None else held.masked(mask[:, positions])
 
-    found = choose_columns(Stored(labels, list(kinds.values()), codes, numbers, values), options, positions)
+    found = choose_columns(Stored(labels, kinds, codes, numbers, values), options, positions)
     return found.table(FrameLayout(frame, found.positions))
 
 

@@ -7,13 +7,14 @@ from functools import partial
 
 from distmmcem.common.arrays import Levels
 from distmmcem.common.progress import current_progress
-from distmmcem.errors import listed
+from distmmcem.errors import DataWarning, listed, warn
 from distmmcem.io.categories import Category
 from distmmcem.io.codes import EachColumn
-from distmmcem.io.levels import MOST_LEVELS, Coding, Spelling
+from distmmcem.io.levels import MOST_LEVELS, Coding, Spelling, look_alikes
 from distmmcem.io.options import ReadOptions
 from distmmcem.io.read import kinds
 from distmmcem.io.read.census import Census, Censuses
+from distmmcem.io.read.text.numbers import limit_in, marks_of
 from distmmcem.io.table import RowSource
 from distmmcem.io.values import Batch, Values
 
@@ -152,6 +153,8 @@ class _Judge:
         if infinite := [each for each in levels if isinstance(each, float) and math.isinf(each)]:
             raise ValueError(f"Column {name!r} holds {listed(infinite)}. Replace it, or add it to missing_values=.")
         self._add(j, levels, census)
+        if not given:
+            self._warn_of_look_alikes(j, levels)
 
     def require_none_refused(self) -> None:
         kinds.require_numeric({self._name(j): kind for j, kind in sorted(self.refused.items())})
@@ -164,6 +167,15 @@ class _Judge:
             self.roles.left_out[j] = "constant" if levels else "empty"
         else:
             self._add(j, levels, census)
+            self._warn_of_look_alikes(j, levels)
+
+    def _warn_of_look_alikes(self, j: int, levels: Levels) -> None:
+        if alike := look_alikes(levels):
+            warn(
+                f"Column {self._name(j)!r} has the levels {listed(alike)}, which are kept apart. If they mean the "
+                "same, spell them alike.",
+                DataWarning,
+            )
 
     def _add(self, j: int, levels: Levels, census: Census | None) -> None:
         counts = census.counts if census else None
@@ -180,6 +192,8 @@ class _Judge:
 
     def _stray_word(self, j: int, census: Census) -> str:
         """One that stands in a column of numbers. In a frame, "NA" is one too."""
+        if marks_of(limit_in(census.first_word) or census.first_word):  # a number with the other decimal mark
+            return census.first_word
         if not (census.n_numbers and kinds.are_stray(census.n_words, census.n_numbers + census.n_limits)):
             return ""
         meanings = map(self.roles.spellings[j].meaning, (str(each).strip() for each in census.counts or ()))
