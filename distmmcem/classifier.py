@@ -18,11 +18,12 @@ from distmmcem.common.arrays import Json, Source
 from distmmcem.common.host import current_client
 from distmmcem.common.validation import RandomState, flag, one_of, resolve_seed
 from distmmcem.engine.cluster import compute
-from distmmcem.engine.rows import Rows
+from distmmcem.engine.rows import ClassNames, Rows
 from distmmcem.errors import SelectionWarning
 from distmmcem.estimator import GaussianMixture
 from distmmcem.fitting.model_file import CLASSIFIER
-from distmmcem.interface.arguments import Steps, rows_of, table_for, table_to_fit
+from distmmcem.fitting.settings import Settings
+from distmmcem.interface.arguments import Columns, Limits, ScaleNames, Steps, rows_of, table_for, table_to_fit
 from distmmcem.interface.attributes import document_of, fit_of, unpickled, warn_of
 from distmmcem.interface.classes import encode_classes
 from distmmcem.io.table import Array, Table
@@ -30,6 +31,7 @@ from distmmcem.io.write.staging import PathLike
 from distmmcem.model.terms.missingness import KINDS
 from distmmcem.report.progress import showing_progress
 from distmmcem.report.summary import ClassifierSummary
+from distmmcem.search.scaling import with_encoding
 from distmmcem.search.selection import checked_sizes
 from distmmcem.selection import choose
 
@@ -105,6 +107,9 @@ class GaussianMixtureClassifier(ClassifierMixin, BaseEstimator):  # type: ignore
         prior: bool | str | Mapping[str, ArrayLike | None] | None = None,
         resolution: Steps = "auto",
         weight_kind: str = "frequency",
+        categorical: Columns = None,
+        scales: ScaleNames = None,
+        censored: Limits = None,
         memory: str = "auto",
         checkpoint: PathLike | None = None,
         progress: bool | str = "auto",
@@ -125,6 +130,9 @@ class GaussianMixtureClassifier(ClassifierMixin, BaseEstimator):  # type: ignore
         self.prior = prior
         self.resolution = resolution
         self.weight_kind = weight_kind
+        self.categorical = categorical
+        self.scales = scales
+        self.censored = censored
         self.memory = memory
         self.checkpoint = checkpoint
         self.progress = progress
@@ -133,7 +141,7 @@ class GaussianMixtureClassifier(ClassifierMixin, BaseEstimator):  # type: ignore
     def fit(self, X: Source, y: Source, sample_weight: Source = None) -> Self:
         """Fit the classes' densities. `sample_weight` is read as `weight_kind` says."""
         with showing_progress(self.progress):
-            rows = rows_of(table_to_fit(X), sample_weight)
+            rows = rows_of(table_to_fit(X, vars(self)), sample_weight)
             classes, labels = encode_classes(y, rows.table, rows.weights, self.unlabeled)
             fit_classes(self, rows, labels, classes)
         return self
@@ -202,9 +210,11 @@ def fit_classes(classifier: GaussianMixtureClassifier, rows: Rows, labels: Array
         chosen = [choose(GaussianMixture(**options), rows._replace(labels=labels), len(classes), models, "bic", "auto")]
     else:
         _require_all_labelled(labels, rows.weights)
-        chosen = []
+        shared = Settings.of(vars(GaussianMixture(**options)), len(rows.encoding.numeric))
+        rows, chosen = with_encoding(rows._replace(labels=labels), shared, [len(classes)]), []
         for k, name in enumerate(classes.tolist()):
-            members = Rows(rows.table, (labels == k) if rows.weights is None else (labels == k) * rows.weights)
+            weights = (labels == k) if rows.weights is None else (labels == k) * rows.weights
+            members = rows._replace(weights=weights, labels=None, classes=ClassNames())
             checkpoint = classifier.checkpoint and f"{classifier.checkpoint}.{k}"
             template = GaussianMixture(**options).set_params(equal_weights=False, checkpoint=checkpoint)
             try:
@@ -225,6 +235,8 @@ def adopt_mixtures(classifier: GaussianMixtureClassifier, classes: ArrayLike, mi
     shares = np.full(len(counts), 1 / len(counts)) if equal else counts / counts.sum()
     log_likelihood = float(sum(each.log_likelihood_ for each in mixtures) + counts @ np.log(shares))
     n_parameters = sum(each.n_parameters_ for each in mixtures) + (len(counts) - 1) * (not equal)
+    if scales := fit_of(first).encoding.scales:  # which the classes share
+        n_parameters -= (len(mixtures) - 1) * scales.n_parameters
     classifier.__dict__.pop("feature_names_in_", None)
     classifier.__dict__.update(
         {name: value for name, value in vars(first).items() if name in ("n_features_in_", "feature_names_in_")},

@@ -22,7 +22,17 @@ from distmmcem.fitting.model_file import MODEL
 from distmmcem.fitting.settings import METHODS, Settings
 from distmmcem.imputation.bounds import Bounds
 from distmmcem.imputation.filling import Imputation
-from distmmcem.interface.arguments import Steps, execution_of, given_parameters, rows_of, table_for, table_to_fit
+from distmmcem.interface.arguments import (
+    Columns,
+    Limits,
+    ScaleNames,
+    Steps,
+    execution_of,
+    given_parameters,
+    rows_of,
+    table_for,
+    table_to_fit,
+)
 from distmmcem.interface.attributes import (
     adopt,
     adopt_outcome,
@@ -33,10 +43,12 @@ from distmmcem.interface.attributes import (
     warn_of,
 )
 from distmmcem.interface.cluster_methods import ClusterMethods
+from distmmcem.io.levels import as_frame
+from distmmcem.io.table import Table
 from distmmcem.io.write.staging import PathLike
 from distmmcem.merged import MergedMixture
 from distmmcem.model.criteria import Score
-from distmmcem.model.sampling import sample_rows
+from distmmcem.model.sampling import sample_levels, sample_rows
 from distmmcem.report.progress import showing_progress
 from distmmcem.report.summary import Summary
 from distmmcem.search.multistart import fit_rows
@@ -94,6 +106,15 @@ class GaussianMixture(ClusterMethods, DensityMixin, BaseEstimator):  # type: ign
         "frequency" weights count rows. For "survey" weights only the ratios matter.
     fixed
         Any of "weights", "means" and "covariances", to be held at their `*_init`.
+    categorical
+        Columns that have a probability for each level in each component. "auto" takes the text, boolean and
+        categorical ones, and leaves out identifiers. `means_` and `covariances_` are of the other columns, in order.
+    scales
+        {column: "log", "asinh" or "power"}, or "auto" to choose by the mixture's likelihood. `means_` and
+        `covariances_` are on those scales. Likelihoods and all results for rows are in the columns' own units.
+    censored
+        {column: (low, high)}, either of which may be None. A value at or past a limit means "at least that far".
+        Text cells such as "<0.5" mean that by themselves.
     memory
         For large data: "resident" keeps it in the workers' memory, "disk" on their local disks, and "stream" reads it
         on every pass. "auto" keeps it in memory if it fits, and else on disk if the source is slow to read.
@@ -108,6 +129,10 @@ class GaussianMixture(ClusterMethods, DensityMixin, BaseEstimator):  # type: ign
     ----------
     weights_, means_, covariances_
         Shapes (G,), (G, d) and (G, d, d), whatever the model.
+    category_probabilities_
+        {column: DataFrame}, with a row for each component and a column for each level.
+    scales_
+        {column: name} of the scales that are not linear. `summary` shows their formulas.
     missing_rates_
         (G, d): the chance that a cell is missing. None for an ignorable fit.
     noise_weight_
@@ -179,6 +204,9 @@ class GaussianMixture(ClusterMethods, DensityMixin, BaseEstimator):  # type: ign
         resolution: Steps = "auto",
         weight_kind: str = "frequency",
         fixed: str | Sequence[str] = (),
+        categorical: Columns = None,
+        scales: ScaleNames = None,
+        censored: Limits = None,
         memory: str = "auto",
         checkpoint: PathLike | None = None,
         progress: bool | str = "auto",
@@ -204,6 +232,9 @@ class GaussianMixture(ClusterMethods, DensityMixin, BaseEstimator):  # type: ign
         self.resolution = resolution
         self.weight_kind = weight_kind
         self.fixed = fixed
+        self.categorical = categorical
+        self.scales = scales
+        self.censored = censored
         self.memory = memory
         self.checkpoint = checkpoint
         self.progress = progress
@@ -232,10 +263,15 @@ class GaussianMixture(ClusterMethods, DensityMixin, BaseEstimator):  # type: ign
 
         `labels` gives each row's component, from 0, or -1 where that is not known. It may be lazy.
         """
+        execution_of(self.memory, self.checkpoint)  # a wrong option should not wait for the data
+        with showing_progress(self.progress):
+            table = table_to_fit(X, vars(self))
+        return self._fit_table(table, sample_weight, labels)
+
+    def _fit_table(self, table: Table, sample_weight: Source, labels: Source) -> Self:
         execution = execution_of(self.memory, self.checkpoint)
         with showing_progress(self.progress):
-            table = table_to_fit(X)
-            settings = Settings.of(vars(self), table.shape[1])
+            settings = Settings.of(vars(self), table.shape[1] - len(table.levels))
             outcome = fit_rows(
                 rows_of(table, sample_weight, labels), settings, resolve_seed(self.random_state), execution
             )
@@ -245,7 +281,7 @@ class GaussianMixture(ClusterMethods, DensityMixin, BaseEstimator):  # type: ign
     def fit_predict(self, X: Source, y: object = None, sample_weight: Source = None, labels: Source = None) -> Source:
         """Fit the mixture and return each row's most probable component, or its label if it has one."""
         with showing_progress(self.progress):
-            rows = rows_of(table_to_fit(X), sample_weight, labels)
+            rows = rows_of(table_to_fit(X, vars(self)), sample_weight, labels)
         self.fit(rows.table, None, rows.weights, rows.labels)
         with self._applied_to(rows.table) as prediction:
             return prediction.labels(rows.labels)
@@ -298,6 +334,7 @@ class GaussianMixture(ClusterMethods, DensityMixin, BaseEstimator):  # type: ign
         """`X` with each missing cell replaced by its mean given the row's observed cells.
 
         With `return_std`, also the conditional standard deviations, which are 0 in observed cells.
+        A censored cell gets its mean past its limit, and a categorical one its likeliest level.
         Rows whose `labels` are known, as in `fit`, are filled from that component.
         The means are cut to any `bounds`: "observed", for the range of the fitted data, or {column: (low, high)}.
 
@@ -353,11 +390,18 @@ class GaussianMixture(ClusterMethods, DensityMixin, BaseEstimator):  # type: ign
         """The integrated completed likelihood on `X`: BIC plus a penalty for overlap. Lower is better."""
         return self._score(X, sample_weight).icl(self.n_parameters_)
 
-    def sample(self, n_samples: int = 1, random_state: RandomState = None) -> tuple[Floats, Integers]:
-        """Complete rows drawn from the mixture, and their components. The default seed is the estimator's."""
+    def sample(self, n_samples: int = 1, random_state: RandomState = None) -> tuple[Source, Integers]:
+        """Complete rows drawn from the mixture, and their components. The default seed is the estimator's.
+
+        They are a DataFrame if there are categorical columns. No value is censored.
+        """
         n_rows, fit = whole_number("n_samples", n_samples, 1), fit_of(self)
         generator = np.random.default_rng(self._seed(random_state))
-        return sample_rows(fit.parameters, n_rows, generator, fit.family.log_density(fit.parameters).box)
+        values, labels = sample_rows(fit.parameters, n_rows, generator, fit.family.log_density(fit.parameters).box)
+        if not (encoding := fit.encoding).levels:
+            return encoding.decode(values), labels
+        codes = sample_levels(fit.parameters, encoding, labels, generator)
+        return as_frame(encoding.decode(values, codes), encoding.labels, encoding.levels), labels
 
     def merge(self, X: Source, n_clusters: int | str = "auto", *, sample_weight: Source = None) -> MergedMixture:
         """Join the components into clusters by entropy, in one pass. "auto" goes on for as long as they overlap.

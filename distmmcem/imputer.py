@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -26,11 +26,13 @@ from distmmcem.imputation.bounds import Bounds, bounds_of
 from distmmcem.imputation.ensemble import Ensemble
 from distmmcem.imputation.filling import Imputation
 from distmmcem.interface import automatic
-from distmmcem.interface.arguments import Steps, rows_of, table_for, table_to_fit
+from distmmcem.interface.arguments import Columns, Limits, ScaleNames, Steps, rows_of, table_for, table_to_fit
 from distmmcem.interface.attributes import fit_of
+from distmmcem.io.codes import Codes
 from distmmcem.io.table import Layout, Table
 from distmmcem.io.write.staging import PathLike
 from distmmcem.model.domain import Domain
+from distmmcem.model.encoding import Encoding
 from distmmcem.report.progress import showing_progress
 
 
@@ -53,7 +55,8 @@ class GaussianMixtureImputer(OneToOneFeatureMixin, TransformerMixin, GaussianMix
     n_components
         "auto" averages regularised mixtures, which it chooses by how well they fill cells that it hides. It has
         `transform`, `impute`, `sample_imputations` and `save`, and of the other parameters it takes `bounds`,
-        `weight_kind`, `progress` and `random_state`.
+        `categorical`, `scales`, `censored`, `weight_kind`, `progress` and `random_state`. It chooses scales by itself,
+        unless a dictionary sets those of some columns.
 
         A number gives one mixture, with the parameters, attributes and methods of `GaussianMixture`. Constant and
         empty columns are no part of that, so `means_` and the like, and a saved model, lack them.
@@ -109,6 +112,9 @@ class GaussianMixtureImputer(OneToOneFeatureMixin, TransformerMixin, GaussianMix
         resolution: Steps = "auto",
         weight_kind: str = "frequency",
         fixed: str | Sequence[str] = (),
+        categorical: Columns = None,
+        scales: ScaleNames = None,
+        censored: Limits = None,
         memory: str = "auto",
         checkpoint: PathLike | None = None,
         progress: bool | str = "auto",
@@ -127,7 +133,7 @@ class GaussianMixtureImputer(OneToOneFeatureMixin, TransformerMixin, GaussianMix
     def fit(self, X: Source, y: object = None, sample_weight: Source = None, labels: Source = None) -> Self:
         """Fit the mixture, or the mixtures, to the columns that vary. The arguments are `GaussianMixture.fit`'s."""
         with showing_progress(self.progress):
-            table = table_to_fit(X)
+            table = table_to_fit(X, vars(self))
             bounds_of(self._bounds("auto", None), table.labels, Domain.unknown(table.shape[1]), False)  # checks them
             fit = self._fit_many if automatic.is_auto(self.n_components) else self._fit_one
             fit(table, sample_weight, labels)
@@ -198,7 +204,7 @@ class GaussianMixtureImputer(OneToOneFeatureMixin, TransformerMixin, GaussianMix
 
     def _fit_many(self, table: Table, sample_weight: Source, labels: Source) -> None:
         automatic.require_no_settings(self, labels)
-        ensemble = noted_ensemble(rows_of(table, sample_weight), self.weight_kind == "survey", self._seed(None))
+        ensemble = noted_ensemble(rows_of(table, sample_weight), self.get_params(), self._seed(None))
         automatic.adopt(self, ensemble)
         for note in ensemble.notes:
             warn(note, DataWarning)
@@ -206,7 +212,7 @@ class GaussianMixtureImputer(OneToOneFeatureMixin, TransformerMixin, GaussianMix
     def _fit_one(self, table: Table, sample_weight: Source, labels: Source) -> None:
         constants = find_constants(rows_of(table, sample_weight))
         try:
-            super().fit(without_constants(table, constants), None, sample_weight, labels)
+            self._fit_table(without_constants(table, constants), sample_weight, labels)
         except ValueError as error:
             if constants:
                 error.add_note(
@@ -215,6 +221,7 @@ class GaussianMixtureImputer(OneToOneFeatureMixin, TransformerMixin, GaussianMix
             raise
         automatic.forget(self)
         self._constants, self._columns = constants, table.columns
+        self._constant_levels = {j: own for j, own in table.levels.items() if j in constants}
         self._count_all_columns()
 
     @contextmanager
@@ -251,8 +258,11 @@ class GaussianMixtureImputer(OneToOneFeatureMixin, TransformerMixin, GaussianMix
             return table_for(self._many, X, type(self).__name__)
         fit = fit_of(self)
         if self._unmodelled():
-            means = np.pad(fit.parameters.means, ((0, 0), (0, len(self._constants))))
-            fit = replace(fit, columns=self._columns, parameters=replace(fit.parameters, means=means))
+            kept = [j for j in range(fit.n_columns + len(self._constants)) if j not in self._constants]
+            levels = {kept[j]: own for j, own in fit.encoding.levels.items()} | getattr(self, "_constant_levels", {})
+            encoding = Encoding(self._columns or tuple(range(len(kept) + len(self._constants))), levels)
+            whole = _AllColumns(len(encoding.labels), self._columns, fit.missing_values, fit.names_used, encoding)
+            return table_for(whole, X, type(self).__name__)
         return table_for(fit, X, type(self).__name__)
 
     def _unmodelled(self) -> Constants:
@@ -267,10 +277,20 @@ class GaussianMixtureImputer(OneToOneFeatureMixin, TransformerMixin, GaussianMix
         """After whatever sets the attributes from the mixture, which knows only its own."""
         if not self._unmodelled():
             return
-        self.n_features_in_ = self.means_.shape[1] + len(self._constants)
+        self.n_features_in_ = vars(self)["_fit"].n_columns + len(self._constants)
         self.__dict__.pop("feature_names_in_", None)
         if self._columns is not None:
             self.feature_names_in_ = np.array(self._columns, object)
+
+
+class _AllColumns(NamedTuple):
+    """Of a mixture that has only some."""
+
+    n_columns: int
+    columns: tuple[str, ...] | None
+    missing_values: Codes
+    names_used: dict[str, str]
+    encoding: Encoding
 
 
 @dataclass(frozen=True)

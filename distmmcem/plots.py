@@ -5,15 +5,21 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from distmmcem.analysis.clusters.grouping import Clusters
+from distmmcem.analysis.clusters.samples import EvenSample
 from distmmcem.common.arrays import Source
 from distmmcem.common.validation import whole_number
+from distmmcem.engine.rows import Rows
 from distmmcem.errors import needs_extra
 from distmmcem.estimator import GaussianMixture
 from distmmcem.interface.arguments import table_for, table_to_fit
 from distmmcem.interface.attributes import fit_of
 from distmmcem.io.options import ReadOptions
+from distmmcem.kernels.outputs import describe_rows
 from distmmcem.merged import MergedMixture
+from distmmcem.model.encoding import place_of
 from distmmcem.model.parameters import Parameters
+from distmmcem.model.scales import Scale, Scales
 from distmmcem.report import charts, cluster_charts
 from distmmcem.report.inspection import Inspection
 from distmmcem.report.progress import showing_progress
@@ -79,9 +85,9 @@ def plot_uncertainty(model: GaussianMixture, X: Source, *, ax: "Axes | None" = N
     >>> plot_uncertainty(GaussianMixture(2, random_state=0).fit(X), X).get_ylabel()
     'share of rows'
     """
-    rows = _inspection(model, X).sample(100_000)
+    clusters, rows = _sample(model, X, 100_000)
     axes = _axes(ax)
-    charts.draw_uncertainty(axes, model.predict_proba(rows), np.isnan(rows).sum(axis=1) > 0)
+    charts.draw_uncertainty(axes, clusters.posteriors(rows.cells, rows.marks), rows.incomplete)
     return axes
 
 
@@ -115,7 +121,7 @@ def plot_pairs(
     n_rows: int = 2000,
     figure: "Figure | None" = None,
 ) -> np.ndarray:
-    """Each pair of columns, with the components' 95% ellipses and imputed points marked. Returns a grid of axes.
+    """Each pair of numeric columns, with 95% ellipses and imputed points marked. Returns a grid of axes.
 
     `columns` defaults to the five that best separate the components, and `n_rows` is the size of the sample.
 
@@ -124,15 +130,28 @@ def plot_pairs(
     (3, 3)
     """
     fit = fit_of(model)
-    names: Sequence[Hashable] = fit.columns or range(model.n_features_in_)
-    chosen = _most_telling(fit.parameters) if columns is None else ReadOptions(list(columns)).choose(names)[0]
-    rows = _inspection(model, X).sample(whole_number("n_rows", n_rows, 1))
+    names, scales = fit.encoding.numeric_labels, fit.encoding.scales
+    if not names:
+        raise ValueError("This model has only categorical columns. Use plot_profiles for those.")
+    chosen = _most_telling(fit.parameters)
+    if columns is not None:
+        places = ReadOptions(list(columns)).choose(fit.encoding.labels)[0]
+        chosen = [
+            place_of("columns", str(fit.encoding.labels[j]), fit.encoding.labels, fit.encoding.numeric) for j in places
+        ]
+    clusters, rows = _sample(model, X, whole_number("n_rows", n_rows, 1))
     side = max(4.0, 1.9 * len(chosen))
     grid = (figure or _figure((side, side + 0.4))).subplots(len(chosen), len(chosen), squeeze=False)
     shown = Parameters(model.weights_, model.means_[:, chosen], model.covariances_[:, chosen][:, :, chosen])
-    labels = [str(names[j]) if fit.columns else f"column {j}" for j in chosen]
+    found = describe_rows(rows.cells, clusters.mixture, posteriors=True, fill=True, marks=rows.marks)
     charts.draw_pairs(
-        grid, labels, model.impute(rows)[:, chosen], np.isnan(rows)[:, chosen], model.predict(rows), shown
+        grid,
+        [str(names[j]) if fit.columns else f"column {names[j]}" for j in chosen],
+        found.filled[:, chosen],
+        (np.isnan(rows.cells) | rows.marks.censored)[:, chosen],
+        clusters.labels[found.posteriors.argmax(axis=1)],
+        shown,
+        Scales.of([Scale() if scales is None else list(scales)[j] for j in chosen]),
     )
     return grid
 
@@ -143,14 +162,10 @@ def _most_telling(parameters: Parameters) -> list[int]:
     return sorted(order[:_MOST_PAIRED].tolist())
 
 
-def _inspection(model: GaussianMixture, X: Source) -> Inspection:
+def _sample(model: GaussianMixture, X: Source, n_rows: int) -> tuple[Clusters, EvenSample]:
+    fit = fit_of(model)
     with showing_progress():
-        inspection = (
-            X if isinstance(X, Inspection) else Inspection.of(table_for(fit_of(model), X, type(model).__name__))
-        )
-    if inspection.overview.n_rows == 0:
-        raise ValueError("No row has an observed value, so there is nothing to draw.")
-    return inspection
+        return Clusters.of(fit), EvenSample.of(fit, Rows(table_for(fit, X, type(model).__name__)), n_rows)
 
 
 def _axes(given: "Axes | None") -> "Axes":

@@ -86,7 +86,7 @@ def select_model(
     one_of("criterion", criterion, CRITERIA)
     one_of("search", search, ("auto", "full"))
     with showing_progress(template.progress):
-        rows = rows_of(table_to_fit(X), sample_weight, labels)
+        rows = rows_of(table_to_fit(X, vars(template)), sample_weight, labels)
         found, notes = choose(template, rows, n_components, covariance_types, criterion, search)
     warn_of(notes)
     return found
@@ -124,7 +124,7 @@ def choose(
     template: GaussianMixture, rows: Rows, n_components: object, covariance_types: object, criterion: str, search: str
 ) -> tuple[Selection, list[Note]]:
     """The `template` has the other options, and becomes the winner."""
-    grids = make_grids(vars(template), n_components, covariance_types, rows.table.shape[1])
+    grids = make_grids(vars(template), n_components, covariance_types, len(rows.encoding.numeric))
     seed, execution = resolve_seed(template.random_state), execution_of(template.memory, template.checkpoint)
     outcome = select(rows, grids, criterion, search, seed, execution)
     settings, comparison = outcome.fit.settings, outcome.fit.selection

@@ -36,6 +36,7 @@ def bootstrap_fit(
     task |= {"n_replicates": n_replicates, "log_likelihood": fit.score.log_likelihood}
     labels = fit.family.find(Labels)  # a fit by release 0.1.0 left out labelled rows that are empty
     without_empty = labels is not None and not labels.n_empty
+    rows = rows._replace(model_encoding=fit.encoding)
     with prepare(rows, [settings], task, seed, execution, without_empty, anchored=False) as table:
         settings = replace(settings, family=fit.family.shifted(-table.origin))
         runs = table.resumed([settings])

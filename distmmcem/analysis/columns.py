@@ -88,6 +88,15 @@ class Column:
                 return True
         return False
 
+    @property
+    def heap_at_an_end(self) -> float | None:
+        """An extreme that many rows have, and far more than have any of the values next to it."""
+        levels, counts = np.unique(self.values, return_counts=True)
+        for end, near in ((0, counts[1:6]), (-1, counts[-6:-1])) if len(levels) >= 20 else ():
+            if counts[end] >= max(0.05 * len(self.values), 10, 5 * near.max()) and levels[end] not in self.codes:
+                return float(levels[end])
+        return None
+
     @cached_property
     def _sorted(self) -> Floats:
         return np.sort(self.values)

@@ -6,22 +6,32 @@ from dataclasses import replace
 import numpy as np
 
 from distmmcem.analysis.columns import columns_of
-from distmmcem.common.arrays import Floats
+from distmmcem.analysis.notes import left_out_note
+from distmmcem.common.arrays import Floats, Json
 from distmmcem.engine.rows import Rows
 from distmmcem.errors import listed
+from distmmcem.fitting.settings import Settings
 from distmmcem.imputation.ensemble import Ensemble
 from distmmcem.imputation.training import fit_ensemble
+from distmmcem.search.scaling import with_encoding
 
 _MOST_ROWS = 3_000
 _LEAST_SHARE, _LEAST_HOLES = 0.2, 10
 
 
-def noted_ensemble(rows: Rows, survey: bool, seed: int) -> Ensemble:
-    (ensemble, found), labels = fit_ensemble(rows, survey, seed), list(rows.table.labels)
+def noted_ensemble(rows: Rows, options: Json, seed: int) -> Ensemble:
+    """`options` are the estimator's arguments. Scales that they leave open are for the hidden cells to choose."""
+    named = {"scales": None} if options["scales"] == "auto" else {}
+    settings = Settings.of(options | named | {"n_components": 1}, len(rows.encoding.numeric))
+    rows = with_encoding(rows, settings, range(1, 4))
+    (ensemble, found), labels = fit_ensemble(rows, settings.weight_kind == "survey", seed), rows.encoding.numeric_labels
+    found = replace(found, sample=found.sample.uncensored())
     remedy = "They pull the filled values their way. If they are mistakes, correct them or make them missing."
     suspicions = [
         text for column in columns_of(found, labels) for text in (*column.suspicions(), column.outliers(remedy)) if text
     ]
+    if rows.table.left_out and options["categorical"] == "auto":
+        suspicions.insert(0, left_out_note(rows.table.left_out))
     return replace(ensemble, notes=(*suspicions, *_extrapolation(found.sample.trimmed(_MOST_ROWS).cells, labels)))
 
 

@@ -1,7 +1,9 @@
 """What a careful statistician would say about a fit, each with its remedy. A clean table gets nothing."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +12,12 @@ from distmmcem.analysis.columns import columns_of
 from distmmcem.common.arrays import Floats
 from distmmcem.errors import DataWarning, SelectionWarning, listed
 from distmmcem.fitting.run import mixture_of
+from distmmcem.io.options import describe_kinds
 from distmmcem.kernels.costs import row_costs
 from distmmcem.kernels.outputs import describe_rows
 from distmmcem.model.terms.noise import Noise
 from distmmcem.model.terms.resolution import Resolution
+from distmmcem.model.terms.scaled import scaled_labels
 from distmmcem.model.terms.weak_prior import WeakPrior
 from distmmcem.search.outcome import Outcome
 from distmmcem.search.screening import MOST_LOST
@@ -38,9 +42,9 @@ def find_notes(outcome: Outcome) -> list[Note]:
 
 class _Facts:
     def __init__(self, outcome: Outcome) -> None:
-        self.fit, self.first_pass, self.relations, self.rival = outcome
-        self.cells = self.first_pass.sample.cells
-        self.labels: list[str | int] = list(self.fit.columns or range(self.cells.shape[1]))
+        self.fit, self.first_pass, self.relations, self.rival, self.left_out = outcome
+        self.cells, self.marks = self.first_pass.sample.cells, self.first_pass.sample.marks
+        self.labels = scaled_labels(self.fit.encoding)
         resolution = self.fit.family.find(Resolution)
         self.steps = resolution.steps if resolution and resolution.given == "auto" else np.zeros(len(self.labels))
 
@@ -48,21 +52,42 @@ class _Facts:
     def responsibilities(self) -> Floats:
         """(n, G), times the rows' weights."""
         sample, parameters = self.first_pass.sample, self.fit.parameters
-        rows = describe_rows(self.cells, mixture_of(self.fit.family, parameters), posteriors=True, labels=sample.labels)
+        mixture = mixture_of(self.fit.family, parameters)
+        rows = describe_rows(self.cells, mixture, posteriors=True, labels=sample.labels, marks=self.marks)
         return rows.posteriors[:, : len(parameters.means)] * sample.weigh(sample)[:, None]
 
 
+def left_out_note(left_out: Mapping[str, str]) -> str:
+    return (
+        f"categorical='auto' left out {describe_kinds(left_out)}. To use a column of up to 200 levels all the same, "
+        "name it in categorical=; to leave it out quietly, use exclude=."
+    )
+
+
+def _left_out(facts: _Facts) -> Iterator[Note]:
+    if facts.left_out and facts.fit.family.options().get("categorical") == "auto":
+        yield Note(left_out_note(facts.left_out), DataWarning)
+
+
 def _columns(facts: _Facts) -> Iterator[Note]:
-    skewed = []
-    for column in columns_of(facts.first_pass, facts.labels):
+    skewed, limited, exact = [], [], facts.first_pass.sample.uncensored()
+    cut = set(compress(facts.labels, (np.isnan(exact.cells) != np.isnan(facts.cells)).any(axis=0)))
+    for column in columns_of(replace(facts.first_pass, sample=exact), facts.labels):
+        if column.label not in cut and (limit := column.heap_at_an_end) is not None:
+            limited.append(f"{limit:.6g} in column {column.label!r}")
         yield from (Note(text, DataWarning) for text in column.suspicions())
         if not facts.fit.family.find(Noise) and (text := column.outliers()):
             yield Note(text, DataWarning)
-        skewed += [column.label] * (column.is_skewed and not column.is_identifier)
-    if skewed:
+        skewed += [column.label] * (column.is_skewed and not column.is_identifier and column.label not in cut)
+    if limited:
+        yield Note(
+            f"Many values lie exactly at an end of their column: {_some(limited)}. If that is a detection limit or a "
+            "ceiling, give it with censored=."
+        )
+    if skewed and facts.fit.family.options().get("scales") != "auto":
         yield Note(
             f"Column {listed(skewed)} is strongly skewed, so components are spent on its tail and need not be "
-            "clusters. Fit its logarithm or square root instead."
+            "clusters. Fit its logarithm, or another scale, with scales='auto'."
         )
 
 
@@ -98,12 +123,22 @@ def _ties(facts: _Facts) -> Iterator[Note]:
     )
 
 
+def _flags(facts: _Facts) -> Iterator[Note]:
+    stepped = [
+        (label, column) for label, column, step in zip(facts.labels, facts.cells.T, facts.steps, strict=True) if step
+    ]
+    if flags := [label for label, column in stepped if len(np.unique(column[~np.isnan(column)])) == 2]:
+        yield Note(
+            f"Column {listed(flags)} has only two values, and components may be spent on each. Name it in categorical=."
+        )
+
+
 def _heaps(facts: _Facts) -> Iterator[Note]:
     """A component on one value of a column that has many. On a yes or a no, that is only to be expected."""
     parameters, found = facts.fit.parameters, []
     narrow = parameters.covariances.diagonal(0, 1, 2) < facts.steps**2 / 4
     for g, j in np.argwhere(narrow).tolist():
-        seen = ~np.isnan(facts.cells[:, j])
+        seen = ~(np.isnan(facts.cells) | facts.marks.censored)[:, j]
         levels, places = np.unique(facts.cells[seen, j], return_inverse=True)
         masses = np.bincount(places, facts.responsibilities[seen, g], len(levels))
         if len(levels) > 2 and masses.max() > max(_HEAP * masses.sum(), 3 * facts.first_pass.lightest):
@@ -112,7 +147,7 @@ def _heaps(facts: _Facts) -> Iterator[Note]:
         yield Note(
             f"Some components are heaps of rows on one value, and not Gaussian clusters: {_some(found)}. Their "
             'variance there is that of the step. If the value is a code for "missing", declare it with '
-            "missing_values=; if it is a floor or a ceiling, read the component as the rows that reached it.",
+            "missing_values=; if it is a floor or a ceiling, give it with censored=.",
             DataWarning,
         )
 
@@ -216,9 +251,11 @@ def _some(items: list[str]) -> str:
 
 
 _KINDS = (
+    _left_out,
     _columns,
     _relations,
     _ties,
+    _flags,
     _heaps,
     _twins,
     _hardly_observed,

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from distmmcem.analysis.overview import Overview
-from distmmcem.common.arrays import Floats, Integers, Source
+from distmmcem.common.arrays import Cells, Floats, Integers, Source
 from distmmcem.common.progress import current_progress
 from distmmcem.engine.batches import Block
 from distmmcem.engine.first_pass import Wanted, run_first_pass
 from distmmcem.engine.passes import Passes
-from distmmcem.engine.rows import Rows
+from distmmcem.engine.rows import Rows, encoding_of, stored_cells
 from distmmcem.engine.rowwise import RowBlock, RowJob, map_rows, require_finite, stream_rows
 from distmmcem.fitting.fit import Fit
 from distmmcem.imputation.bounds import Bounds, bounds_of
@@ -26,9 +26,11 @@ from distmmcem.kernels.outputs import describe_rows
 from distmmcem.kernels.workspace import Mixture
 from distmmcem.model.criteria import Score
 from distmmcem.model.domain import Domain
+from distmmcem.model.encoding import Encoding
+from distmmcem.model.marks import Marks
 from distmmcem.model.parameters import Parameters
 
-ByMixture = Callable[[Mixture, RowBlock], np.ndarray]
+ByMixture = Callable[[Mixture, Cells, Marks], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,10 @@ class Prediction:
             {name: np.concatenate([part.tables[name] for part in parts]) for name in parts[0].tables},
         )
         return cls(fits, together, table, np.cumsum(sizes) - sizes, classes)
+
+    @cached_property
+    def encoding(self) -> Encoding:
+        return encoding_of(self.table, self.fits[0].encoding)
 
     @cached_property
     def mixture(self) -> Mixture:
@@ -112,15 +118,15 @@ class Prediction:
         fit, domain = self.fits[0], (self if bounds is None else self.with_domain()).domain
         replicates = fit.bootstrap.parameters if fit.bootstrap and use_bootstrap else ()
         mixtures = list(map(self._for_new_rows, replicates))
-        filler = SingleMixture(self.mixture, domain or Domain.unknown(self.table.shape[1]), mixtures)
+        filler = SingleMixture(self.mixture, self.encoding, domain or Domain.unknown(self.table.shape[1]), mixtures)
         within = None if bounds is None else bounds_of(bounds, self.table.labels, filler.domain, others_observed=False)
         return Imputation(filler, self.table, within)
 
     def score(self, rows: Rows) -> Score:
         mixture, settings = self._as_fitted, self.fits[0].settings
-        with rows.blocks(mixture.models_holes) as blocks:
+        with rows._replace(model_encoding=self.encoding).blocks(mixture.models_holes) as blocks:
             current_progress().stage("Scoring")
-            passes = Passes(blocks.map(partial(finite_block, tuple(self.table.labels))))
+            passes = Passes(blocks.map(partial(finite_block, tuple(self.encoding.numeric_labels))))
             score = Score.of(passes([EStep(mixture, Sampler())])[0])
             if score.n_rows == 0:
                 raise ValueError(
@@ -133,16 +139,16 @@ class Prediction:
 
     def stream_all(self) -> Iterator[Floats]:
         """Batches of rows (log density, posteriors...)."""
-        differs = len(self.fits) == 1 and self.mixture.models_holes
+        differs = len(self.fits) == 1 and bool(self.parameters.tables)
         function = partial(_all, self.group_starts, self._as_fitted if differs else None)
-        return stream_rows(self.table.cells, self._job(function, (1 + len(self.group_starts),), np.float64))
+        return stream_rows(stored_cells(self.table), self._job(function, (1 + len(self.group_starts),), np.float64))
 
     def _map(self, function: ByMixture, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         current_progress().stage("Predicting")
-        return map_rows(self.table.cells, self._job(function, shape, dtype), self.table.from_file)
+        return map_rows(stored_cells(self.table), self._job(function, shape, dtype), self.table.from_file)
 
     def _job(self, function: ByMixture, shape: tuple[int, ...], dtype: DTypeLike) -> RowJob:
-        on_rows = partial(_on_block, function, self.mixture, self.table.layout.gridded)
+        on_rows = partial(_on_block, function, self.mixture, self.encoding, self.table.layout.gridded)
         extra_columns = len(self.mixture.means) + int(np.prod(shape))
         return RowJob(on_rows, shape, dtype, extra_columns, 2 * self.mixture.covariances.nbytes, self.table.labels)
 
@@ -152,10 +158,10 @@ def finite_block(labels: tuple[object, ...], block: Block) -> Block:
     return block
 
 
-def _on_block(function: ByMixture, mixture: Mixture, gridded: bool, block: RowBlock) -> np.ndarray:
-    result = function(mixture, block)
+def _on_block(function: ByMixture, mixture: Mixture, encoding: Encoding, gridded: bool, block: RowBlock) -> np.ndarray:
+    result = function(mixture, *encoding.read(block.cells, block.first_row))
     if gridded:  # land
-        result[np.isnan(block.cells).all(axis=1)] = np.nan
+        result[np.isnan(block.cells[:, : len(encoding.labels)]).all(axis=1)] = np.nan
     return result
 
 
@@ -163,19 +169,19 @@ def _by_group(starts: Integers, posteriors: Floats) -> Floats:
     return posteriors if len(starts) == posteriors.shape[1] else np.add.reduceat(posteriors, starts, axis=1)
 
 
-def _all(starts: Integers, as_fitted: Mixture | None, mixture: Mixture, block: RowBlock) -> Floats:
-    outputs = describe_rows(block.cells, mixture, posteriors=True)
-    log_density = outputs.log_density if as_fitted is None else _log_density(as_fitted, mixture, block)
+def _all(starts: Integers, as_fitted: Mixture | None, mixture: Mixture, cells: Cells, marks: Marks) -> Floats:
+    outputs = describe_rows(cells, mixture, posteriors=True, marks=marks)
+    log_density = outputs.log_density if as_fitted is None else _log_density(as_fitted, mixture, cells, marks)
     return np.column_stack([log_density, _by_group(starts, outputs.posteriors)])
 
 
-def _posteriors(starts: Integers, mixture: Mixture, block: RowBlock) -> Floats:
-    return _by_group(starts, describe_rows(block.cells, mixture, posteriors=True).posteriors)
+def _posteriors(starts: Integers, mixture: Mixture, cells: Cells, marks: Marks) -> Floats:
+    return _by_group(starts, describe_rows(cells, mixture, posteriors=True, marks=marks).posteriors)
 
 
-def _labels(starts: Integers, names: np.ndarray, mixture: Mixture, block: RowBlock) -> np.ndarray:
-    return np.asarray(names[_posteriors(starts, mixture, block).argmax(axis=1)])
+def _labels(starts: Integers, names: np.ndarray, mixture: Mixture, cells: Cells, marks: Marks) -> np.ndarray:
+    return np.asarray(names[_posteriors(starts, mixture, cells, marks).argmax(axis=1)])
 
 
-def _log_density(as_fitted: Mixture, mixture: Mixture, block: RowBlock) -> Floats:
-    return describe_rows(block.cells, as_fitted).log_density
+def _log_density(as_fitted: Mixture, mixture: Mixture, cells: Cells, marks: Marks) -> Floats:
+    return describe_rows(cells, as_fitted, marks=marks).log_density

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from distmmcem.cli.options import Given, split_list, together
+from distmmcem.cli.options import Given, name_or_position, split_list, together
 
 if TYPE_CHECKING:
     from distmmcem.engine.rows import Rows
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger("distmmcem")
 
+_CATEGORIES = {"text", "categories", "true or false"}
 columns = together(
     click.option("--columns", metavar="A,B", help="The columns to use, by name or by position from 0."),
     click.option("--exclude", metavar="A,B", help="Columns to leave out."),
@@ -56,24 +57,29 @@ class Data:
 
         names, feature_dim = split_list(given.pop("columns", None)), given.pop("feature_dim")
         options = make_options(
-            None if names is None else [_name_or_position(name) for name in names],
+            None if names is None else [name_or_position(name) for name in names],
             given.pop("variable"),
-            None if feature_dim is None else _name_or_position(feature_dim),
+            None if feature_dim is None else name_or_position(feature_dim),
             given.pop("mask"),
             [code for text in given.pop("missing_values") for code in _codes(text)],
             dict(map(_storage_option, given.pop("storage_option"))) or None,
             TextOptions(*map(given.pop, ("delimiter", "decimal", "encoding", "header", "skip_rows"))),
-            map(_name_or_position, split_list(given.pop("exclude", None)) or ()),
+            map(name_or_position, split_list(given.pop("exclude", None)) or ()),
+            given.get("categorical"),
+            map(name_or_position, given.get("censored") or ()),
         )
         return cls(source, options)
 
     def numeric(self, spared: Sequence[str] = (), to_fit: bool = False) -> "Table":
-        """The columns that were named, or else all that hold numbers and are not `spared`."""
+        """The columns that were named, or else all that hold numbers, or any categories, and are not `spared`."""
         from distmmcem.io.read.sources import read_source
 
         table = read_source(self.source, replace(self.options, lenient=True, spared=spared, any_width=not to_fit))
-        _say_left_out(dict(table.left_out))
-        return table
+        kinds = set(table.left_out.values()) if to_fit else set()
+        remedy = " --categorical auto uses categories." * bool(kinds & _CATEGORIES and not self.options.categorical)
+        remedy += " --censored COLUMN=: uses limits." * any(kind.startswith("limits") for kind in kinds)
+        _say_left_out(dict(table.left_out), remedy)
+        return replace(table, left_out={}) if to_fit else table
 
     def fittable(self, table: "Table") -> "Table":
         """Unless the user chose the columns: without constant and empty ones, and with warnings about others."""
@@ -104,7 +110,13 @@ class Data:
         """Some columns, whichever are fitted."""
         from distmmcem.io.read.sources import read_source
 
-        return read_source(self.source, replace(self.options, columns=list(map(_name_or_position, names)), exclude=()))
+        options = replace(self.options, exclude=(), categorical=(), censored=())
+        table = read_source(self.source, replace(options, columns=list(map(name_or_position, names))))
+        if table.sides is not None:
+            raise ValueError(
+                f"Column {table.labels[table.sides.columns[0]]!r} has limits such as <0.5, and needs numbers."
+            )
+        return table
 
     def for_model(self, fit: "Fitted") -> "Table":
         from distmmcem.interface.arguments import table_for
@@ -112,16 +124,11 @@ class Data:
         return table_for(fit, self.source, "the model", self.options)
 
 
-def _say_left_out(kinds: dict[str, str]) -> None:
+def _say_left_out(kinds: dict[str, str], remedy: str = "") -> None:
     from distmmcem.io.options import describe_kinds
 
     if kinds:
-        logger.info("Leaving out %s.", describe_kinds(kinds))
-
-
-def _name_or_position(text: str) -> str | int:
-    """A number is still tried as a name first."""
-    return int(text) if text.isascii() and text.isdigit() and str(int(text)) == text else text
+        logger.info("Leaving out %s.%s", describe_kinds(kinds), remedy)
 
 
 def _codes(text: str) -> list[str | dict[str | int, str]]:
@@ -129,7 +136,7 @@ def _codes(text: str) -> list[str | dict[str | int, str]]:
     codes: list[str | dict[str | int, str]] = []
     for item in split_list(text) or ():
         if pair := re.fullmatch(r"(.*?[^<>!=\s])\s*=\s*(.+)", item):
-            codes.append({_name_or_position(pair[1]): pair[2]})
+            codes.append({name_or_position(pair[1]): pair[2]})
         elif codes and isinstance(last := codes[-1], dict):
             raise click.UsageError(
                 f"--missing-values {text}: {item} could be for one column or for all. Write {next(iter(last))}={item}, "

@@ -147,6 +147,8 @@ class _Job:
             raise ValueError(f"{path} has {size} components. Start from it with --components {size}.")
         if fit.columns is not None:
             self.data = replace(self.data, options=replace(self.data.options, columns=fit.columns))
+        if not fit.encoding.is_plain:
+            raise ValueError(f"{path} has categories, scales or limits, which a start cannot carry. Leave out --start.")
         weights, means, covariances = fit.parameters.weights, fit.parameters.means, fit.parameters.covariances
         return {"weights_init": weights / weights.sum(), "means_init": means, "covariances_init": covariances}
 

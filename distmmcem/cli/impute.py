@@ -25,12 +25,7 @@ def _as_bounds(context: click.Context, parameter: click.Parameter, text: str | N
     if text is None or text.lower() in ("observed", "none"):
         return {None: "auto", "observed": "observed", "none": None}[text and text.lower()]
     try:
-        pairs = {
-            name: ends.split(":") for name, ends in (part.rsplit("=", 1) for part in options.split_list(text) or [""])
-        }
-        return {
-            name: (float(low) if low else None, float(high) if high else None) for name, (low, high) in pairs.items()
-        }
+        return options.as_intervals(text)
     except ValueError:
         raise click.BadParameter(f"{text!r} is not observed, none, or like age=0:120,income=0:.") from None
 
@@ -49,11 +44,12 @@ def _as_bounds(context: click.Context, parameter: click.Parameter, text: str | N
 @click.option("--seed", type=click.IntRange(0), help="One seed gives one result. [default: random]")
 @click.option("--save", metavar="FILE", help="Without MODEL: write the fitted imputer here, to serve as one later.")
 @data.columns
+@options.column_kinds
 @apply.keep("[default: all of a CSV, Excel or Parquet file's]")
 @click.option("--labels", metavar="COLUMN", help="Known components, as in `fit`. Those rows are filled from them.")
 @apply.common
 def impute(paths: tuple[str, ...], bounds: "Bounds", labels: str | None, save: str | None, **given: Any) -> None:
-    """Write DATA with its missing numbers filled in.
+    """Write DATA with its missing numbers filled in, and with --categorical its missing categories.
 
     Without MODEL, the automatic imputer is fitted to DATA first. A cell gets its conditional mean, or with --copies
     a draw in each copy. In CSV and Parquet the copies follow the incomplete table, numbered by .imp and .id.
@@ -70,8 +66,11 @@ def impute(paths: tuple[str, ...], bounds: "Bounds", labels: str | None, save: s
     from distmmcem.io.write.writers import write_output
 
     model, source = options.model_and_data(paths)
-    if model is not None and (save or given["columns"] or given["exclude"]):
-        raise click.UsageError("--save, --columns and --exclude are for a new imputer. Leave them out, or MODEL.")
+    if model is not None and (save or any(given[name] for name in ("columns", "exclude", *options.COLUMN_KINDS))):
+        raise click.UsageError(
+            "--save, --columns, --exclude, --categorical, --scales and --censored are for a new imputer. Leave them "
+            "out, or MODEL."
+        )
     path, machines = apply.claimed_output(given, source, model), cluster.ClusterChoice.take(given)
     if save is not None:
         claim_output(save, given["overwrite"], source, path, folder=False)
@@ -82,7 +81,9 @@ def impute(paths: tuple[str, ...], bounds: "Bounds", labels: str | None, save: s
         imputation = None if model is None else _with_model(model, where, bounds, labels, bool(given["copies"]))
         with machines.connected():
             if table is not None:
-                imputation = _automatic(table, bounds, labels, keep, seed, save)
+                imputation = _automatic(
+                    table, bounds, labels, keep, seed, save, {name: given[name] for name in options.COLUMN_KINDS}
+                )
             assert imputation is not None
             shape = exports.Shape(given["copies"] or 0, seed, given["flag"], apply.is_netcdf(path))
             output, tally = exports.imputations(imputation, keep, shape)
@@ -127,10 +128,12 @@ def _automatic(
     keep: list[str] | None,
     seed: int,
     save: str | None,
+    kinds: options.Given,
 ) -> "Imputation":
     from distmmcem.analysis.exports import carried_columns
     from distmmcem.analysis.imputer_notes import noted_ensemble
     from distmmcem.engine.rows import Rows
+    from distmmcem.estimator import GaussianMixture
     from distmmcem.imputation.bounds import bounds_of
     from distmmcem.imputation.imputer_file import write_imputer
     from distmmcem.model.domain import Domain
@@ -138,9 +141,10 @@ def _automatic(
     _require_no_labels(labels)
     carried_columns(table, keep or ())  # these two check the options before the long work
     bounds_of(None if bounds == "auto" else bounds, table.labels, Domain.unknown(table.shape[1]), False)
-    ensemble = noted_ensemble(Rows(table), survey=False, seed=seed)
+    settings = GaussianMixture(random_state=seed, **kinds).get_params()
+    ensemble = noted_ensemble(Rows(table), settings, seed)
     if save is not None:
-        write_imputer(save, ensemble, bounds, "frequency", seed)
+        write_imputer(save, ensemble, bounds, settings)
     click.echo(_describe_errors(ensemble), err=True)
     for note in ensemble.notes:
         logger.warning("%s", note.replace("errors_", "the error above"))

@@ -65,6 +65,57 @@ def _as_resolution(context: click.Context, parameter: click.Parameter, text: str
         raise click.BadParameter(f"{text!r} is not auto, none, a step such as 0.1, or like age=1,height=0.5.") from None
 
 
+def as_intervals(text: str) -> dict[str, tuple[float | None, float | None]]:
+    """A=LOW:HIGH, several times. An end may be blank."""
+    pairs = {name: ends.split(":") for name, ends in (part.rsplit("=", 1) for part in split_list(text) or [""])}
+    return {name: (float(low) if low else None, float(high) if high else None) for name, (low, high) in pairs.items()}
+
+
+def _as_categorical(context: click.Context, parameter: click.Parameter, text: str | None) -> object:
+    return text if text in (None, "auto") else list(map(name_or_position, split_list(text) or ()))
+
+
+def _as_scales(context: click.Context, parameter: click.Parameter, text: str | None) -> object:
+    if text in (None, "auto"):
+        return text
+    parts = [part.rpartition("=") for part in split_list(text) or [""]]
+    if not all(name and kind in ("log", "asinh", "power") for name, _, kind in parts):
+        raise click.BadParameter(f"{text!r} is not auto, or like income=log,balance=asinh,weight=power.")
+    return {name: kind for name, _, kind in parts}
+
+
+def _as_limits(context: click.Context, parameter: click.Parameter, text: str | None) -> object:
+    try:
+        return None if text is None else as_intervals(text)
+    except ValueError:
+        raise click.BadParameter(
+            f"{text!r} is not like lead=0.5:,age=:90 or, for cells such as <0.5, lead=:."
+        ) from None
+
+
+def name_or_position(text: str) -> str | int:
+    """A number is still tried as a name first."""
+    return int(text) if text.isascii() and text.isdigit() and str(int(text)) == text else text
+
+
+COLUMN_KINDS = ("categorical", "scales", "censored")
+column_kinds = together(
+    click.option(
+        "--categorical",
+        metavar="A,B",
+        callback=_as_categorical,
+        help="Columns of categories, or auto for those of text and of true or false.",
+    ),
+    click.option(
+        "--scales", metavar="A=log", callback=_as_scales, help="Fit columns on a log, asinh or power scale; or auto."
+    ),
+    click.option(
+        "--censored",
+        metavar="A=LOW:HIGH",
+        callback=_as_limits,
+        help="Detection limits: a value at or past one means at least that far. An end may be blank.",
+    ),
+)
 overwrite = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
 progress = click.option(
     "--progress/--no-progress", default=None, help="Show progress on standard error. [default: in a terminal]"
@@ -108,6 +159,7 @@ fitting = together(
         callback=_as_resolution,
         help="The values' step: a number, A=STEP,B=STEP, or none for plain maximum likelihood. [default: auto]",
     ),
+    column_kinds,
     weights,
     weight_kind,
     seed,

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from distmmcem.analysis.clusters.grouping import Clusters
     from distmmcem.engine.rows import Rows
 
-_FOR_SELECTION = ("n_components", "weight_kind", "columns", "exclude", "save")
+_FOR_SELECTION = ("n_components", "weight_kind", "columns", "exclude", "save", *options.COLUMN_KINDS)
 _REFITS, _MOST_REFITTED_COLUMNS = 10, 40  # on wider tables one refit can take minutes
 
 
@@ -36,6 +36,7 @@ _REFITS, _MOST_REFITTED_COLUMNS = 10, 40  # on wider tables one refit can take m
 @options.weight_kind
 @options.overwrite
 @data.columns
+@options.column_kinds
 @data.reading
 @options.progress
 @cluster.options
@@ -51,6 +52,7 @@ def report(paths: tuple[str, ...], output: str, overwrite: bool, refits: int | N
     """
     from distmmcem.analysis.clusters.merged_file import Merge
     from distmmcem.analysis.clusters.profile import profile
+    from distmmcem.analysis.clusters.samples import EvenSample
     from distmmcem.common.progress import current_progress
     from distmmcem.errors import needs_extra
     from distmmcem.io.read.places import without_query
@@ -58,14 +60,17 @@ def report(paths: tuple[str, ...], output: str, overwrite: bool, refits: int | N
     from distmmcem.io.write.staging import write_text
     from distmmcem.report.findings import Findings
     from distmmcem.report.inspection import Inspection
-    from distmmcem.report.page import render_page
+    from distmmcem.report.page import MAPPED_ROWS, render_page
     from distmmcem.report.summary import Summary
 
     with needs_extra("plot", "The report"):
         import matplotlib  # noqa: F401
     model, source = options.model_and_data(paths)
     if model is not None and any(given[name] for name in _FOR_SELECTION):
-        raise click.UsageError("-g, --save, --weight-kind, --columns and --exclude are for a new model, not for MODEL.")
+        raise click.UsageError(
+            "-g, --save, --weight-kind, --columns, --exclude, --categorical, --scales and --censored are for a new "
+            "model, not for MODEL."
+        )
     machines = cluster.ClusterChoice.take(given)
     claim_output(output, overwrite, source, model, folder=False)
     if given["save"] is not None:
@@ -84,10 +89,10 @@ def report(paths: tuple[str, ...], output: str, overwrite: bool, refits: int | N
             seed = fit.seed if given["random_state"] is None else given["random_state"]
             firm = _stability(clusters, rows, count, seed) if count and len(clusters.groups) > 1 else None
             findings = Findings(clusters, profile(clusters, rows), saved.merge or Merge.of(fit, rows), firm)
-            inspection = Inspection.of(rows.table)
+            inspection, sample = Inspection.of(rows.table), EvenSample.of(fit, rows._replace(weights=None), MAPPED_ROWS)
         current_progress().stage("Drawing")
         name = os.path.basename(without_query(source).rstrip("/"))
-        write_text(output, render_page(name, findings, in_flags(Summary.of(fit)), inspection))
+        write_text(output, render_page(name, findings, in_flags(Summary.of(fit)), inspection, sample))
     click.echo(f"{findings.headline()} Wrote {output}.", err=True)
 
 
@@ -110,7 +115,9 @@ def _chosen(rows: "Rows", given: options.Given) -> SavedModel:
     from distmmcem.interface.attributes import fit_of
     from distmmcem.selection import select_model
 
-    chosen = options.given({name: given[name] for name in ("n_components", "weight_kind", "random_state")})
+    chosen = options.given(
+        {name: given[name] for name in ("n_components", "weight_kind", "random_state", *options.COLUMN_KINDS)}
+    )
     best = select_model(rows.table, sample_weight=rows.weights, **chosen).best
     merge = Merge.of(fit_of(best), rows)
     saved = SavedModel(merge.clusters if merge.n_clusters > 1 else Clusters.of(merge.fit), merge)

@@ -49,6 +49,9 @@ _PLAIN = (
     "resolution",
     "missingness",
     "bounds",
+    "categorical",
+    "scales",
+    "censored",
 )
 # Quoted text is the user's, and stays as it is.
 _NAMES = "|".join([*_FLAGS, *(f"{name}(?==)" for name in _PLAIN)])

@@ -3,7 +3,7 @@
 import math
 import numbers
 import secrets
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -61,3 +61,15 @@ def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
+
+
+def open_interval(name: str, pair: object) -> tuple[float, float]:
+    """From (low, high), in which None leaves a side open."""
+    try:
+        low, high = pair if isinstance(pair, Iterable) and not isinstance(pair, str) else ()
+        ends = -math.inf if low is None else float(low), math.inf if high is None else float(high)
+    except (TypeError, ValueError):
+        ends = math.nan, math.nan
+    if not ends[0] < ends[1]:
+        raise ValueError(f"{name} are {pair!r}. Give (low, high) with low below high; None leaves a side open.")
+    return ends

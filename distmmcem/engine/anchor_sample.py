@@ -15,6 +15,7 @@ from distmmcem.engine.sample import Sample
 from distmmcem.kernels.estep import EStep
 from distmmcem.kernels.packing import pack
 from distmmcem.kernels.tiles import Tiles
+from distmmcem.model.marks import Marks
 from distmmcem.model.statistics import Statistics
 
 _MOST_CELLS = 8_000_000
@@ -42,8 +43,9 @@ class EvenRows:
 
     @classmethod
     def of(cls, block: Block, uniforms: Floats, used: Flags, share: float) -> "EvenRows":
-        rows, labels = np.flatnonzero((uniforms < share) & used), block.labels
-        piece = Block(block.cells.take(rows, axis=0), block.weights[rows], 0, None if labels is None else labels[rows])
+        rows = np.flatnonzero((uniforms < share) & used)
+        labels = None if block.labels is None else block.labels[rows]
+        piece = Block(block.cells.take(rows, axis=0), block.weights[rows], 0, labels, block.marks[rows])
         return cls(share, (piece,) if len(rows) else ())
 
     def scaled(self, factor: float) -> "EvenRows":
@@ -59,7 +61,7 @@ class AnchorSample:
     def __init__(self, even: EvenRows, priority: Sample, origin: Floats) -> None:
         """The `priority` sample adds the heavy rows, and those of rare classes. Both use the same uniform numbers."""
         others = priority.only(np.flatnonzero(priority.ranks * priority.weights >= even.share))
-        pieces = [*even.pieces, Block(others.cells, others.weights, 0, others.labels)]
+        pieces = [*even.pieces, Block(others.cells, others.weights, 0, others.labels, others.marks)]
         labels = np.concatenate([np.full(len(p.cells), -1) if p.labels is None else p.labels for p in pieces])
         own = np.concatenate([piece.weights for piece in pieces])
         weights = np.minimum(own / even.share, priority.stand_for(own, labels))
@@ -68,12 +70,13 @@ class AnchorSample:
         cells -= origin.astype(stored)
 
         self.cells, self.weights, self.labels, self.n_rows = cells, weights, labels, len(cells)
-        self.missing_share = float(np.isnan(cells).mean())
+        self.marks = Marks.joined([piece.marks for piece in pieces])
+        self.missing_share = float(np.isnan(cells).sum() / max(cells.size, 1))
         n_parts = max(1, min(count_threads(None), cells.size // _LEAST_CELLS_FOR_A_THREAD))
         self._pool = ThreadPoolExecutor(n_parts)
 
         def packed(part: slice) -> Tiles:
-            return pack(cells[part], weights[part], labels=labels[part] if labels.max() >= 0 else None)
+            return pack(cells[part], weights[part], 0, labels[part] if labels.max() >= 0 else None, self.marks[part])
 
         ends = np.linspace(0, len(cells), n_parts + 1).astype(int)
         self._parts = list(self._pool.map(packed, map(slice, ends[:-1], ends[1:])))

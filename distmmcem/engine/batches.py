@@ -10,6 +10,7 @@ import numpy as np
 from distmmcem.common.arrays import Cells, Floats, Integers
 from distmmcem.engine.row_checks import checked_labels, checked_weights
 from distmmcem.io.table import RowSource
+from distmmcem.model.marks import NO_MARKS, Marks
 
 
 class Block(NamedTuple):
@@ -17,6 +18,7 @@ class Block(NamedTuple):
     weights: Floats
     first_row: int
     labels: Integers | None = None  # -1 where the component is not known
+    marks: Marks = NO_MARKS
 
     @classmethod
     def checked(cls, first_row: int, cells: Cells, weights: np.ndarray | None, labels: np.ndarray | None) -> "Block":

@@ -121,7 +121,7 @@ class FirstPass:
 def run_first_pass(
     blocks: Blocks[Block], n_columns: int, seed: int, wanted: Wanted, look: Look | None = None
 ) -> FirstPass:
-    """A block gives the sample only some times its share of the rows.
+    """`n_columns` are all the table's. A block gives the sample only some times its share of the rows.
 
     Where the rows that count, or their weights, lie in a small part of the table, that is too few: it is read again.
     """
@@ -138,13 +138,14 @@ def run_first_pass(
 
 def _of_block(key: np.uint64, capacity: int, most: float, share: float, wanted: Wanted, block: Block) -> FirstPass:
     """`most` and `share` are the parts of its rows that go, at most, to the samples, and to the even rows."""
-    cells, weights, first_row, labels = block
+    cells, weights, first_row, labels, marks = block
     n_columns, most_distinct = cells.shape[1], wanted.most_distinct
-    scan = scan_block(cells, weights, first_row, key)
-    signed = used = weights > 0 if wanted.holes else scan.n_observed > 0
-    complete = scan.n_observed == n_columns
+    scan = scan_block(cells, weights, first_row, key, marks)
+    observed = (scan.n_observed > 0) | ((weights > 0) & marks.has_level)
+    signed = used = weights > 0 if wanted.holes else observed
+    complete = (scan.n_observed == n_columns) & observed
 
-    contents = scan.contents[scan.n_observed > 0]
+    contents = scan.contents[observed]
     distinct = np.unique(contents[: 8 * most_distinct])
     if len(distinct) < most_distinct:
         distinct = np.unique(contents)
@@ -192,5 +193,6 @@ def larger_sample(blocks: Blocks[Block], found: FirstPass, seed: int, n_rows: in
 def _ranked_below(key: np.uint64, cutoff: float, holes: bool, block: Block) -> Sample:
     scan = scan_block(block.cells, block.weights, block.first_row, key)
     ranks = scan.uniforms / np.maximum(block.weights, 1e-300)
-    used = (block.weights > 0) & (holes | (scan.n_observed > 0) | (block.labels is not None and block.labels >= 0))
+    observed = (scan.n_observed > 0) | block.marks.has_level
+    used = (block.weights > 0) & (holes | observed | (block.labels is not None and block.labels >= 0))
     return Sample.of(block, np.where(used & (ranks < cutoff), ranks, np.inf), sys.maxsize)

@@ -2,13 +2,16 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from distmmcem.engine.batches import Block
-from distmmcem.engine.blocks import Blocks, open_blocks
-from distmmcem.io.table import Array, Table
+from distmmcem.engine.blocks import Blocks, open_blocks, side_by_side
+from distmmcem.io.table import Array, RowSource, Sides, Table
+from distmmcem.model.encoding import Encoding
 
 
 class ClassNames(NamedTuple):
@@ -25,13 +28,45 @@ class Rows(NamedTuple):
     weights: Array | None = None
     labels: Array | None = None
     classes: ClassNames = ClassNames()
+    model_encoding: Encoding | None = None  # for its limits and scales
+    n_passes: int = 0  # that it took to find those
+
+    @classmethod
+    def decoded(cls, block: Block, encoding: Encoding, columns: tuple[str, ...] | None) -> "Rows":
+        """The table from which the `block` could have come."""
+        sides = block.marks.sides
+        flags = None if sides is None else Sides(tuple(encoding.numeric.tolist()), sides.astype(np.float64))
+        table = Table(encoding.decode(block.cells, block.marks.codes), columns, levels=encoding.levels, sides=flags)
+        return cls(table, block.weights, block.labels, model_encoding=encoding)
+
+    @property
+    def encoding(self) -> Encoding:
+        return encoding_of(self.table, self.model_encoding)
 
     @contextmanager
     def blocks(self, models_holes: bool, without_empty: bool = False) -> Iterator[Blocks[Block]]:
         """On a grid, a cell with nothing observed is land: no row, even if it has a label or holes are data."""
         land = self.table.layout.gridded and (models_holes or self.labels is not None)
-        with open_blocks(self.table.cells, self.weights, self.labels) as blocks:
+        with open_blocks(stored_cells(self.table), self.weights, self.labels) as stored:
+            blocks = stored if (encoding := self.encoding).is_plain else stored.map(partial(_encoded, encoding))
             yield blocks.map(_without_empty_rows) if land or without_empty else blocks
+
+
+def stored_cells(table: Table) -> RowSource:
+    """What `Encoding.read` takes."""
+    return table.cells if table.sides is None else side_by_side(table.cells, table.sides.values)
+
+
+def encoding_of(table: Table, of_model: Encoding | None) -> Encoding:
+    own = Encoding(
+        tuple(table.labels), dict(sorted(table.levels.items())), flagged=table.sides.columns if table.sides else ()
+    )
+    return own if of_model is None else replace(own, limits=of_model.limits, scales=of_model.scales)
+
+
+def _encoded(encoding: Encoding, block: Block) -> Block:
+    cells, marks = encoding.read(block.cells, block.first_row, block.weights > 0)
+    return block._replace(cells=cells, marks=marks)
 
 
 def with_weights_times(factor: float, block: Block) -> Block:
@@ -39,4 +74,4 @@ def with_weights_times(factor: float, block: Block) -> Block:
 
 
 def _without_empty_rows(block: Block) -> Block:
-    return block._replace(weights=block.weights * ~np.isnan(block.cells).all(axis=1))
+    return block._replace(weights=block.weights * (~np.isnan(block.cells).all(axis=1) | block.marks.has_level))

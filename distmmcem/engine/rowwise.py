@@ -11,7 +11,7 @@ import numpy as np
 from distributed import Client
 from numpy.typing import DTypeLike
 
-from distmmcem.common.arrays import Cells, Integers
+from distmmcem.common.arrays import Cells, Flags, Integers
 from distmmcem.common.host import current_client, local_scheduler
 from distmmcem.common.progress import RowCounter
 from distmmcem.engine.blocks import in_blocks, row_ends, shipped
@@ -20,6 +20,7 @@ from distmmcem.engine.row_checks import checked_labels
 from distmmcem.engine.sizing import is_small, plan_blocks, regular
 from distmmcem.errors import listed
 from distmmcem.io.table import Array, RowSource
+from distmmcem.model.marks import Signs
 
 _MOST_IN_FLIGHT = 8
 
@@ -28,6 +29,13 @@ class RowBlock(NamedTuple):
     cells: Cells
     first_row: int
     labels: Integers | None  # -1 where the component is not known
+    sides: Signs | None = None  # (n, d), if a cell can be censored
+
+    @property
+    def unknown(self) -> Flags:
+        """The cells that are missing or censored."""
+        holes: Flags = np.isnan(self.cells)
+        return holes if self.sides is None else holes | (self.sides != 0)
 
 
 RowFunction = Callable[[RowBlock], np.ndarray]

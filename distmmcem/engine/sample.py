@@ -8,6 +8,7 @@ import numpy as np
 from distmmcem.common.arrays import Floats, Integers
 from distmmcem.engine.batches import Block
 from distmmcem.engine.row_checks import MOST_COMPONENTS
+from distmmcem.model.marks import NO_MARKS, Marks
 
 LABELLED_ROWS = 50  # of each class, however rare its labels are
 
@@ -27,14 +28,15 @@ class Sample:
     positions: Integers  # in the table
     capacity: int
     cutoffs: Floats  # the smallest rank left out, for each label. The last, which -1 finds, is that of all rows
+    marks: Marks = NO_MARKS
 
     @classmethod
     def of(cls, block: Block, ranks: Floats, capacity: int, most: int | None = None) -> "Sample":
         """A row with an infinite rank is never taken. Those that are, at `most` so many, become float64."""
-        cells, weights, first_row, labels = block
+        cells, weights, first_row, labels, marks = block
         labels = np.broadcast_to(-1, len(cells)) if labels is None else labels
         positions, cutoffs = first_row + np.arange(len(cells)), np.full(MOST_COMPONENTS + 1, np.inf)
-        everything = cls(cast(Floats, cells), weights, ranks, labels, positions, capacity, cutoffs)
+        everything = cls(cast(Floats, cells), weights, ranks, labels, positions, capacity, cutoffs, marks)
         return replace(everything.trimmed(min(capacity, most or capacity)), capacity=capacity)
 
     def trimmed(self, capacity: int) -> "Sample":
@@ -47,7 +49,16 @@ class Sample:
 
     def only(self, rows: Integers) -> "Sample":
         cells, weights, ranks = self.cells[rows].astype(np.float64), self.weights[rows], self.ranks[rows]
-        return Sample(cells, weights, ranks, self.labels[rows], self.positions[rows], self.capacity, self.cutoffs)
+        labels, positions = self.labels[rows], self.positions[rows]
+        return Sample(cells, weights, ranks, labels, positions, self.capacity, self.cutoffs, self.marks[rows])
+
+    def uncensored(self) -> "Sample":
+        """With censored cells as missing, for what looks at the recorded values: a limit is no tie."""
+        if self.marks.sides is None:
+            return self
+        return replace(
+            self, cells=np.where(self.marks.censored, np.nan, self.cells), marks=replace(self.marks, sides=None)
+        )
 
     def weigh(self, rows: "Sample") -> Floats:
         """Weights with which sums over `rows` estimate sums over the table; 0 for those not in this sample."""
@@ -72,8 +83,8 @@ class Sample:
         cells, weights, ranks, labels, positions = (
             np.concatenate([getattr(self, n), getattr(later, n)]) for n in names
         )
-        both = Sample(cells, weights, ranks, labels, positions, self.capacity, np.minimum(self.cutoffs, later.cutoffs))
-        return both.trimmed(self.capacity)
+        cutoffs, marks = np.minimum(self.cutoffs, later.cutoffs), Marks.joined([self.marks, later.marks])
+        return Sample(cells, weights, ranks, labels, positions, self.capacity, cutoffs, marks).trimmed(self.capacity)
 
 
 def _for_labels(cutoffs: Floats, labels: Integers) -> Floats:

@@ -105,7 +105,7 @@ def _with_probabilities(gaussians: Parameters, iterates: Iterates, length: float
 def _flat(parameters: Parameters) -> Floats:
     """A row for each Gaussian."""
     parts = parameters.of_gaussians().values()
-    return np.concatenate([part.reshape(len(part), -1) for part in parts], axis=1)
+    return np.concatenate([part.reshape(len(part), part[0].size) for part in parts], axis=1)
 
 
 def _units(parameters: Parameters) -> Floats:

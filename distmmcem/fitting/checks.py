@@ -10,21 +10,23 @@ from distmmcem.engine.first_pass import FirstPass
 from distmmcem.engine.rows import ClassNames
 from distmmcem.engine.rowwise import infinity_error
 from distmmcem.errors import DataWarning, listed, warn
+from distmmcem.model.encoding import Encoding
 from distmmcem.model.floor import FLOOR, Floor
+from distmmcem.model.scales import Scales
 
 _EXTREME = 1e100  # squares, and sums of many, must stay inside float64
 
 
 def require_values(first_pass: FirstPass, labels: Sequence[object]) -> None:
     """Some, and none that the arithmetic cannot take."""
-    if not first_pass.totals[0].any():
+    if not (first_pass.totals[0].any() or len(first_pass.distinct)):
         raise ValueError(
             "No row has both an observed value and a weight above zero. Check the mask (True means missing), "
             "missing_values and sample_weight."
         )
-    if not 1e-150 < first_pass.totals[0].max() < 1e150:
+    if not 1e-150 < first_pass.total_weight < 1e150:
         raise ValueError(
-            f"The sample weights add up to about {first_pass.totals[0].max():.0e}, which is too extreme. Rescale them."
+            f"The sample weights add up to about {first_pass.total_weight:.0e}, which is too extreme. Rescale them."
         )
     largest = np.where(first_pass.totals[0] > 0, np.maximum(np.abs(first_pass.lowest), np.abs(first_pass.highest)), 1)
     if columns := list(compress(labels, np.isinf(largest))):
@@ -35,6 +37,12 @@ def require_values(first_pass: FirstPass, labels: Sequence[object]) -> None:
             f"Column {listed(columns)} has values beyond 1e100 or all within 1e-100 of zero, whose squares do not "
             "fit in a float. Rescale it, or pass missing_values= if such a value is a code."
         )
+
+
+def require_in_domain(first_pass: FirstPass, encoding: Encoding, scales: Scales) -> None:
+    """Of a first pass in the user's units."""
+    for j in np.flatnonzero(scales.is_outside(first_pass.lowest)):
+        encoding.require_in_domain(first_pass.lowest[None], scales, int(first_pass.extreme_rows[0, j]))
 
 
 def require_fittable(

@@ -1,6 +1,7 @@
 """What fitting leaves behind."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 from distmmcem.common.arrays import Json
@@ -8,6 +9,7 @@ from distmmcem.fitting.settings import Settings
 from distmmcem.io.codes import Codes
 from distmmcem.model.criteria import Score
 from distmmcem.model.domain import Domain
+from distmmcem.model.encoding import Encoding
 from distmmcem.model.family import Family
 from distmmcem.model.parameters import Parameters
 
@@ -65,9 +67,18 @@ class Fit:
         return not self.history
 
     @property
-    def n_columns(self) -> int:
+    def n_numeric(self) -> int:
+        """The columns that the Gaussians have."""
         return int(self.parameters.means.shape[1])
 
     @property
+    def n_columns(self) -> int:
+        return self.n_numeric + len(self.family.encoding(()).levels)
+
+    @cached_property
+    def encoding(self) -> Encoding:
+        return self.family.encoding(self.columns or range(self.n_columns))
+
+    @property
     def n_parameters(self) -> int:
-        return self.family.n_parameters(self.n_columns)
+        return self.family.n_parameters(self.n_numeric)

@@ -18,6 +18,7 @@ from distmmcem.model.validation import checked_array, checked_covariances, check
 def _version_of_model(body: Json) -> int:
     """1, unless a reader of that version would refuse it or misread it."""
     newer = {"steps", "weak_prior", "repeated_holes", "resolution", "weight_kind", "fixed", "column_codes"}
+    newer |= {"categorical", "levels", "scales", "censored", "limits"}
     settings = body["settings"]
     return 2 if newer & {*body, *settings} or settings["n_warmup"] == "auto" or not body["fit"]["history"] else 1
 
@@ -67,6 +68,7 @@ def fit_from_json(document: Json) -> Fit:
     settings = Settings.of(document["settings"], len(document["means"][0]))
     family = settings.family.restored(document)
     columns, facts = document["columns"], document["fit"]
+    n_columns = len(document["means"][0]) + len(family.encoding(()).levels)
     selection, bootstrap = document.get("selection"), document.get("bootstrap")
     if bootstrap is not None:
         replicates = tuple(map(family.from_lists, bootstrap["replicates"]))
@@ -88,7 +90,7 @@ def fit_from_json(document: Json) -> Fit:
         bootstrap,
         tuple(map(str, document.get("notes", ()))),
         int(facts["n_passes"]) if "n_passes" in facts else None,
-        Domain.from_json(document["observed"], len(document["means"][0])) if "observed" in document else None,
+        Domain.from_json(document["observed"], n_columns) if "observed" in document else None,
     )
 
 
@@ -97,12 +99,12 @@ def checked_fit(document: Json) -> Fit:
     fit = fit_from_json(document)
     family, n_columns = fit.family, len(document["means"][0])
     size, n_all = family.n_components, family.n_all
-    if fit.columns and len(fit.columns) != n_columns:
+    if fit.columns and len(fit.columns) != fit.n_columns:
         raise ValueError("the parameters do not match the columns")
     for parameters in (fit.parameters, *(fit.bootstrap.parameters if fit.bootstrap else ())):
         checked_weights("weights", parameters.proportions, n_all)
         checked_array("means", parameters.means, (size, n_columns))
         checked_covariances("covariances", parameters.covariances, size, n_columns)
-        for name in family.table_names:
-            checked_array(name, parameters.tables[name], (n_all, n_columns))
+        for name, width in family.table_widths(n_columns).items():
+            checked_array(name, parameters.tables[name], (n_all, width))
     return fit

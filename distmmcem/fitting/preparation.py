@@ -23,6 +23,7 @@ from distmmcem.fitting.run import Run
 from distmmcem.fitting.settings import Settings
 from distmmcem.io.write.staging import PathLike
 from distmmcem.model.domain import Domain
+from distmmcem.model.encoding import Encoding
 from distmmcem.model.floor import Floor
 from distmmcem.model.parameters import Parameters
 
@@ -94,7 +95,7 @@ class PreparedTable:
             self.passes.memory,
             self.rows.classes.names,
             n_passes=self.passes.count,
-            domain=Domain.of(found.sample.cells, found.lowest, found.highest),
+            domain=domain_of(found, self.rows.encoding),
         )
 
 
@@ -110,6 +111,7 @@ def prepare(
 ) -> Iterator[PreparedTable]:
     """`models` differ only in their families. `task` is what a checkpoint must have been made for."""
     table, first, sizes = rows.table, models[0], [settings.n_components for settings in models]
+    labels = rows.encoding.numeric_labels
     checkpoint = Checkpoint(execution.checkpoint, task, seed, table)
     models_holes = any(settings.family.models_holes for settings in models)
     without_empty = (without_empty or checkpoint.is_version_1) and not models_holes
@@ -118,14 +120,15 @@ def prepare(
         stack.enter_context(one_blas_thread())
         blocks = stack.enter_context(rows.blocks(models_holes, without_empty))
         passes = stack.enter_context(Passes(blocks, execution.memory))
+        passes.count = rows.n_passes
         current_progress().stage("Reading the data")
         complete_sample = first.init == "complete_cases" and not first.start_is_given
         wanted = Wanted(max(sizes) + 1, complete_sample, models_holes, anchored)
         found = run_first_pass(blocks, table.shape[1], checkpoint.seed, wanted, passes.look)
-        require_fittable(found, table.labels, sizes, rows.classes)
+        require_fittable(found, labels, sizes, rows.classes)
         checkpoint.require_data(found.signature)
         if not all(settings.family.covariance.diagonal for settings in models):
-            warn_if_never_together(found, table.labels)
+            warn_if_never_together(found, labels)
         found = passes.settle(found, found.kish_factor if first.weight_kind == "survey" else 1.0)
         origin, even, found = found.origin, found.even, replace(found, even=EvenRows(0.0, ()))
         seen, anchoring = found.seen_from(origin), None
@@ -136,8 +139,15 @@ def prepare(
         yield PreparedTable(rows, origin, seen, floor, passes, checkpoint, anchoring)
 
 
+def domain_of(found: FirstPass, encoding: Encoding) -> Domain:
+    """Of the table's columns, in the user's units."""
+    if encoding.is_plain:
+        return Domain.of(found.sample.cells, found.lowest, found.highest)
+    return Domain.decoded(encoding, found.sample.cells, found.sample.marks, np.stack([found.lowest, found.highest]))
+
+
 def in_canonical_order(run: Run, floor: Floor) -> Parameters:
-    """By the mean of the first column; where that ties to round-off, by the second, and so on.
+    """By the mean of the first column; where that ties to round-off, by the second, and so on; then by weight.
 
     The components that labels name stay where they are.
     """

@@ -43,7 +43,7 @@ class Surrogate:
         found = remainder + self._sample([step])[0].times(self._trust)
         if not (found.weights >= 0.1 * self._table.weights).all():
             raise OutOfReachError
-        return replace(found, missing=found.missing.clip(0))
+        return replace(found, missing=found.missing.clip(0), levels=np.maximum(found.levels, 0.1 * self._table.levels))
 
 
 def complete_log_likelihood(mixture: Mixture, statistics: Statistics) -> float:
@@ -55,4 +55,4 @@ def complete_log_likelihood(mixture: Mixture, statistics: Statistics) -> float:
     if mixture.models_holes and len(terms):
         missing = statistics.missing[-len(terms) :]
         total += np.vdot(missing, terms[:, 0]) + np.vdot(weights[-len(terms) :, None] - missing, terms[:, 1])
-    return float(total)
+    return float(total + np.vdot(statistics.levels, mixture.level_terms))

@@ -6,9 +6,8 @@ from collections.abc import Mapping, Sequence
 from itertools import compress
 from typing import TypeAlias
 
-import numpy as np
-
 from distmmcem.common.arrays import Floats
+from distmmcem.common.validation import open_interval
 from distmmcem.errors import DataWarning, listed, warn
 from distmmcem.model.domain import Domain
 
@@ -51,13 +50,4 @@ def bounds_to_json(given: Bounds) -> object:
 
 
 def _checked(column: object, pair: Pair) -> tuple[float, float]:
-    try:
-        low, high = () if isinstance(pair, str) else pair
-        ends = -math.inf if low is None else float(low), math.inf if high is None else float(high)
-    except (TypeError, ValueError):
-        ends = np.nan, np.nan
-    if not ends[0] < ends[1]:
-        raise ValueError(
-            f"The bounds of {column!r} are {pair!r}. Give (low, high) with low below high; None leaves a side open."
-        )
-    return ends
+    return open_interval(f"The bounds of {column!r}", pair)

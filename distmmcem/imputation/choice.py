@@ -1,5 +1,6 @@
 """From the trials of the recipes to the members of an ensemble, within what a table of this length can afford."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from distmmcem.imputation.tuning import Tuning
 
 _MOST_WORK, _LEAST_COMPONENTS = 2e9, 200  # rows times the components of all members
 _MOST_ENTRIES = 4_000_000  # of all members' covariances
+_CENSORED_COMPONENTS = 60  # if every row is censored, which makes it tens of times as dear
 LEAST_CELLS = 5  # from which to tell a column's error
 
 
@@ -22,8 +24,9 @@ class Budget(NamedTuple):
     n_components: int
 
     @classmethod
-    def of(cls, n_rows: int, n_columns: int, in_sample: bool) -> "Budget":
+    def of(cls, n_rows: int, n_columns: int, in_sample: bool, censored_share: float = 0.0) -> "Budget":
         most = int(min(max(_MOST_WORK / n_rows, _LEAST_COMPONENTS), _MOST_ENTRIES / n_columns**2))
+        most = min(most, int(_CENSORED_COMPONENTS / censored_share)) if censored_share else most
         n_members, n_replicates = (24, 20) if in_sample else (12, 10)
         return cls(n_members, min(n_replicates, max(most, 6)), most)
 
@@ -70,13 +73,20 @@ def for_draws(tuning: Tuning, budget: Budget) -> list[Recipe]:
     return [tuning.recipes[k] for k in ([best] if beats(best, second) else [best, second])]
 
 
-def relative_errors(held_out: HeldOutErrors, units: Floats) -> Floats:
-    """(d,): in the hidden cells, over those cells' own standard deviation. The `units` are the rows, standardised."""
-    errors, values = held_out.cross_fitted(), units[held_out.rows, held_out.columns]
+def relative_errors(held_out: HeldOutErrors, units: Floats, n_levels: Sequence[int]) -> Floats:
+    """In the hidden cells, over those cells' own standard deviation. The `units` are the numbers, standardised.
+
+    For a categorical column it is the root of the Brier score, over that of the column's shares.
+    """
+    errors, n_numeric = held_out.cross_fitted(), units.shape[1]
     ratios: Floats = np.full(held_out.n_columns, np.nan)
     for j in range(held_out.n_columns):
         own = held_out.columns == j
-        if own.sum() >= LEAST_CELLS and np.ptp(values[own]) > 0:
-            weights = held_out.weights[own]
-            ratios[j] = np.average(errors[own] ** 2, weights=weights) / np.cov(values[own], aweights=weights)
+        weights, size = held_out.weights[own], 1 if j < n_numeric else n_levels[j - n_numeric]
+        if own.sum() < LEAST_CELLS * size:
+            continue
+        if j >= n_numeric:
+            ratios[j] = size * np.average(errors[own] ** 2, weights=weights)
+        elif np.ptp(values := units[held_out.rows[own], j]) > 0:
+            ratios[j] = np.average(errors[own] ** 2, weights=weights) / np.cov(values, aweights=weights)
     return np.sqrt(ratios, out=ratios)

@@ -7,22 +7,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distmmcem.common.arrays import Floats, Integers
+from distmmcem.common.arrays import Cells, Floats, Integers
 from distmmcem.engine.rowwise import RowBlock
 from distmmcem.imputation.bounds import Bounds, bounds_of
 from distmmcem.imputation.calibration import Calibration
 from distmmcem.imputation.filling import Imputation
+from distmmcem.imputation.levels import level_probabilities, likeliest_levels, with_drawn_levels
+from distmmcem.imputation.members import mixture_with_levels
 from distmmcem.imputation.truncation import draw_within
 from distmmcem.io.codes import Codes
 from distmmcem.io.table import Table
+from distmmcem.kernels.outputs import describe_rows
 from distmmcem.kernels.packing import pack
 from distmmcem.kernels.simd.streams import Purpose, stream_key
 from distmmcem.kernels.tiles import Tiles
 from distmmcem.kernels.unscaled import unscaled_means
 from distmmcem.kernels.workspace import Mixture
 from distmmcem.model.domain import Domain
+from distmmcem.model.encoding import Encoding
+from distmmcem.model.marks import Marks
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.scales import Scales
+from distmmcem.model.terms.categorical import Categorical
 
 
 class ScaledMixture(NamedTuple):
@@ -32,18 +38,22 @@ class ScaledMixture(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Ensemble:
-    """Of the table's D columns, the mixtures have the d that vary. The holes of a constant one get its value."""
+    """Of the table's D columns, the mixtures have the d numeric ones that vary, and the c categorical ones.
+
+    The holes of a constant column get its value.
+    """
 
     columns: tuple[str, ...] | None
     missing_values: Codes
     names_used: dict[str, str]
+    encoding: Encoding  # without scales
     seed: int
     n_passes: int
     domain: Domain  # of all D
     errors: Floats  # (D,): in hidden cells, in standard deviations
     scales: Sequence[Scales]
     members: Sequence[ScaledMixture]
-    shares: Floats  # (members, d)
+    shares: Floats  # (members, d + c)
     replicates: Sequence[ScaledMixture]  # each fitted under the bootstrap's weights
     calibrations: Mapping[int, Calibration]  # by position among the d
     notes: tuple[str, ...] = ()
@@ -55,7 +65,7 @@ class Ensemble:
 
     @cached_property
     def varying(self) -> Integers:
-        return np.flatnonzero(self.domain.lowest < self.domain.highest)
+        return np.intersect1d(np.flatnonzero(self.domain.lowest < self.domain.highest), self.encoding.numeric)
 
     @property
     def n_bytes(self) -> int:
@@ -69,16 +79,23 @@ class Ensemble:
         return Imputation(replace(self, bounds=widest), table, within)
 
     def means(self, block: RowBlock) -> Floats:
-        filled, holed = self._with_constants(block), np.isnan(block.cells[:, self.varying]).any(axis=1)
-        cells, domain = block.cells[np.ix_(holed, self.varying)], self.domain.only(self.varying)
-        total, bounds = np.zeros(cells.shape), domain.bounds if self.bounds is None else self.bounds[:, self.varying]
-        for index, scales in enumerate(self.scales if len(cells) else ()):
-            tiles = pack(scales.forward(cells))
-            for member, shares in zip(self.members, self.shares, strict=True):
+        filled, levels = self._with_constants(block), list(self.encoding.levels)
+        holed = np.flatnonzero(block.unknown[:, [*self.varying, *levels]].any(axis=1))
+        if not (self.members and len(holed)):
+            return filled
+        (cells, marks), domain = self._seen(block), self.domain.only(self.varying)
+        cells, marks, bounds = cells[holed], marks[holed], None if self.bounds is None else self.bounds[:, self.varying]
+        sizes = [*[1] * len(self.varying), *map(len, self.encoding.levels.values())]
+        total = np.zeros((len(cells), sum(sizes)))
+        for index, scales in enumerate(self.scales):
+            tiles = pack(scaled := scales.forward(cells), marks=marks)
+            for member, shares in zip(self.members, self.shares.repeat(sizes, axis=1), strict=True):
                 if member.scales == index:
-                    mixture = Mixture.of(member.parameters, diagonal_model=False)
-                    total += shares * member_means(tiles, len(cells), mixture, scales, domain, bounds)
-        filled[np.ix_(holed, self.varying)] = np.where(np.isnan(cells), total, cells)
+                    total += shares * member_means(scaled, marks, tiles, self._mixture(member), scales, domain, bounds)
+        numbers, probabilities = np.hsplit(total, [len(self.varying)])
+        filled[np.ix_(holed, self.varying)] = np.where(np.isnan(cells) | marks.censored, numbers, cells)
+        if levels:
+            filled[np.ix_(holed, levels)] = likeliest_levels(probabilities, self.encoding)[0]
         return filled
 
     def moments(self, block: RowBlock) -> tuple[Floats, Floats]:
@@ -94,23 +111,58 @@ class Ensemble:
         if not self.replicates:
             return filled
         replicate, limits = self.replicates[(seed + index) % len(self.replicates)], limits[:, self.varying]
-        scales, cells, ends = self.scales[replicate.scales], block.cells[:, self.varying], limits.copy()
+        (cells, marks), scales, ends = self._seen(block), self.scales[replicate.scales], limits.copy()
         for j, calibration in self.calibrations.items():
             ends[:, j] = calibration.limits(limits[:, j])
-        mixture, key = Mixture.of(replicate.parameters, False), stream_key(seed, Purpose.IMPUTATIONS, index)
-        scaled = block._replace(cells=scales.forward(cells))
-        drawn = scales.backward(draw_within(scaled, mixture, key, scales.forward(ends), reflect=True))
+        mixture, key = self._mixture(replicate), stream_key(seed, Purpose.IMPUTATIONS, index)
+        marks = with_drawn_levels(scaled := block._replace(cells=scales.forward(cells)), marks, mixture, key)
+        drawn = scales.backward(draw_within(scaled, marks, mixture, key, scales.of_limits(ends), reflect=True))
         for j, calibration in self.calibrations.items():
             drawn[:, j] = calibration(drawn[:, j])
-        filled[:, self.varying] = np.where(np.isnan(cells), drawn, cells)
+        filled[:, self.varying] = np.where(np.isnan(cells) | marks.censored, drawn, cells)
+        if marks.codes is not None:
+            filled[:, list(self.encoding.levels)] = marks.codes
         return filled
+
+    def _seen(self, block: RowBlock) -> tuple[Cells, Marks]:
+        """What the mixtures see of the rows, before their scales."""
+        cells, sides = block.cells[:, self.varying], None if block.sides is None else block.sides[:, self.varying]
+        own = Encoding(tuple(self.encoding.labels[j] for j in self.varying))
+        own.require_in_domain(cells, self.scales[0], block.first_row)
+        return cells, Marks(self.encoding.codes(block.cells), sides)
+
+    def _mixture(self, member: ScaledMixture) -> Mixture:
+        return mixture_with_levels(member.parameters, Categorical(None, self.encoding.levels))
 
     def _with_constants(self, block: RowBlock) -> Floats:
         return np.where(np.isnan(block.cells), self.domain.lowest, block.cells)
 
 
-def member_means(tiles: Tiles, n_rows: int, mixture: Mixture, scales: Scales, domain: Domain, bounds: Floats) -> Floats:
-    """(n, d) in the user's units; only the missing cells mean anything. A mean on an asinh scale always has bounds."""
-    limits = (np.where(np.isinf(bounds), domain.bounds, bounds) - scales.centres) / scales.widths
-    means = scales.centres + scales.widths * unscaled_means(tiles, n_rows, mixture, scales.curved, limits)
-    return np.clip(means, *bounds)
+def member_means(
+    cells: Floats,
+    marks: Marks,
+    tiles: Tiles,
+    mixture: Mixture,
+    scales: Scales,
+    domain: Domain,
+    bounds: Floats | None = None,
+) -> Floats:
+    """(n, d + all levels): means in the user's units, and probabilities. Only the unknown cells mean anything.
+
+    The `cells` are on their scales, and the `tiles` hold them. A mean on an asinh scale always has bounds.
+    """
+    bounds, means = domain.bounds if bounds is None else bounds, np.zeros(cells.shape)
+    by_quadrature = np.full(len(cells), (scales.powers != 1).any())
+    if not by_quadrature.all():
+        limits = (np.where(np.isinf(bounds), [domain.lowest, domain.highest], bounds) - scales.centres) / scales.widths
+        means = scales.centres + scales.widths * unscaled_means(tiles, len(cells), mixture, scales.curved, limits)
+    if marks.sides is not None:
+        by_quadrature |= marks.sides.any(axis=1)
+    if by_quadrature.any():
+        found = describe_rows(cells[by_quadrature], mixture, fill=True, marks=marks[by_quadrature], scales=scales)
+        means[by_quadrature] = found.filled
+    means = np.clip(means, *bounds)
+    if marks.codes is None:
+        return means
+    posteriors = describe_rows(cells, mixture, posteriors=True, marks=marks).posteriors
+    return np.hstack([means, level_probabilities(posteriors, mixture)])

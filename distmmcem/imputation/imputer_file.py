@@ -10,15 +10,23 @@ from distmmcem.io.codes import as_codes, code_to_json, codes_in, column_codes_to
 from distmmcem.io.documents import Format
 from distmmcem.io.write.staging import PathLike
 from distmmcem.model.domain import Domain
+from distmmcem.model.encoding import Encoding
+from distmmcem.model.family import term_defaults
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.scales import Scales
+from distmmcem.model.terms.categorical import TABLE, Categorical
+from distmmcem.model.terms.censored import Censored
+from distmmcem.model.terms.scaled import Scaled
 from distmmcem.model.validation import checked_array, checked_covariances, checked_weights
 
 IMPUTER = Format("imputer", 1, "Restore it from a copy, or fit the imputer again.", lambda body: 1)
 
 
-def write_imputer(path: PathLike, ensemble: Ensemble, bounds: Bounds, weight_kind: str, seed: int | None) -> None:
-    settings = {"bounds": bounds_to_json(bounds), "weight_kind": weight_kind, "random_state": seed}
+def write_imputer(path: PathLike, ensemble: Ensemble, bounds: Bounds, options: Json) -> None:
+    """`options` are the estimator's other arguments."""
+    terms = (kind.from_options(term_defaults() | options, 0) for kind in (Categorical, Scaled, Censored))
+    settings = {"bounds": bounds_to_json(bounds), **{name: options[name] for name in ("weight_kind", "random_state")}}
+    settings |= {name: value for term in terms if term for name, value in term.options().items()}
     IMPUTER.write(path, {"settings": settings, **ensemble_to_json(ensemble)})
 
 
@@ -34,11 +42,14 @@ def ensemble_to_json(ensemble: Ensemble) -> Json:
     def stored(mixture: ScaledMixture) -> Json:
         return {"scales": mixture.scales, **mixture.parameters.as_lists()}
 
+    encoding = ensemble.encoding
     return {
         "columns": ensemble.columns,
         "missing_values": list(map(code_to_json, codes_in(ensemble.missing_values))),
         "column_codes": column_codes_to_json(ensemble.missing_values),
         "source": ensemble.names_used,
+        **(Categorical(None, encoding.levels).stored() if encoding.levels else {}),
+        **Censored(None, encoding.limits).stored(),
         "fit": {"seed": ensemble.seed, "n_passes": ensemble.n_passes},
         "observed": ensemble.domain.as_json(),
         "errors": [None if np.isnan(error) else error for error in ensemble.errors.tolist()],
@@ -55,7 +66,12 @@ def ensemble_from_json(document: Json) -> Ensemble:
     """The kernels check no bounds, so every shape is checked here."""
     columns, errors = document["columns"], np.array(document["errors"], float)
     domain = Domain.from_json(document["observed"], len(errors))
-    n_varying = int(np.count_nonzero(domain.lowest < domain.highest))
+    numeric = document | {"means": [[0.0] * (len(errors) - len(document.get("levels", ())))]}  # as a model file has
+    categorical, censored = Categorical(None).restored(numeric), Censored(None).restored(numeric)
+    encoding = Encoding(tuple(columns or range(len(errors))))
+    for term in filter(None, (categorical, censored)):
+        encoding = term.encoded(encoding)
+    n_varying = int(np.count_nonzero((domain.lowest < domain.highest)[encoding.numeric]))
     scales = [Scales.from_json(each, n_varying) for each in document["scales"]]
     calibrations = {int(j): Calibration.from_json(each) for j, each in document["calibrations"].items()}
     if (columns and len(columns) != len(errors)) or not set(calibrations) <= set(range(n_varying)):
@@ -65,7 +81,8 @@ def ensemble_from_json(document: Json) -> Ensemble:
         size = len(part["weights"])
         weights, means = checked_weights("weights", part["weights"], size), part["means"]
         covariances = checked_covariances("covariances", part["covariances"], size, n_varying)
-        parameters = Parameters(weights, checked_array("means", means, (size, n_varying)), covariances)
+        tables = {TABLE: checked_array(TABLE, part[TABLE], (size, categorical.table_width(0)))} if categorical else {}
+        parameters = Parameters(weights, checked_array("means", means, (size, n_varying)), covariances, tables)
         return ScaledMixture(range(len(scales)).index(part["scales"]), parameters)
 
     members = list(map(mixture, document["members"]))
@@ -73,13 +90,14 @@ def ensemble_from_json(document: Json) -> Ensemble:
         tuple(columns) if columns else None,
         as_codes([*document["missing_values"], dict(document["column_codes"])]),
         dict(document["source"]),
+        encoding,
         int(document["fit"]["seed"]),
         int(document["fit"]["n_passes"]),
         domain,
         errors,
         scales,
         members,
-        np.array(document["shares"], float).reshape(len(members), n_varying),
+        np.array(document["shares"], float).reshape(len(members), n_varying + len(encoding.levels)),
         list(map(mixture, document["replicates"])),
         calibrations,
         tuple(map(str, document["notes"])),

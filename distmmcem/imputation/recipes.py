@@ -16,8 +16,11 @@ from distmmcem.kernels.outputs import describe_rows
 from distmmcem.kernels.packing import pack
 from distmmcem.kernels.simd.streams import Purpose, generator_for
 from distmmcem.model.domain import Domain
+from distmmcem.model.encoding import Encoding
+from distmmcem.model.marks import Marks
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.scales import Scales
+from distmmcem.model.terms.categorical import TABLE, Categorical
 
 
 class Strength(NamedTuple):
@@ -32,6 +35,7 @@ STRENGTHS = Strength(0.3, 0.05, False), Strength(1.0, 0.15, True), Strength(4.0,
 RIDGES = 1e-6, 0.003, 0.03, 0.3  # shares of each column's variance
 _STEPS, _STARTS_OF_BEST = 10, 4
 _MOST_STEPS, _MOST_STEPS_OF_ONE, _MOST_WORK = 30, 300, 4e8  # the last in rows x components x d^2
+_LEVEL_ROWS = 3  # in place of d + 2
 _COARSE = 0.4  # a step, in standard deviations
 _LEAST_GAIN = 0.003  # in log-likelihood
 
@@ -43,15 +47,40 @@ class Recipe(NamedTuple):
     strength: Strength = STRENGTHS[0]
 
 
+class Rehearsal(NamedTuple):
+    """Rows on the driver, with the d numeric columns that vary, in the user's units."""
+
+    cells: Floats
+    marks: Marks
+    weights: Floats
+    domain: Domain
+    encoding: Encoding  # for its levels
+
+    @property
+    def indicators(self) -> Floats:
+        codes = self.marks.codes
+        return np.empty((len(self.cells), 0)) if codes is None else self.encoding.indicators(codes)
+
+    @property
+    def level_shares(self) -> Floats:
+        """None is 0."""
+        indicators = self.indicators
+        return np.asarray(
+            (self.weights @ np.nan_to_num(indicators) + 0.01) / (self.weights @ ~np.isnan(indicators) + 0.02)
+        )
+
+
 class ScaledRows:
     """Rows on one set of scales."""
 
-    def __init__(self, cells: Floats, weights: Floats, survey: bool, scales: Scales, domain: Domain) -> None:
+    def __init__(self, rows: Rehearsal, survey: bool, scales: Scales) -> None:
         """With `survey` weights, a row is one draw in the bootstrap."""
-        self.scales, self.weights, self._survey = scales, weights, survey
+        cells, self.marks, self.weights, domain, _ = rows
+        self.scales, self._survey = scales, survey
         self.cells = scales.forward(cells)
-        self.tiles = pack(self.cells, weights)
-        with_ends = np.vstack([cells, domain.bounds])  # the rows may have too little of a column
+        self.tiles = pack(self.cells, self.weights, marks=self.marks)
+        self._width = cells.shape[1] + len(rows.encoding.levels)
+        with_ends = np.vstack([cells, domain.lowest, domain.highest])  # the rows may have too little of a column
         self.means = np.nanmean(scaled := scales.forward(with_ends), axis=0)
         self.variances = np.nanvar(scaled, axis=0)
         self.rounding = np.nanmean((domain.steps * scales.slopes(with_ends)) ** 2, axis=0) / 12
@@ -73,13 +102,15 @@ class ScaledRows:
     def converge(self, member: Member) -> Member:
         """As far as is cheap. EM is slow where holes hide much, and a replicate that stops early hides that too."""
         size = len(member.parameters.weights)
-        affordable = _MOST_WORK / (size * self.cells.size * max(self.cells.shape[1], 10))
+        affordable = _MOST_WORK / (size * len(self.cells) * self._width * max(self._width, 10))
         return self.advance(member, int(np.clip(affordable, _STEPS, _MOST_STEPS if size > 1 else _MOST_STEPS_OF_ONE)))
 
 
 class Fitter:
-    def __init__(self, cells: Floats, weights: Floats, survey: bool, scales: Sequence[Scales], domain: Domain) -> None:
-        self.rows = [ScaledRows(cells, weights, survey, each, domain) for each in scales]
+    def __init__(self, rows: Rehearsal, survey: bool, scales: Sequence[Scales]) -> None:
+        self.rows = [ScaledRows(rows, survey, each) for each in scales]
+        self._categorical = Categorical(None, rows.encoding.levels)
+        self._indicators, self._level_shares = rows.indicators, rows.level_shares
         self._singles: dict[Recipe, Member] = {}
 
     def fit(self, recipe: Recipe, seed: Sequence[int]) -> Member:
@@ -88,13 +119,16 @@ class Fitter:
             return single
         covariance, strength = single.parameters.covariances[0], recipe.strength
         ridge = rows.rounding_of(recipe) + 1e-6 * rows.variances
-        shrinkage = Shrinkage(strength.rows * (len(covariance) + 2), strength.share * covariance, ridge)
+        levels = _LEVEL_ROWS * strength.rows * self._level_shares
+        shrinkage = Shrinkage(strength.rows * (len(covariance) + 2), strength.share * covariance, ridge, levels)
         waits = generator_for(Purpose.STARTS, *seed).exponential(size=len(rows.cells))
         chosen = np.argsort(waits / rows.weights)[:size]
-        means = describe_rows(rows.cells[chosen], single.mixture, fill=True).filled
+        means = describe_rows(rows.cells[chosen], single.mixture, fill=True, marks=rows.marks[chosen]).filled
         spread = (covariance + np.diag(covariance.diagonal())) / 8
         start = Parameters(np.full(size, 1 / size), means, np.stack([spread] * size))
-        return rows.advance(Member(rows.scales, start, shrinkage))
+        if len(levels):
+            start = self._categorical.with_odds(start, np.nan_to_num(self._indicators[chosen]) + self._level_shares)
+        return rows.advance(Member(rows.scales, start, shrinkage, self._categorical))
 
     def fit_best(self, recipe: Recipe, seed: Sequence[int]) -> Member:
         """To stand alone: the likeliest of several starts, taken further."""
@@ -108,7 +142,8 @@ class Fitter:
     def _single(self, recipe: Recipe) -> Member:
         if recipe not in self._singles:
             rows = self.rows[recipe.scales]
-            start = Parameters(np.ones(1), rows.means[None], np.diag(rows.variances)[None])
-            shrinkage = Shrinkage(0.01, np.diag(rows.variances), recipe.ridge * rows.variances)
-            self._singles[recipe] = rows.converge(Member(rows.scales, start, shrinkage))
+            tables = {TABLE: self._level_shares[None]} if self._categorical.levels else {}
+            start = Parameters(np.ones(1), rows.means[None], np.diag(rows.variances)[None], tables)
+            shrinkage = Shrinkage(0.01, np.diag(rows.variances), recipe.ridge * rows.variances, self._level_shares)
+            self._singles[recipe] = rows.converge(Member(rows.scales, start, shrinkage, self._categorical))
         return self._singles[recipe]

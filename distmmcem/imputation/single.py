@@ -5,14 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distmmcem.common.arrays import Floats
+from distmmcem.common.arrays import Cells, Floats
 from distmmcem.engine.rowwise import RowBlock
+from distmmcem.imputation.levels import level_probabilities, likeliest_levels, with_drawn_levels
 from distmmcem.imputation.truncation import draw_within
 from distmmcem.kernels.imputations import sample_missing
 from distmmcem.kernels.outputs import describe_rows
 from distmmcem.kernels.simd.streams import Purpose, stream_key
 from distmmcem.kernels.workspace import Mixture
 from distmmcem.model.domain import Domain
+from distmmcem.model.encoding import Encoding
+from distmmcem.model.marks import Marks
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +23,7 @@ class SingleMixture:
     """In draws, any `replicates` take turns in place of the mixture. The seed says which is first."""
 
     mixture: Mixture
+    encoding: Encoding
     domain: Domain
     replicates: Sequence[Mixture] = ()
 
@@ -28,25 +32,51 @@ class SingleMixture:
         return 2 * (1 + len(self.replicates)) * self.mixture.covariances.nbytes
 
     def means(self, block: RowBlock) -> Floats:
-        return describe_rows(self._checked(block).cells, self.mixture, fill=True, labels=block.labels).filled
+        return self._moments(block, deviations=False)[0]
 
     def moments(self, block: RowBlock) -> tuple[Floats, Floats]:
-        found = describe_rows(self._checked(block).cells, self.mixture, fill=True, deviations=True, labels=block.labels)
-        return found.filled, found.deviations
+        return self._moments(block, deviations=True)
 
     def draws(self, block: RowBlock, seed: int, indices: Sequence[int], limits: Floats | None) -> Floats:
         """The `indices` are consecutive."""
-        block, mixtures = self._checked(block), self.replicates or [self.mixture]
+        (cells, marks), mixtures, encoding = self._encoded(block), self.replicates or [self.mixture], self.encoding
         keys = [stream_key(seed, Purpose.IMPUTATIONS, index) for index in indices]
         turns = [mixtures[(seed + index) % len(mixtures)] for index in indices]
-        if limits is None:
-            return sample_missing(block.cells, block.first_row, turns[: len(mixtures)], keys, block.labels)
-        return np.stack([draw_within(block, *each, limits) for each in zip(turns, keys, strict=True)], axis=1)
+        if limits is None and marks.codes is None:
+            drawn = sample_missing(cells, block.first_row, turns[: len(mixtures)], keys, block.labels, marks=marks)
+            return encoding.decode(drawn)
+        limits = (Domain.unknown(len(encoding.labels)).bounds if limits is None else limits)[:, encoding.numeric]
+        limits = limits if encoding.scales is None else encoding.scales.of_limits(limits)
+        rows, copies = block._replace(cells=cells), []
+        for mixture, key in zip(turns, keys, strict=True):
+            own = with_drawn_levels(rows, marks, mixture, key)
+            copies.append(encoding.decode(draw_within(rows, own, mixture, key, limits), own.codes))
+        return np.stack(copies, axis=1)
 
-    def _checked(self, block: RowBlock) -> RowBlock:
+    def _moments(self, block: RowBlock, deviations: bool) -> tuple[Floats, Floats]:
+        (cells, marks), encoding = self._encoded(block), self.encoding
+        found = describe_rows(
+            cells,
+            self.mixture,
+            posteriors=marks.codes is not None,
+            fill=True,
+            deviations=deviations,
+            labels=block.labels,
+            marks=marks,
+            scales=encoding.scales,
+        )
+        means, spreads = encoding.widened(found.filled), encoding.widened(found.deviations)
+        if marks.codes is not None:
+            columns = list(encoding.levels)
+            means[:, columns], sure = likeliest_levels(level_probabilities(found.posteriors, self.mixture), encoding)
+            if deviations:
+                spreads[:, columns] = np.isnan(block.cells[:, columns]) * np.sqrt((sure * (1 - sure)).clip(0))
+        return means, spreads
+
+    def _encoded(self, block: RowBlock) -> tuple[Cells, Marks]:
         if block.labels is not None and block.labels.max(initial=-1) >= (count := len(self.mixture.means)):
             raise ValueError(
                 f"The label of row {block.first_row + block.labels.argmax():,} is {block.labels.max()}, and the model "
                 f"has {count} components. Number them from 0, and use -1 where the component is not known."
             )
-        return block
+        return self.encoding.encode(block.cells, block.sides, block.first_row)

@@ -18,18 +18,20 @@ from distmmcem.engine.cluster import count_threads
 from distmmcem.engine.first_pass import FirstPass, Wanted, run_first_pass
 from distmmcem.engine.rows import Rows
 from distmmcem.engine.rowwise import RowBlock
-from distmmcem.fitting.checks import require_values
+from distmmcem.fitting.checks import require_in_domain, require_values
+from distmmcem.fitting.preparation import domain_of
 from distmmcem.imputation.calibration import Calibration, common_values
 from distmmcem.imputation.choice import LEAST_CELLS, Budget, for_draws, for_means, relative_errors
 from distmmcem.imputation.ensemble import Ensemble, ScaledMixture
 from distmmcem.imputation.members import Member
-from distmmcem.imputation.recipes import Fitter
+from distmmcem.imputation.recipes import Fitter, Rehearsal
 from distmmcem.imputation.tuning import tune
 from distmmcem.kernels.estep import EStep
 from distmmcem.kernels.packing import pack
 from distmmcem.kernels.simd.streams import Purpose, generator_for, stream_key
 from distmmcem.model.domain import Domain
-from distmmcem.model.scales import Scales
+from distmmcem.model.encoding import Encoding
+from distmmcem.model.scales import Scale, Scales
 from distmmcem.model.statistics import Statistics
 
 _SAMPLE_CELLS, _SAMPLE_ROWS = 120_000, (2_000, 20_000)
@@ -38,54 +40,68 @@ _CALIBRATION_PARTS = 5
 
 
 def fit_ensemble(rows: Rows, survey: bool, seed: int) -> tuple[Ensemble, FirstPass]:
-    table = rows.table
+    """Any scales of the `rows` hold in all members. The first pass is in the user's units."""
+    table, named, encoding = rows.table, rows.encoding.scales, replace(rows.encoding, scales=None)
+    rows, levels = rows._replace(model_encoding=encoding), list(encoding.levels)
     require_few_columns(table.shape[1])
     with one_blas_thread(), rows.blocks(models_holes=False) as blocks, ThreadPoolExecutor(count_threads(None)) as pool:
         current_progress().stage("Reading the data")
         found = run_first_pass(blocks, table.shape[1], seed, Wanted())
-        require_values(found, table.labels)
-        domain = Domain.of(found.sample.cells, found.lowest, found.highest)
-        errors = np.where(np.count_nonzero(~np.isnan(found.sample.cells), axis=0) < LEAST_CELLS, np.nan, 0.0)
-        facts = table.columns, table.missing_values, table.names_used, seed, 1, domain, errors
-        ensemble = Ensemble(*facts, (), (), np.empty((0, 0)), (), {})
-        if not len(varying := ensemble.varying):
+        require_values(found, encoding.numeric_labels)
+        if named is not None:
+            require_in_domain(found, encoding, named)
+        domain, seen = domain_of(found, encoding), encoding.widened(found.sample.cells, found.sample.marks.codes)
+        errors = np.where(np.count_nonzero(~np.isnan(seen), axis=0) < LEAST_CELLS, np.nan, 0.0)
+        facts = table.columns, table.missing_values, table.names_used, replace(encoding, flagged=()), seed, 1
+        ensemble = Ensemble(*facts, domain, errors, (), (), np.empty((0, 0)), (), {})
+        if not (width := len(varying := ensemble.varying) + len(levels)):
             return ensemble, found
 
         # The shrinkage counts in rows, so weights must add up to at least the rows that they are worth.
         factor = found.kish_factor if survey else max(found.kish_factor, 1.0)
-        cells, weights, whole = _sample(found, varying, factor)
-        domain = domain.only(varying)
-        linear = Scales.linear(cells, domain.lowest, domain.highest)
-        scales = [linear, bent] if (bent := linear.normalising(cells)).curved.any() else [linear]
-        budget = Budget.of(found.n_rows, len(varying), whole)
-        tuning = tune(cells, weights, scales, domain, budget.largest, seed, pool.map)
+        kept, domain = np.searchsorted(encoding.numeric, varying), domain.only(varying)
+        sample, whole = _sample(found, kept, factor, domain, encoding)
+        linear = Scales.linear(sample.cells, domain.lowest, domain.highest)
+        scales = _scales_to_try(linear, sample.cells, [] if named is None else [list(named)[j] for j in kept])
+        budget = Budget.of(found.n_rows, width, whole, sample.marks.censored_share)
+        tuning = tune(sample, scales, linear.widths, budget.largest, seed, pool.map)
         recipes, shares, held_out = for_means(tuning, budget)
-        errors[varying] = relative_errors(held_out, linear.forward(cells))
+        n_levels = list(map(len, encoding.levels.values()))
+        errors[[*varying, *levels]] = relative_errors(held_out, linear.forward(sample.cells), n_levels)
 
         current_progress().stage("Fitting the members")
-        fitter, n_members = Fitter(cells, weights, survey or not whole, scales, domain), len(recipes)
+        fitter, n_members = Fitter(sample, survey or not whole, scales), len(recipes)
         members = list(pool.map(fitter.fit, recipes, [[seed, 2, k] for k in range(n_members)]))
         best = for_draws(tuning, budget)
         starts = list(pool.map(fitter.fit_best, best, [[seed, 4, k] for k in range(len(best))]))
         keys = [stream_key(seed, Purpose.BOOTSTRAP, k) for k in range(budget.n_replicates)]
         recipes += islice(cycle(best), len(keys))
         members += pool.map(fitter.replicate, cycle(best), cycle(starts), keys)
-        n_passes = 0 if whole else int(np.clip(_PASS_CELLS // (found.n_rows * len(varying)), *_PASSES))
+        n_passes = 0 if whole else int(np.clip(_PASS_CELLS // (found.n_rows * width), *_PASSES))
         for count in range(n_passes):
             current_progress().stage(f"Pass {count + 1} of {n_passes} for all members")
-            members = _after_pass(blocks, varying, factor, survey, members)
+            members = _after_pass(blocks, kept, factor, survey, members)
 
         fitted = [ScaledMixture(recipe.scales, each.parameters) for recipe, each in zip(recipes, members, strict=True)]
-        ensemble = replace(ensemble, n_passes=1 + n_passes, scales=scales, shares=shares)
+        ensemble = replace(ensemble, n_passes=rows.n_passes + 1 + n_passes, scales=scales, shares=shares)
         ensemble = replace(ensemble, members=fitted[:n_members], replicates=fitted[n_members:])
-        return replace(ensemble, calibrations=_calibrations(ensemble, cells, weights)), found
+        return replace(ensemble, calibrations=_calibrations(ensemble, sample)), found
 
 
-def _sample(found: FirstPass, varying: Integers, factor: float) -> tuple[Floats, Floats, bool]:
-    """Its cells, its weights, and whether it is the whole table."""
-    sample = found.sample.trimmed(int(np.clip(_SAMPLE_CELLS // len(varying), *_SAMPLE_ROWS)))
+def _sample(
+    found: FirstPass, kept: Integers, factor: float, domain: Domain, encoding: Encoding
+) -> tuple[Rehearsal, bool]:
+    """And whether it is the whole table."""
+    sample = found.sample.trimmed(int(np.clip(_SAMPLE_CELLS // (len(kept) + len(encoding.levels)), *_SAMPLE_ROWS)))
     weights, whole = sample.weigh(sample), len(sample.cells) == found.n_rows
-    return sample.cells[:, varying], weights * (factor if whole else weights.sum() / (weights @ weights)), whole
+    weights = weights * (factor if whole else weights.sum() / (weights @ weights))
+    return Rehearsal(sample.cells[:, kept], sample.marks.only_columns(kept), weights, domain, encoding), whole
+
+
+def _scales_to_try(linear: Scales, cells: Floats, named: Sequence[Scale]) -> list[Scales]:
+    given = {j: scale for j, scale in enumerate(named) if scale != Scale()}
+    both = (tuple(given.get(j, own) for j, own in enumerate(each)) for each in (linear, linear.normalising(cells)))
+    return list(map(Scales.of, dict.fromkeys(both)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,25 +122,31 @@ def _after_pass(
 
 
 def _e_steps(varying: Integers, factor: float, steps: Sequence[tuple[Scales, EStep]], block: Block) -> _Found:
-    cells, weights = block.cells[:, varying], block.weights * factor
-    tiles = {scales: pack(scales.forward(cells), weights, block.first_row) for scales in dict(steps)}
+    cells, weights, marks = block.cells[:, varying], block.weights * factor, block.marks.only_columns(varying)
+    cells = cells if weights.all() else np.where(weights[:, None] > 0, cells, np.nan)
+    tiles = {scales: pack(scales.forward(cells), weights, block.first_row, marks=marks) for scales in dict(steps)}
     return _Found([step(tiles[scales]) for scales, step in steps])
 
 
-def _calibrations(ensemble: Ensemble, cells: Floats, weights: Floats) -> dict[int, Calibration]:
-    """Every observed cell of a column with common values is hidden once for each replicate."""
-    domain = ensemble.domain.only(ensemble.varying)
-    tied = np.array([len(common_values(column)) > 0 for column in cells.T])
+def _calibrations(ensemble: Ensemble, sample: Rehearsal) -> dict[int, Calibration]:
+    """Every observed cell of a column with common values and no limit is hidden once for each replicate."""
+    (cells, marks, weights, domain, encoding), varying = sample, ensemble.varying
+    tied = np.array([len(common_values(column)) > 0 for column in cells.T], bool) & np.isfinite(domain.bounds).all(
+        axis=0
+    )
     if not tied.any():
         return {}
     current_progress().stage("Calibrating the draws")
-    alone, draws = replace(ensemble, domain=domain), np.empty((len(ensemble.replicates), *cells.shape))
+    table = encoding.widened(np.full((len(cells), len(encoding.numeric)), np.nan), marks.codes)
+    sides, draws = np.zeros(table.shape, np.int8), np.empty((len(ensemble.replicates), *cells.shape))
+    sides[:, varying] = 0 if marks.sides is None else marks.sides
     parts = generator_for(Purpose.HELD_OUT, ensemble.seed, 1).integers(_CALIBRATION_PARTS, size=cells.shape)
     for part in range(_CALIBRATION_PARTS):
         hidden = tied & (parts == part)
-        block = RowBlock(np.where(hidden, np.nan, cells), part * len(cells), None)
+        table[:, varying] = np.where(hidden, np.nan, cells)
+        block = RowBlock(table, part * len(cells), None, None if marks.sides is None else sides)
         for index, copy in enumerate(draws):
-            copy[hidden] = alone.draws(block, ensemble.seed + 1, [index], None)[:, 0][hidden]
+            copy[hidden] = ensemble.draws(block, ensemble.seed + 1, [index], None)[:, 0, varying][hidden]
     found = {
         j: Calibration.of(cells[seen, j], weights[seen], draws[:, seen, j], domain.bounds[:, j], domain.steps[j])
         for j, seen in compress(enumerate(~np.isnan(cells.T)), tied)

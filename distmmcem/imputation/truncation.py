@@ -1,5 +1,7 @@
 """Draws that keep within limits, with no heap on them."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import special
 
@@ -8,11 +10,14 @@ from distmmcem.engine.rowwise import RowBlock
 from distmmcem.kernels.imputations import sample_missing
 from distmmcem.kernels.outputs import describe_rows
 from distmmcem.kernels.workspace import Mixture
+from distmmcem.model.marks import Marks
 
 _ROUNDS = 6
 
 
-def draw_within(block: RowBlock, mixture: Mixture, key: np.uint64, limits: Floats, reflect: bool = False) -> Floats:
+def draw_within(
+    block: RowBlock, marks: Marks, mixture: Mixture, key: np.uint64, limits: Floats, reflect: bool = False
+) -> Floats:
     """(n, d). A cell that falls outside is drawn again, given the row's other cells, drawn ones too.
 
     After some rounds it comes from a truncated normal with the mean and variance that the mixture gives it. For a row
@@ -21,27 +26,45 @@ def draw_within(block: RowBlock, mixture: Mixture, key: np.uint64, limits: Float
     That moves the tails to the middle, which weakens slopes. So with `reflect`, a draw whose mean is inside is first
     mirrored at the limit, as a kernel density estimate is at a boundary.
     """
-    rows, wanted = np.array(block.cells, np.float64), np.asarray(np.isnan(block.cells).any(axis=1))
-    low, high = limits
+    rows = np.array(block.cells, np.float64)
+    wanted = np.asarray((np.isnan(rows) | marks.censored).any(axis=1))
+    ends = cell_bounds(block._replace(sides=marks.sides), limits)
+    marks = marks if marks.sides is None else replace(marks, sides=marks.sides.copy())
     for turn in range(_ROUNDS):
         own = np.uint64((int(key) + turn) % 2**64)
-        drawn = sample_missing(rows, block.first_row, [mixture], [own], block.labels, wanted)[wanted, 0]
+        drawn = sample_missing(rows, block.first_row, [mixture], [own], block.labels, wanted, marks)[wanted, 0]
         given, labels = rows[wanted], None if block.labels is None else block.labels[wanted]
-        holes = np.isnan(given)
+        theirs, (low, high) = marks[wanted], (np.broadcast_to(each, rows.shape)[wanted] for each in ends)
+        holes = np.isnan(given) | theirs.censored
         if turn == _ROUNDS - 1:
-            found = describe_rows(given, mixture, fill=True, deviations=True, labels=labels)
-            ends = (np.broadcast_to(each, holes.shape)[holes] for each in limits)
-            drawn[holes] = _truncated(drawn[holes], found.filled[holes], found.deviations[holes], *ends)
+            found = describe_rows(given, mixture, fill=True, deviations=True, labels=labels, marks=theirs)
+            drawn[holes] = _truncated(
+                drawn[holes], found.filled[holes], found.deviations[holes], low[holes], high[holes]
+            )
         elif reflect and (some := (holes & ((drawn < low) | (drawn > high))).any(axis=1)).any():
-            means = describe_rows(given[some], mixture, fill=True).filled
-            mirrored = 2 * np.clip(drawn[some], low, high) - drawn[some]
-            drawn[some] = np.where(holes[some] & (low < means) & (means < high), mirrored, drawn[some])
+            means = describe_rows(given[some], mixture, fill=True, marks=theirs[np.flatnonzero(some)]).filled
+            mirrored = 2 * np.clip(drawn[some], low[some], high[some]) - drawn[some]
+            drawn[some] = np.where(holes[some] & (low[some] < means) & (means < high[some]), mirrored, drawn[some])
         outside = holes & ((drawn < low) | (drawn > high))
-        rows[wanted] = np.where(outside, np.nan, drawn)
+        rows[wanted] = np.where(outside, given, drawn)
+        if marks.sides is not None:
+            marks.sides[wanted] *= outside
         wanted[wanted] = outside.any(axis=1)
         if not wanted.any():
             break
     return rows
+
+
+def cell_bounds(block: RowBlock, bounds: Floats) -> tuple[Floats, Floats]:
+    """From the columns' (2, d). A censored cell keeps to its side of its limit, whatever those say."""
+    low, high = bounds
+    if block.sides is None:
+        return low, high
+    below, above, limits = block.sides < 0, block.sides > 0, block.cells
+    return (
+        np.where(above, np.maximum(low, limits), np.where(below & (low >= limits), -np.inf, low)),
+        np.where(below, np.minimum(high, limits), np.where(above & (high <= limits), np.inf, high)),
+    )
 
 
 def _truncated(drawn: Floats, means: Floats, deviations: Floats, low: Floats, high: Floats) -> Floats:

@@ -12,12 +12,11 @@ import numpy as np
 from distmmcem.common.arrays import Flags, Floats
 from distmmcem.common.progress import current_progress
 from distmmcem.imputation.ensemble import member_means
-from distmmcem.imputation.recipes import RIDGES, STRENGTHS, Fitter, Recipe
+from distmmcem.imputation.recipes import RIDGES, STRENGTHS, Fitter, Recipe, Rehearsal
 from distmmcem.imputation.stacking import HeldOutErrors
 from distmmcem.kernels.outputs import describe_rows
 from distmmcem.kernels.simd.streams import Purpose, generator_for
-from distmmcem.kernels.workspace import Mixture
-from distmmcem.model.domain import Domain
+from distmmcem.model.marks import NO_LEVEL
 from distmmcem.model.scales import Scales
 
 _PARTS, _MOST_FOLDS, _ENOUGH_CELLS = 8, 4, 8_000  # a fold hides one part
@@ -42,42 +41,60 @@ class Tuning(NamedTuple):
 
 
 class _Fold:
-    def __init__(
-        self, cells: Floats, weights: Floats, hidden: Flags, spread: Floats, scales: Sequence[Scales], domain: Domain
-    ) -> None:
+    """Its `hidden` cells are those of the d numeric columns, and then those of the categorical ones.
+
+    A hidden level gives an error for each level of its column, in its probability. They are scaled so that the
+    column's shares, like a numeric column's mean, have a squared error of 1.
+    """
+
+    def __init__(self, rows: Rehearsal, hidden: Flags, spread: Floats, scales: Sequence[Scales], units: Floats) -> None:
         """`spread` has each value anywhere in its step, so that densities compare between scales."""
-        self.fitter = Fitter(np.where(hidden, np.nan, cells), weights, True, scales, domain)
-        self.hidden, self._truth, self._domain = hidden, cells[hidden], domain
-        self._units = np.broadcast_to(scales[0].widths, cells.shape)[hidden]
-        self._asked = hidden.any(axis=1)
-        whole = np.where(hidden, spread, cells)[self._asked]
+        cells, marks, self._asked = rows.cells, rows.marks, np.flatnonzero(hidden.any(axis=1))
+        numbers, levels = np.hsplit(hidden, [cells.shape[1]])
+        codes = None if marks.codes is None else np.where(levels, NO_LEVEL, marks.codes)
+        given = rows._replace(cells=np.where(numbers, np.nan, cells), marks=replace(marks, codes=codes))
+        self.fitter, self._domain, self._marks = Fitter(given, True, scales), rows.domain, marks[self._asked]
+
+        slices, shares = list(rows.encoding.level_slices.values()), rows.level_shares
+        sizes = [*[1] * cells.shape[1], *(own.stop - own.start for own in slices)]
+        impurities = [np.sqrt(np.maximum(1 - shares[own] @ shares[own], 1e-3)) for own in slices]
+        self._entries = hidden.repeat(sizes, axis=1)
+        self.rows, entries = np.nonzero(self._entries)
+        self.columns = np.repeat(np.arange(len(sizes)), sizes)[entries]
+        self._truth, self._units = (
+            np.hstack([cells, rows.indicators])[self._entries],
+            np.append(units, impurities)[self.columns],
+        )
+
+        whole = np.where(numbers, spread, cells)[self._asked]
         self._whole = [each.forward(whole) for each in scales]
-        slopes = [np.log(each.slopes(whole) * scales[0].widths) for each in scales]
-        self._jacobians = [each.sum(axis=1, where=hidden[self._asked]) for each in slopes]
+        slopes = [np.log(each.slopes(whole) * units) for each in scales]
+        self._jacobians = [each.sum(axis=1, where=numbers[self._asked]) for each in slopes]
 
     def trial(self, recipe: Recipe, seed: Sequence[int]) -> _Trial:
         member, rows = self.fitter.fit(recipe, seed), self.fitter.rows[recipe.scales]
-        mixture = member.mixture
-        means = member_means(rows.tiles, len(rows.cells), mixture, rows.scales, self._domain, self._domain.bounds)
-        errors = (means[self.hidden] - self._truth) / self._units
+        means = member_means(rows.cells, rows.marks, rows.tiles, member.mixture, rows.scales, self._domain)
+        errors = (means[self._entries] - self._truth) / self._units
         # The draws will be rounded, so the spread within a step is no error of theirs.
         covariances = member.parameters.covariances + np.diag(rows.rounding - rows.rounding_of(recipe))
-        mixture = Mixture.of(replace(member.parameters, covariances=covariances), diagonal_model=False)
-        both = describe_rows(self._whole[recipe.scales], mixture).log_density + self._jacobians[recipe.scales]
-        given = describe_rows(rows.cells[self._asked], mixture).log_density
-        return _Trial(errors, rows.weights[self._asked] * np.maximum(both - given, _LEAST_DENSITY))
+        mixture = replace(member, parameters=replace(member.parameters, covariances=covariances)).mixture
+        both = describe_rows(self._whole[recipe.scales], mixture, marks=self._marks).log_density
+        given = describe_rows(rows.cells[self._asked], mixture, marks=rows.marks[self._asked]).log_density
+        gains = both + self._jacobians[recipe.scales] - given
+        return _Trial(errors, rows.weights[self._asked] * np.maximum(gains, _LEAST_DENSITY))
 
 
-def tune(
-    cells: Floats, weights: Floats, scales: Sequence[Scales], domain: Domain, largest: int, seed: int, run: Map
-) -> Tuning:
-    """The number of components grows for as long as the ensemble gains by it."""
-    generator, observed = generator_for(Purpose.HELD_OUT, seed, 0), ~np.isnan(cells)
-    parts = generator.random(cells.shape).argsort(axis=0).argsort(axis=0) % _PARTS
+def tune(sample: Rehearsal, scales: Sequence[Scales], units: Floats, largest: int, seed: int, run: Map) -> Tuning:
+    """The number of components grows for as long as the ensemble gains by it. `units` are standard deviations."""
+    (cells, marks, weights, domain, _), generator = sample, generator_for(Purpose.HELD_OUT, seed, 0)
+    observed = ~(np.isnan(cells) | marks.censored)
+    observed = observed if marks.codes is None else np.hstack([observed, marks.codes != NO_LEVEL])
+    parts = generator.random(observed.shape).argsort(axis=0).argsort(axis=0) % _PARTS
     spread = cells + domain.steps * generator.uniform(-0.5, 0.5, cells.shape)
+    spread = np.where(scales[0].is_outside(spread), cells, spread)
     n_folds = int(np.clip(np.ceil(_ENOUGH_CELLS * _PARTS / observed.sum()), 1, _MOST_FOLDS))
-    folds = [_Fold(cells, weights, observed & (parts == k), spread, scales, domain) for k in range(n_folds)]
-    rows, columns = np.concatenate([np.nonzero(fold.hidden) for fold in folds], axis=1)
+    folds = [_Fold(sample, observed & (parts == k), spread, scales, units) for k in range(n_folds)]
+    rows, columns = np.concatenate([(fold.rows, fold.columns) for fold in folds], axis=1)
     tried: dict[Recipe, _Trial] = {}
 
     def attempt(recipes: list[Recipe]) -> HeldOutErrors:
@@ -87,7 +104,7 @@ def tune(
             own = [next(found) for _ in folds]
             tried[recipe] = _Trial(*map(np.concatenate, zip(*own, strict=True)))
         errors = np.stack([each.errors for each in tried.values()])
-        return HeldOutErrors(errors, rows, columns, weights[rows], cells.shape[1])
+        return HeldOutErrors(errors, rows, columns, weights[rows], observed.shape[1])
 
     def loss(recipe: Recipe) -> float:
         return float(weights[rows] @ tried[recipe].errors ** 2)
@@ -95,7 +112,7 @@ def tune(
     current_progress().stage("Trying single Gaussians")
     held_out = attempt(singles := [Recipe(index, ridge) for index in range(len(scales)) for ridge in RIDGES])
     bases = [min((each for each in singles if each.scales == index), key=loss) for index in range(len(scales))]
-    most = min(largest, len(cells) / _LEAST_ROWS, max(_MOST_ENTRIES / cells.shape[1] ** 2, 2))
+    most = min(largest, len(cells) / _LEAST_ROWS, max(_MOST_ENTRIES / max(cells.shape[1], 1) ** 2, 2))
     losses = [held_out.loss()]
     for size in (size for size in _SIZES if size <= most):
         current_progress().stage(f"Trying mixtures of {size} components")

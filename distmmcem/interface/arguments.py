@@ -10,6 +10,7 @@ import pandas as pd
 from distmmcem.common.arrays import Source
 from distmmcem.common.validation import one_of
 from distmmcem.engine.rows import ClassNames, Rows
+from distmmcem.errors import listed
 from distmmcem.fitting.preparation import Execution
 from distmmcem.io.codes import Codes, ColumnCode
 from distmmcem.io.options import ReadOptions
@@ -17,10 +18,17 @@ from distmmcem.io.read.arrays import as_array
 from distmmcem.io.read.sources import read_source
 from distmmcem.io.table import Array, Table
 from distmmcem.io.write.staging import PathLike
+from distmmcem.model.encoding import Encoding
+from distmmcem.model.family import term_defaults
 from distmmcem.model.parameters import Parameters
+from distmmcem.model.terms.categorical import Categorical
+from distmmcem.model.terms.censored import Censored
 from distmmcem.model.validation import checked_array, checked_covariances, checked_weights
 
 Steps = str | float | Sequence[float] | Mapping[str, float] | Mapping[int, float] | None
+Columns = str | Sequence[str | int] | None
+ScaleNames = str | Mapping[str, str] | Mapping[int, str] | None
+Limits = Mapping[str, Sequence[float | None]] | Mapping[int, Sequence[float | None]] | None
 
 
 class NamedLabels(NamedTuple):
@@ -41,14 +49,19 @@ class Fitted(Protocol):
     def missing_values(self) -> Codes: ...
     @property
     def names_used(self) -> dict[str, str]: ...
+    @property
+    def encoding(self) -> Encoding: ...
 
 
 def execution_of(memory: object, checkpoint: PathLike | None) -> Execution:
     return Execution(one_of("memory", memory, ("auto", "resident", "disk", "stream")), checkpoint)
 
 
-def table_to_fit(source: Source) -> Table:
-    table = read_source(source, ReadOptions())
+def table_to_fit(source: Source, options: Mapping[str, object] | None = None) -> Table:
+    """`options` are the estimator's arguments."""
+    given = {**term_defaults(), **(options or {})}
+    categorical, censored = Categorical.from_options(given, 0).given, Censored.from_options(given, 0).given
+    table = read_source(source, ReadOptions(categorical=categorical or (), censored=tuple(censored or ())))
     for count, noun in zip(table.shape, ("sample", "feature"), strict=True):
         if count == 0:
             raise ValueError(f"The data is empty: 0 {noun}(s) (shape={table.shape}) while a minimum of 1 is required.")
@@ -67,6 +80,8 @@ def table_for(fit: Fitted, source: Source, owner: str, options: ReadOptions | No
     ]
     codes = tuple(dict.fromkeys([*own, *options.missing_values]))
     options = replace(options, columns=fit.columns, missing_values=codes, fitted=fit.names_used, for_model=True)
+    encoding = fit.encoding
+    options = replace(options, levels={str(encoding.labels[j]): levels for j, levels in encoding.levels.items()})
     table = read_source(source, options)
     if fit.columns is None and set(table.columns or ()) == set(numbers):  # columns 0, 1, 2... in some order
         table = read_source(table, replace(options, columns=numbers))
@@ -74,6 +89,11 @@ def table_for(fit: Fitted, source: Source, owner: str, options: ReadOptions | No
         raise ValueError(
             f"X has {table.shape[1]} features, but {owner} is expecting {n_columns} features as input. "
             "Pass the columns that it was fitted on, in the same order."
+        )
+    if odd := [table.labels[j] for j in range(n_columns) if table.levels.get(j) != encoding.levels.get(j)]:
+        raise ValueError(
+            f"Column {listed(odd)} is not categorical in the table as it is in the model. Pass the data itself, "
+            "or open it with the model's categorical=."
         )
     return table
 

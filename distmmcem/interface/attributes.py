@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.utils.validation import check_is_fitted
@@ -20,6 +21,7 @@ from distmmcem.fitting.model_file import MODEL, fit_from_json, fit_to_json
 from distmmcem.interface.automatic import ENSEMBLE
 from distmmcem.interface.migration import upgraded
 from distmmcem.model.covariance import ALIASES
+from distmmcem.model.terms.categorical import TABLE
 from distmmcem.search.outcome import Outcome
 
 _FIT, _DOCUMENT = "_fit", "_document"
@@ -55,10 +57,12 @@ def fit_of(estimator: BaseEstimator) -> Fit:
             "GaussianMixture.from_parameters(weights, means, covariances), or call fit."
         )
     fit: Fit = state[_FIT]
+    state = state | {f"{TABLE}_": np.hstack(list(frames.values()))} if (frames := state.get(f"{TABLE}_")) else state
     now = {name: np.asarray(state[f"{name}_"], np.float64) for name in fit.family.estimates(fit.parameters)}
     size, n_columns = len(now["weights"]), fit.parameters.means.shape[1]
     shapes = {"means": (size, n_columns), "covariances": (size, n_columns, n_columns)}
-    for name, shape in (shapes | dict.fromkeys(fit.parameters.tables, (size, n_columns))).items():
+    shapes |= {name: (size, table.shape[1]) for name, table in fit.parameters.tables.items()}
+    for name, shape in shapes.items():
         if now[name].shape != shape:  # the kernels check no bounds
             raise ValueError(
                 f"{name}_ has shape {now[name].shape}, but {size} weights and {n_columns} columns need {shape}. "
@@ -81,6 +85,7 @@ def pickled(state: Json) -> Json:
     if _FIT not in state:
         return state
     plain = {name: value for name, value in state.items() if not isinstance(value, Fit | Bootstrap)}
+    plain.pop(f"{TABLE}_", None)  # pandas' pickles do not last
     return plain | {_DOCUMENT: MODEL.stamped(fit_to_json(state[_FIT], {}))}
 
 
@@ -107,12 +112,27 @@ def _unsound(fit: Fit) -> Iterator[Note]:
         yield Note(text, ConvergenceWarning)
 
 
+def _category_probabilities(fit: Fit) -> dict[str | int, pd.DataFrame]:
+    encoding, index = fit.encoding, pd.RangeIndex(len(fit.parameters.means), name="component")
+    return {
+        encoding.labels[j]: pd.DataFrame(fit.parameters.of_gaussians()[TABLE][:, own].copy(), index, encoding.levels[j])
+        for j, own in encoding.level_slices.items()
+    }
+
+
 def _attributes(fit: Fit) -> Json:
+    encoding, scales = fit.encoding, fit.encoding.scales
     return {
         _FIT: fit,
         **{f"{name}_": value for name, value in fit.family.attributes(fit.parameters).items()},
         "bootstrap_": fit.bootstrap and Bootstrap(replicated_estimates(fit)),
-        "n_features_in_": fit.parameters.means.shape[1],
+        f"{TABLE}_": _category_probabilities(fit),
+        "scales_": {}
+        if scales is None
+        else {
+            label: name for label, name in zip(encoding.numeric_labels, scales.names, strict=True) if name != "linear"
+        },
+        "n_features_in_": fit.n_columns,
         "n_parameters_": fit.n_parameters,
         "log_likelihood_": math.nan if fit.is_given else fit.score.log_likelihood,
         "bic_": fit.score.bic(fit.n_parameters),

@@ -14,7 +14,7 @@ from distmmcem.imputation.imputer_file import IMPUTER, ensemble_from_json, ensem
 from distmmcem.io.write.staging import PathLike
 
 ENSEMBLE, _DOCUMENT = "_ensemble", "_imputer_document"
-_TAKEN = ("n_components", "bounds", "weight_kind", "progress", "random_state")
+_TAKEN = ("n_components", "bounds", "categorical", "scales", "censored", "weight_kind", "progress", "random_state")
 _ALWAYS = {"method": "exact", "memory": "stream"}  # what it does anyway
 
 
@@ -54,7 +54,9 @@ def require_no_labels(labels: Source) -> None:
 def adopt(imputer: BaseEstimator, ensemble: Ensemble) -> None:
     """In place of all that an earlier fit left."""
     state = vars(imputer)
-    for name in [name for name in state if name.endswith("_") or name in ("_fit", "_constants", "_columns")]:
+    for name in [
+        name for name in state if name.endswith("_") or name in ("_fit", "_constants", "_constant_levels", "_columns")
+    ]:
         del state[name]
     state[ENSEMBLE] = ensemble
     state["errors_"] = pd.Series(ensemble.errors.copy(), ensemble.columns and list(ensemble.columns), name="error")
@@ -72,7 +74,7 @@ def forget(imputer: BaseEstimator) -> None:
 def save(imputer: BaseEstimator, path: PathLike) -> None:
     ensemble = vars(imputer)[ENSEMBLE]
     seed = None if imputer.random_state is None else ensemble.seed
-    write_imputer(path, ensemble, imputer.bounds, imputer.weight_kind, seed)
+    write_imputer(path, ensemble, imputer.bounds, imputer.get_params() | {"random_state": seed})
 
 
 def pickled(state: Json) -> Json:

@@ -7,6 +7,8 @@ the missing-by-missing block:
     exact     posterior         conditional mean       conditional covariance
     mmcem2    posterior         mean of S draws        their centred scatter / S
     mmcem1    labels drawn / S  mean of those draws    their centred scatter / their number
+
+A row with a censored cell takes the step in `truncated` under all three.
 """
 
 from dataclasses import dataclass, replace
@@ -21,6 +23,7 @@ from distmmcem.kernels.sparse.choice import Task, split_tiles
 from distmmcem.kernels.sparse.moments import SparseMoments
 from distmmcem.kernels.sums import Sums
 from distmmcem.kernels.tiles import Tiles, TileView
+from distmmcem.kernels.truncated.moments import CensoredMoments
 from distmmcem.kernels.workspace import Mixture
 from distmmcem.model.statistics import Statistics
 
@@ -46,16 +49,20 @@ class EStepRunner:
     def __init__(self, tiles: Tiles) -> None:
         self._tiles = repack(tiles)
         self._purpose: object = None
-        self._paths: list[tuple[TileView, DenseMoments | SparseMoments]] = []
+        self._paths: list[tuple[TileView, DenseMoments | SparseMoments | CensoredMoments]] = []
 
     def run(self, step: EStep) -> Statistics:
         mixture, sampler = step.mixture, step.sampler
-        purpose = (len(mixture.means), len(mixture.log_weights), mixture.diagonal, mixture.models_holes, *sampler[:2])
+        sizes = len(mixture.means), len(mixture.log_weights), len(mixture.level_terms)
+        purpose = (*sizes, mixture.diagonal, mixture.models_holes, *sampler[:2])
         if self._purpose != purpose:
-            dense, sparse = split_tiles(self._tiles, mixture, Task.MONTE_CARLO if sampler.n_draws else Task.EXACT)
+            task = Task.MONTE_CARLO if sampler.n_draws else Task.EXACT
+            dense, sparse, censored = split_tiles(self._tiles, mixture, task)
             self._paths = [(dense, DenseMoments(dense, mixture, sampler.n_draws))] if len(dense.chosen) else []
             if len(sparse.chosen):
                 self._paths.append((sparse, SparseMoments(sparse, mixture, sampler.n_draws)))
+            if len(censored.chosen):
+                self._paths.append((censored, CensoredMoments(censored, mixture)))
             self._purpose = purpose
         weights = None if step.bootstrap_key is None else reweighted(self._tiles, step.bootstrap_key, step.survey)
         sums = Sums.of(mixture)

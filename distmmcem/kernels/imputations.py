@@ -17,7 +17,9 @@ from distmmcem.kernels.simd.streams import branch, normal_pair, row_stream
 from distmmcem.kernels.sparse.choice import Task, split_tiles
 from distmmcem.kernels.sparse.imputations import sample_sparse
 from distmmcem.kernels.tiles import MIXED, SAME_PATTERN, TileView, load_tile, positions_of
+from distmmcem.kernels.truncated.imputations import sample_censored
 from distmmcem.kernels.workspace import Mixture, Workspace
+from distmmcem.model.marks import NO_MARKS, Marks
 
 
 def sample_missing(
@@ -27,14 +29,17 @@ def sample_missing(
     keys: Sequence[np.uint64],
     labels: Integers | None = None,
     wanted: Flags | None = None,
+    marks: Marks = NO_MARKS,
 ) -> Floats:
     """(n, len(keys), d): the rows, or the `wanted` ones, completed once for each key. The mixtures take turns."""
     out = np.repeat(np.asarray(cells, np.float64)[:, None], len(keys), axis=1)
     weights = None if wanted is None else wanted.astype(np.float64)
-    tiles, all_keys = pack(cells, weights, first_row, labels), np.array(keys, np.uint64)
+    tiles, all_keys = pack(cells, weights, first_row, labels, marks), np.array(keys, np.uint64)
     for turn, mixture in enumerate(map(Mixture.frozen, mixtures)):
         copies = np.arange(turn, len(keys), len(mixtures))
-        dense, sparse = split_tiles(tiles, mixture, Task.IMPUTATIONS)
+        dense, sparse, censored = split_tiles(tiles, mixture, Task.IMPUTATIONS)
+        if len(censored.chosen):
+            sample_censored(censored, mixture, all_keys[copies], copies, out)
         if len(dense.chosen):
             work, noise = Workspace.of(dense, mixture), empty_lanes(len(copies), cells.shape[1] + 2)
             _sample(dense, mixture, all_keys[copies], copies, work, noise, out)
@@ -54,7 +59,7 @@ def _sample(
         if n_observed == n_columns:
             continue
         condition_tile(kind, n_observed, mixture, work)
-        find_posteriors(work.values, n_observed, tiles.labels, tile, mixture, work.resp)
+        find_posteriors(work.values, n_observed, tiles, tile, mixture, work.resp)
         if kind != SAME_PATTERN:
             order_columns(work.values, n_observed, work.rows.order)
         for index in range(len(keys)):

@@ -9,7 +9,7 @@ from distmmcem.kernels.draws import Draws, Sampler, colour_noise, draw_labels, d
 from distmmcem.kernels.mixed import order_columns
 from distmmcem.kernels.posteriors import counted_weights, find_posteriors
 from distmmcem.kernels.simd.indexed import Places, scatter_add
-from distmmcem.kernels.simd.lanes import WIDTH, Lanes, add_to, is_nan, lane_of, lanes, where
+from distmmcem.kernels.simd.lanes import WIDTH, Lanes, add_to, any_lane, is_nan, lane_of, lanes, where
 from distmmcem.kernels.simd.streams import branch, row_stream
 from distmmcem.kernels.simd.triangular import packed_index, row_product
 from distmmcem.kernels.sums import Products, Shares, Sums, add_shares, drain_products, drain_shares
@@ -45,14 +45,14 @@ def _accumulate(
     for tile in tiles.chosen:
         kind, n_observed = load_tile(tiles, tile, values)
         n_missing, weight = n_columns - n_observed, counted_weights(tiles, tile, n_observed, mixture)
-        if not (n_observed or mixture.models_holes or len(tiles.labels)):
+        if n_observed == 0 and not any_lane(weight > 0.0):
             continue
         condition_tile(kind, n_observed, mixture, work)
-        scores = find_posteriors(values, n_observed, tiles.labels, tile, mixture, work.resp)
+        scores = find_posteriors(values, n_observed, tiles, tile, mixture, work.resp)
         key = row_stream(sampler.key, positions_of(tiles, tile))
         if sampler.draws_labels:
             draw_labels(branch(key, 0), sampler.n_draws, work.resp, draws.counts)
-        add_shares(values, weight, scores, work.resp, shares)
+        add_shares(tiles, tile, values, weight, scores, work.resp, mixture, shares)
         sampled = sampler.n_draws > 0 and n_missing > 0
         if sampled and mixture.diagonal and kind != SAME_PATTERN:
             order_columns(values, n_observed, work.rows.order)

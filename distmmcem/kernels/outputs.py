@@ -14,7 +14,10 @@ from distmmcem.kernels.simd.triangular import row_product
 from distmmcem.kernels.sparse.choice import Task, split_tiles
 from distmmcem.kernels.sparse.outputs import describe_sparse
 from distmmcem.kernels.tiles import MIXED, SAME_PATTERN, TileView, load_tile
+from distmmcem.kernels.truncated.outputs import describe_truncated
 from distmmcem.kernels.workspace import Mixture, Workspace
+from distmmcem.model.marks import NO_MARKS, Marks
+from distmmcem.model.scales import Scales
 
 __all__ = ["RowOutputs", "describe_rows"]
 
@@ -27,8 +30,13 @@ def describe_rows(
     fill: bool = False,
     deviations: bool = False,
     labels: Integers | None = None,
+    marks: Marks = NO_MARKS,
+    scales: Scales | None = None,
 ) -> RowOutputs:
-    """`deviations` are those of the cells that `fill` fills. In sparse rows they are most of the work."""
+    """`deviations` are those of the cells that `fill` fills. In sparse rows they are most of the work.
+
+    Given the `scales` that the cells are on, both are in the user's units, and say nothing of the other cells.
+    """
     (n_rows, n_columns), mixture = cells.shape, mixture.frozen()
     outputs = RowOutputs(
         np.empty(n_rows),
@@ -36,7 +44,14 @@ def describe_rows(
         np.array(cells[: n_rows * fill], np.float64, order="C"),
         np.zeros((n_rows * (fill and deviations), n_columns)),
     )
-    dense, sparse = split_tiles(pack(cells, labels=labels), mixture, Task.EXACT)
+    tiles = pack(cells, labels=labels, marks=marks)
+    dense, sparse, censored = split_tiles(tiles, mixture, Task.EXACT)
+    if scales is not None and fill and n_rows:
+        describe_truncated(tiles.view(), mixture, scales, outputs)
+        filled = scales.centres + scales.widths * outputs.filled
+        return outputs._replace(filled=filled, deviations=scales.widths * outputs.deviations)
+    if len(censored.chosen):
+        describe_truncated(censored, mixture, None, outputs)
     if len(dense.chosen):
         _describe(dense, mixture, Workspace.of(dense, mixture), outputs)
     if len(sparse.chosen):
@@ -49,8 +64,8 @@ def _describe(tiles: TileView, mixture: Mixture, work: Workspace, out: RowOutput
     for tile in tiles.chosen:
         kind, n_observed = load_tile(tiles, tile, work.values)
         condition_tile(kind, n_observed, mixture, work)
-        log_density, _ = find_posteriors(work.values, n_observed, tiles.labels, tile, mixture, work.resp)
-        write_posteriors(tiles.offsets[tile], n_observed > 0 or mixture.models_holes, log_density, work.resp, out)
+        log_density, _ = find_posteriors(work.values, n_observed, tiles, tile, mixture, work.resp)
+        write_posteriors(tiles.offsets[tile], n_observed, mixture, log_density, work.resp, out)
         if len(out.filled) and n_observed < len(work.values):
             if kind != SAME_PATTERN:
                 order_columns(work.values, n_observed, work.rows.order)

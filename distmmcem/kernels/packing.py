@@ -1,10 +1,11 @@
 """Sort a block of rows into tiles, once, for all the passes that follow.
 
 Rows of a common pattern fill tiles of their own. The other rows go into mixed tiles, in which every row has the same
-number of missing cells.
+number of missing cells, and of censored ones.
 """
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from distmmcem.common.arrays import Cells, Floats, Integers
 from distmmcem.common.compiled import lane_kernel, step
@@ -12,6 +13,7 @@ from distmmcem.kernels.patterns import find_patterns
 from distmmcem.kernels.simd.indexed import Places, gather, prefetch
 from distmmcem.kernels.simd.lanes import WIDTH, empty_lanes, lanes
 from distmmcem.kernels.tiles import MIXED, NEW_PATTERN, SAME_PATTERN, Counts, Singles, Tiles, by_precision
+from distmmcem.model.marks import NO_MARKS, Marks
 
 
 def pack(
@@ -19,6 +21,7 @@ def pack(
     weights: Floats | None = None,
     first_row: int = 0,
     labels: Integers | None = None,
+    marks: Marks = NO_MARKS,
     common: int | None = None,
 ) -> Tiles:
     """Pack the rows of positive weight. `first_row` is the position of cells[0] in the table.
@@ -30,7 +33,9 @@ def pack(
     if common is None:
         common = max(WIDTH, 2 * n_columns)
     used = np.ones(n_rows, bool) if weights is None else weights != 0
-    patterns = find_patterns(cells, used)
+    n_censored = np.zeros(0, np.int64) if marks.sides is None else np.count_nonzero(marks.sides, axis=1) * used
+    censored = np.flatnonzero(n_censored)
+    patterns = find_patterns(cells, used & (n_censored == 0) if len(censored) else used)
     pattern_missing = np.bitwise_count(patterns.bits).sum(axis=1, dtype=np.int64)
 
     # Groups 0..d are the mixed ones, by number of missing cells. Each common pattern is one more.
@@ -38,11 +43,19 @@ def pack(
     group_of = np.where(is_common, n_columns + np.cumsum(is_common), pattern_missing)
     group_missing = np.concatenate([np.arange(n_columns + 1), pattern_missing[is_common]])
     group_sizes = np.bincount(group_of, patterns.sizes, len(group_missing)).astype(np.int64)
+    group_kinds = np.where(np.arange(len(group_sizes)) > n_columns, SAME_PATTERN, MIXED)
+    if len(censored):  # each pair of counts is one more pattern, and group
+        pairs = n_censored[censored] * (n_columns + 1) + np.isnan(cells[censored]).sum(axis=1)
+        pairs, places, counts = np.unique(pairs, return_inverse=True, return_counts=True)
+        patterns.of_row[censored] = len(group_of) + places
+        group_of = np.append(group_of, len(group_sizes) + np.arange(len(pairs)))
+        group_kinds = np.append(group_kinds, MIXED + pairs // (n_columns + 1))
+        group_missing, group_sizes = np.append(group_missing, pairs % (n_columns + 1)), np.append(group_sizes, counts)
     group_tiles = -(-group_sizes // WIDTH)
     first_tile = np.cumsum(group_tiles) - group_tiles
 
-    kinds = np.repeat(np.where(np.arange(len(group_tiles)) > n_columns, SAME_PATTERN, MIXED), group_tiles)
-    kinds[first_tile[n_columns + 1 :]] = NEW_PATTERN
+    kinds = np.repeat(group_kinds, group_tiles)
+    kinds[first_tile[group_kinds == SAME_PATTERN]] = NEW_PATTERN
     n_tiles, partial = len(kinds), group_sizes % WIDTH > 0
     sizes = np.full(n_tiles, WIDTH, np.int32)
     sizes[(first_tile + group_tiles - 1)[partial]] = group_sizes[partial] % WIDTH
@@ -58,6 +71,9 @@ def pack(
         empty_lanes(0) if weights is None or ((weights == 1) == used).all() else weights[offsets].astype(np.float64),
         offsets,
         (empty_lanes(0) if labels is None else labels[offsets]).astype(np.float32),
+        _in_lanes(marks.codes, offsets, np.uint8),
+        _in_lanes(marks.sides, offsets[kinds > MIXED], np.int8),
+        empty_lanes(0) if marks.log_slopes is None else marks.log_slopes[offsets],
         kinds.astype(np.int32),
         np.repeat(group_missing, group_tiles).astype(np.int32),
         sizes,
@@ -69,10 +85,24 @@ def repack(tiles: Tiles) -> Tiles:
     """For this processor: on a cluster, tiles can arrive from a worker whose WIDTH is another."""
     if tiles.offsets.shape[1] == WIDTH:
         return tiles
-    cells = tiles.values.transpose(0, 2, 1).reshape(-1, tiles.values.shape[1])
+    cells = _in_rows(tiles.values)
+    sides = (
+        np.vstack([np.zeros_like(cells, np.int8), _in_rows(tiles.sides)])[-len(cells) :] if len(tiles.sides) else None
+    )
+    marks = Marks(_in_rows(tiles.codes), sides, tiles.log_slopes.ravel() if len(tiles.log_slopes) else None)
     labels = tiles.labels.ravel().astype(int) if len(tiles.labels) else None
-    native = pack(cells, tiles.row_weights().ravel(), labels=labels)
+    native = pack(cells, tiles.row_weights().ravel(), labels=labels, marks=marks)
     return native._replace(offsets=tiles.offsets.ravel()[native.offsets], first_row=tiles.first_row)
+
+
+def _in_lanes(cells: np.ndarray | None, offsets: Places, dtype: DTypeLike) -> np.ndarray:
+    if cells is None:
+        return np.empty((len(offsets), 0, WIDTH), dtype)
+    return np.ascontiguousarray(cells.take(offsets, axis=0).transpose(0, 2, 1))
+
+
+def _in_rows(tiles: np.ndarray) -> np.ndarray:
+    return tiles.transpose(0, 2, 1).reshape(len(tiles) * tiles.shape[2], tiles.shape[1])
 
 
 @lane_kernel

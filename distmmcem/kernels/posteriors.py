@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 from distmmcem.common.arrays import Floats
 from distmmcem.common.compiled import step
+from distmmcem.kernels.levels import add_level_terms, has_level
 from distmmcem.kernels.simd.elementary import exp, log
 from distmmcem.kernels.simd.indexed import Places
 from distmmcem.kernels.simd.lanes import WIDTH, Lanes, is_nan, lane_of, lanes, repeated, where
-from distmmcem.kernels.tiles import Singles, TileView, weights_of
+from distmmcem.kernels.tiles import TileView, weights_of
 from distmmcem.kernels.workspace import Mixture
 
 _LOG_2_PI = math.log(2 * math.pi)
@@ -26,17 +27,20 @@ class RowOutputs(NamedTuple):
 
 @step
 def counted_weights(tiles: TileView, tile: int, n_observed: int, mixture: Mixture) -> Lanes:
-    """Of an empty row, only its holes or its label can say anything about the parameters."""
+    """Of an empty row, only its holes, its levels or its label can say anything about the parameters."""
     weight = weights_of(tiles, tile)
     if n_observed or mixture.models_holes:
         return weight
     if mixture.by_label and len(tiles.labels):
-        return where(lanes(tiles.labels)[tile] < 0.0, 0.0, weight)
-    return repeated(0.0)
+        return where(lanes(tiles.labels)[tile] < 0.0, weight * has_level(tiles, tile, mixture), weight)
+    return weight * has_level(tiles, tile, mixture)
 
 
 @step
-def write_posteriors(rows: Places, counts: bool, log_density: Lanes, resp: Floats, out: RowOutputs) -> None:
+def write_posteriors(
+    rows: Places, n_observed: int, mixture: Mixture, log_density: Lanes, resp: Floats, out: RowOutputs
+) -> None:
+    counts = n_observed > 0 or mixture.models_holes or len(mixture.level_terms) > 0
     for lane in range(WIDTH):
         out.log_density[rows[lane]] = lane_of(log_density, lane) if counts else 0.0
         for g in range(len(resp) if len(out.posteriors) else 0):
@@ -45,24 +49,30 @@ def write_posteriors(rows: Places, counts: bool, log_density: Lanes, resp: Float
 
 @step
 def find_posteriors(
-    values: Floats, n_observed: int, labels: Singles, tile: int, mixture: Mixture, out: Floats
+    values: Floats, n_observed: int, tiles: TileView, tile: int, mixture: Mixture, out: Floats
 ) -> tuple[Lanes, Lanes]:
     """`out` has each Gaussian's log det + squared Mahalanobis distance, and gets the posteriors.
 
     Returns the log density, and the hard entropy: minus the log of the largest posterior.
     """
     resp, n_components = lanes(out), len(mixture.means)
-    labelled = mixture.by_label and len(labels) > 0
-    counts = n_observed > 0 or mixture.models_holes or labelled  # an empty row that does not just has the weights
+    labelled = mixture.by_label and len(tiles.labels) > 0
+    # An empty row that does not count just has the weights.
+    counts = repeated(1.0) if n_observed > 0 or mixture.models_holes or labelled else has_level(tiles, tile, mixture)
     for g in range(n_components):
-        log_weight = mixture.log_weights[g] + (mixture.constants[g] if counts else 0.0)
+        log_weight = mixture.log_weights[g] + mixture.constants[g] * counts
         resp[g] = (log_weight - 0.5 * n_observed * _LOG_2_PI) - 0.5 * where(resp[g] < _FARTHEST, resp[g], _FARTHEST)
     if len(mixture.box):
         resp[n_components] = mixture.log_weights[n_components]
     _add_cell_terms(values, mixture.cell_terms, out)
+    if len(mixture.level_terms):
+        add_level_terms(tiles, tile, mixture, out)
     if labelled:
-        _impose_labels(lanes(labels)[tile], out)
-    return _normalise(out)
+        _impose_labels(lanes(tiles.labels)[tile], out)
+    log_density, hard_entropy = _normalise(out)
+    if len(tiles.log_slopes):
+        log_density += lanes(tiles.log_slopes)[tile]
+    return log_density, hard_entropy
 
 
 @step

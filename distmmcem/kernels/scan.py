@@ -28,6 +28,7 @@ from distmmcem.kernels.simd.lanes import (
 )
 from distmmcem.kernels.simd.streams import branch, row_stream, scramble
 from distmmcem.kernels.tiles import Counts, Singles, Tiles, TileView, by_precision, load_tile, weights_of
+from distmmcem.model.marks import NO_MARKS, Marks
 
 
 class Scan(NamedTuple):
@@ -43,7 +44,7 @@ class Scan(NamedTuple):
     uniforms: Floats  # (n,): uniform on (0, 1], a function of the key and the position
 
 
-def scan_block(cells: Cells, weights: Floats, first_row: int, key: np.uint64) -> Scan:
+def scan_block(cells: Cells, weights: Floats, first_row: int, key: np.uint64, marks: Marks = NO_MARKS) -> Scan:
     n_rows, n_columns = cells.shape
     extremes = np.full(n_columns, np.inf), np.full(n_columns, -np.inf), np.zeros((2, n_columns), np.int64)
     totals = np.zeros((2, n_columns, PARTS))
@@ -51,7 +52,13 @@ def scan_block(cells: Cells, weights: Floats, first_row: int, key: np.uint64) ->
     scratch = empty_lanes(2, dtype=np.uint32), empty_lanes(n_columns)
     out = Scan._make([*extremes, totals, *by_row])
     _scan(*by_precision(cells), frozen(weights, np.float64), first_row, key, *scratch, out)
-    return Scan._make([*extremes, totals.sum(axis=-1), *(each[:n_rows] for each in by_row)])
+    scan = Scan._make([*extremes, totals.sum(axis=-1), *(each[:n_rows] for each in by_row)])
+    for part in (each for each in (marks.codes, marks.sides) if each is not None):
+        factors = np.random.SeedSequence(part.dtype.num).generate_state(part.shape[1], np.uint64)
+        hashes = np.einsum("ij,j", part.view(np.uint8), factors)
+        scan.contents[:] += hashes
+        scan.signatures[:] *= 2 * hashes + 1
+    return scan
 
 
 def column_totals(tiles: Tiles) -> Floats:

@@ -6,8 +6,10 @@ import numpy as np
 
 from distmmcem.common.arrays import Floats
 from distmmcem.common.compiled import step
+from distmmcem.kernels.levels import add_level_counts
 from distmmcem.kernels.simd.lanes import PARTS, Lanes, add_to, empty_lanes, is_nan, lanes, where
 from distmmcem.kernels.simd.triangular import packed_index
+from distmmcem.kernels.tiles import TileView
 from distmmcem.kernels.workspace import Mixture
 
 
@@ -17,11 +19,13 @@ class Shares(NamedTuple):
     totals: Floats  # (3, PARTS): row weight, log-likelihood, hard entropy
     weights: Floats  # (K, PARTS)
     missing: Floats  # (K or 0, d, PARTS)
+    levels: Floats  # (K, all levels, PARTS)
 
     @classmethod
     def of(cls, mixture: Mixture) -> "Shares":
         n_all, n_columns = len(mixture.log_weights), mixture.means.shape[1]
-        return cls(_zeros(3), _zeros(n_all), _zeros(n_all * mixture.models_holes, n_columns))
+        missing = _zeros(n_all * mixture.models_holes, n_columns)
+        return cls(_zeros(3), _zeros(n_all), missing, _zeros(*mixture.level_terms.shape))
 
 
 class Products(NamedTuple):
@@ -43,12 +47,13 @@ class Sums(NamedTuple):
     first: Floats  # (G, d)
     second: Floats  # (G, d, d)
     missing: Floats  # (K or 0, d)
+    levels: Floats  # (K, all levels)
 
     @classmethod
     def of(cls, mixture: Mixture) -> "Sums":
         n_all, shape = len(mixture.log_weights), mixture.covariances.shape
-        missing = np.zeros((n_all * mixture.models_holes, shape[1]))
-        return cls(np.zeros(3), np.zeros(n_all), np.zeros(shape[:2]), np.zeros(shape), missing)
+        missing, levels = np.zeros((n_all * mixture.models_holes, shape[1])), np.zeros(mixture.level_terms.shape)
+        return cls(np.zeros(3), np.zeros(n_all), np.zeros(shape[:2]), np.zeros(shape), missing, levels)
 
 
 def _zeros(*shape: int) -> Floats:
@@ -58,8 +63,17 @@ def _zeros(*shape: int) -> Floats:
 
 
 @step
-def add_shares(values: Floats, weight: Lanes, scores: tuple[Lanes, Lanes], resp: Floats, shares: Shares) -> None:
-    """The totals, the sizes of the components and, if the holes are modelled, their numbers of missing cells."""
+def add_shares(
+    tiles: TileView,
+    tile: int,
+    values: Floats,
+    weight: Lanes,
+    scores: tuple[Lanes, Lanes],
+    resp: Floats,
+    mixture: Mixture,
+    shares: Shares,
+) -> None:
+    """The totals, the components' sizes, their counts of levels and, if the holes are modelled, of missing cells."""
     log_density, hard_entropy = scores
     add_to(shares.totals, 0, weight)
     add_to(shares.totals, 1, weight * log_density)
@@ -70,6 +84,8 @@ def add_shares(values: Floats, weight: Lanes, scores: tuple[Lanes, Lanes], resp:
         share = weight * lanes(resp)[g]
         for j in range(len(values)):
             add_to(shares.missing, (g, j), where(is_nan(lanes(values)[j]), share, 0.0))
+    if len(shares.levels):
+        add_level_counts(tiles, tile, weight, resp, mixture, shares.levels)
 
 
 @step
@@ -78,6 +94,8 @@ def drain_shares(shares: Shares, out: Sums) -> None:
     _drain(shares.weights, out.weights)
     for g in range(len(out.missing)):
         _drain(shares.missing[g], out.missing[g])
+    for g in range(len(out.levels)):
+        _drain(shares.levels[g], out.levels[g])
 
 
 @step

@@ -9,11 +9,12 @@ from distmmcem.common.arrays import Cells, Flags, Floats, Integers, Words
 from distmmcem.common.compiled import frozen, step
 from distmmcem.kernels.simd.indexed import Places
 from distmmcem.kernels.simd.lanes import Bits, Lanes, lane_numbers, lanes, to_float, where
+from distmmcem.model.marks import Codes, Signs
 
 # The kinds of tile.
 NEW_PATTERN = 0
 SAME_PATTERN = 1  # as the tile before
-MIXED = 2
+MIXED = 2  # and MIXED + c for rows with c censored cells, whose tiles come last
 
 Singles = NDArray[np.float32]
 Counts = NDArray[np.int32]
@@ -26,6 +27,9 @@ class Tiles(NamedTuple):
     weights: Floats  # (T, WIDTH), or (0, WIDTH) if all are 1
     offsets: Places  # (T, WIDTH): each row's position in the table, less `first_row`
     labels: Singles  # (T or 0, WIDTH): each row's component, or -1 if that is not known
+    codes: Codes  # (T, c, WIDTH). These three are those of `Marks`
+    sides: Signs  # (censored tiles, d, WIDTH)
+    log_slopes: Floats  # (T or 0, WIDTH)
     kinds: Counts  # (T,)
     n_missing: Counts  # (T,): missing cells in each of the tile's rows
     sizes: Counts  # (T,): the rows that count
@@ -51,6 +55,9 @@ class TileView(NamedTuple):
     weights: Floats
     offsets: Places
     labels: Singles
+    codes: Codes
+    sides: Signs
+    log_slopes: Floats
     kinds: Counts
     n_missing: Counts
     sizes: Counts

@@ -28,10 +28,12 @@ def unscaled_means(tiles: Tiles, n_rows: int, mixture: Mixture, curved: Flags, l
     """(n, d): E sinh(Z) in the missing cells of the `curved` columns, E Z in the others', and 0 elsewhere.
 
     The covariances are full. A sparse row's Z counts as normal, with the mean and variance that it has in the mixture.
+    Censored rows are left out.
     """
     mixture, out = mixture.frozen(), np.zeros((n_rows, len(curved)))
-    sparse = is_sparse(tiles.n_missing, len(curved), Task.EXACT)
-    if len((dense := tiles.view(~sparse)).chosen):
+    plain = tiles.kinds <= MIXED
+    sparse = plain & is_sparse(tiles.n_missing, len(curved), Task.EXACT)
+    if len((dense := tiles.view(plain & ~sparse)).chosen):
         _add_means(dense, mixture, frozen(curved), frozen(limits), Workspace.of(dense, mixture), out)
     if sparse.any():
         moments = RowOutputs(
@@ -54,7 +56,7 @@ def _add_means(tiles: TileView, mixture: Mixture, curved: Flags, limits: Floats,
         if n_observed == len(curved):
             continue
         condition_tile(kind, n_observed, mixture, work)
-        find_posteriors(work.values, n_observed, tiles.labels, tile, mixture, work.resp)
+        find_posteriors(work.values, n_observed, tiles, tile, mixture, work.resp)
         if kind != SAME_PATTERN:
             order_columns(work.values, n_observed, work.rows.order)
         for g in range(len(mixture.means)):

@@ -5,19 +5,20 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from distmmcem.common.arrays import Floats
+from distmmcem.common.arrays import Floats, Integers
 from distmmcem.common.compiled import frozen
 from distmmcem.kernels.simd.indexed import Places
 from distmmcem.kernels.simd.lanes import WIDTH, empty_lanes
 from distmmcem.kernels.tiles import MIXED, TileView
 from distmmcem.model.dense import invert_all
 from distmmcem.model.parameters import Parameters
-from distmmcem.model.terms.base import LogDensity
+from distmmcem.model.terms.base import LevelTerms, LogDensity
 
 MAX_INFLATION = 1e5
 """Working with an inverse multiplies round-off by about the largest variance inflation factor."""
 _MAX_ROOT_BYTES = 32 * 2**20
 _NOTHING, _NO_CELL_TERMS, _NO_BOX = LogDensity(), np.empty((0, 2, 0)), np.empty((0, 0))
+_NO_LEVELS = LevelTerms(np.empty((0, 0)), np.zeros(1, np.int64))
 
 
 class Mixture(NamedTuple):
@@ -33,6 +34,8 @@ class Mixture(NamedTuple):
     inflation: Floats  # (G,): the largest variance inflation factor
     cell_terms: Floats  # (K or 1 or 0, 2, d): what a missing and an observed cell add to the last log densities
     box: Floats  # (2 or 0, d): the corners of a uniform last component
+    level_terms: Floats  # these two are `LevelTerms`
+    level_starts: Integers
     diagonal: bool  # the covariances are diagonal, and only the diagonal of the scatter is wanted
     by_label: bool  # a row whose component is known belongs to no other
     models_holes: bool  # the pattern of a row is data too
@@ -52,15 +55,16 @@ class Mixture(NamedTuple):
             precisions,
             np.log(variances, order="C"),
             log_determinants,
-            (variances * precisions.diagonal(0, 1, 2)).max(axis=1),
+            (variances * precisions.diagonal(0, 1, 2)).max(axis=1, initial=1.0),
             _NO_CELL_TERMS if added.by_cell is None else np.array(added.by_cell, order="C"),
             _NO_BOX if added.box is None else np.array(added.box, order="C"),
+            *(_NO_LEVELS if added.by_level is None else (np.array(each, order="C") for each in added.by_level)),
         )
         for array in arrays:
             array.setflags(write=False)
         # A user's start need not obey the model.
         diagonal = diagonal_model and bool(np.count_nonzero(covariances) == variances.size)
-        return cls(*arrays, diagonal, added.by_label, added.models_holes)
+        return cls._make([*arrays, diagonal, added.by_label, added.models_holes])
 
     def frozen(self) -> "Mixture":
         return Mixture._make([*map(frozen, self[:-3]), *self[-3:]])

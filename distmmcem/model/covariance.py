@@ -162,6 +162,8 @@ ALIASES = {"full": "VVV", "tied": "EEE", "diag": "VVI", "spherical": "VII"}
 def find_model(name: object, n_columns: int) -> CovarianceModel:
     if not isinstance(name, str) or ALIASES.get(name, name) not in MODELS:
         raise ValueError(f"Unknown covariance_type {name!r}. Choose one of {', '.join([*MODELS, *ALIASES])}.")
+    if n_columns == 0:  # all columns are categorical, and the models do not differ
+        return MODELS["VVI"]
     if len(name) == 1 and n_columns > 1:
         raise ValueError(
             f"covariance_type {name!r} is for one column, and the data has {n_columns}. "

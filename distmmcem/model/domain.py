@@ -1,11 +1,13 @@
 """The values that each column was seen to take: a range, and perhaps only every so many within it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from distmmcem.common.arrays import Flags, Floats, Integers, Json
-from distmmcem.model.validation import checked_array
+from distmmcem.model.encoding import Encoding
+from distmmcem.model.marks import Marks
+from distmmcem.model.validation import checked_array, with_nulls
 
 _MOST_ROWS = 5_000
 _MOST_STEPS = 1e5  # in a range. Finer ones cannot be told from float32's, unless they are whole numbers
@@ -18,6 +20,7 @@ class Domain:
     lowest: Floats
     highest: Floats
     steps: Floats  # every value is the lowest plus a multiple of this; 0 if there is no such step
+    open_ends: Flags | None = None  # (2, d): whether the column is censored at its lowest value, and at its highest
 
     @classmethod
     def of(cls, sample: Floats, lowest: Floats, highest: Floats) -> "Domain":
@@ -27,16 +30,34 @@ class Domain:
         return cls(lowest, highest, np.array([_step(column[~np.isnan(column)]) for column in rows.T]))
 
     @classmethod
+    def decoded(cls, encoding: Encoding, sample: Floats, marks: Marks, extremes: Floats) -> "Domain":
+        """From what a mixture sees. A categorical column has the places of its levels."""
+        cells, ends = encoding.decode(np.where(marks.censored, np.nan, sample), marks.codes), encoding.decode(extremes)
+        if encoding.scales is not None:  # there and back has left round-off
+            cells, ends = _as_recorded(cells, 0.0), _as_recorded(ends, np.array([[1.0], [-1.0]]))
+        for j, levels in encoding.levels.items():
+            ends[:, j] = 0, len(levels) - 1
+        domain = cls.of(cells, *ends)
+        if marks.sides is None:
+            return domain
+        censored = np.stack([(marks.sides == side).any(axis=0) for side in (-1, 1)])
+        if encoding.limits is not None:
+            censored |= np.isfinite(encoding.limits)
+        return replace(domain, open_ends=encoding.widened(censored.astype(np.float64)) == 1)
+
+    @classmethod
     def unknown(cls, n_columns: int) -> "Domain":
         return cls(np.full(n_columns, np.nan), np.full(n_columns, np.nan), np.zeros(n_columns))
 
     @property
     def bounds(self) -> Floats:
         """(2, d), infinite where nothing is known."""
-        return np.where(np.isnan(self.lowest), [[-np.inf], [np.inf]], [self.lowest, self.highest])
+        unknown = np.isnan(self.lowest) | (self.open_ends is not None and self.open_ends)
+        return np.where(unknown, [[-np.inf], [np.inf]], [self.lowest, self.highest])
 
     def only(self, columns: Integers) -> "Domain":
-        return Domain(self.lowest[columns], self.highest[columns], self.steps[columns])
+        open_ends = None if self.open_ends is None else self.open_ends[:, columns]
+        return Domain(self.lowest[columns], self.highest[columns], self.steps[columns], open_ends)
 
     def cell_limits(self, bounds: Floats) -> Floats:
         """(2, d): the values that `rounded` takes to a step within the `bounds`."""
@@ -58,12 +79,14 @@ class Domain:
         return np.asarray((steps > 0) & (parts == np.rint(parts)).all(axis=0))
 
     def as_json(self) -> Json:
-        return {name: [None if np.isnan(x) else x for x in values.tolist()] for name, values in vars(self).items()}
+        parts = {name: values for name, values in vars(self).items() if values is not None}
+        return {name: with_nulls(values) for name, values in parts.items()}
 
     @classmethod
     def from_json(cls, document: Json, n_columns: int) -> "Domain":
         lowest, highest = np.array([document["lowest"], document["highest"]], float).reshape(2, n_columns)
-        return cls(lowest, highest, checked_array("steps", document["steps"], (n_columns,)))
+        open_ends = np.array(document["open_ends"], bool).reshape(2, n_columns) if "open_ends" in document else None
+        return cls(lowest, highest, checked_array("steps", document["steps"], (n_columns,)), open_ends)
 
     def _inside(self, bounds: Floats) -> tuple[Floats, Floats]:
         """The outermost steps within the bounds. A column that has none there is left unrounded."""
@@ -82,6 +105,14 @@ class Domain:
         origin = float(str(single)) if single == self.lowest[j] and single % 1 else self.lowest[j]
         values: Floats = np.round(origin + counts * self.steps[j], max(0, 13 - int(np.log10(size))))
         return values
+
+
+def _as_recorded(values: Floats, inward: Floats | float) -> Floats:
+    """To 11 digits of each column's largest, if that is what they had; otherwise a little way `inward`."""
+    size = np.fmax.reduce(np.abs(values), initial=1e-290)
+    units = 10.0 ** (10 - np.floor(np.log10(size)))
+    rounded = np.rint(values * units) / units
+    return np.where(np.abs(rounded - values) <= 1e-14 * size, rounded, values + 1e-14 * inward * np.abs(values))
 
 
 def _step(values: Floats) -> float:

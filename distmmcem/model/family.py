@@ -14,6 +14,7 @@ from distmmcem.common.arrays import Floats, Json
 from distmmcem.model import terms as registry
 from distmmcem.model.covariance import CovarianceModel
 from distmmcem.model.criteria import Score
+from distmmcem.model.encoding import Encoding
 from distmmcem.model.floor import Floor
 from distmmcem.model.mstep import Update, maximise
 from distmmcem.model.parameters import Parameters
@@ -55,6 +56,10 @@ class Family:
 
     def for_new_rows(self, parameters: Parameters, n_rows: float) -> "Family":
         return self._with(term.for_new_rows(parameters, n_rows) for term in self.terms)
+
+    def encoding(self, labels: Iterable[str | int]) -> Encoding:
+        """Of a table with these columns, once the terms have seen the data."""
+        return reduce(lambda encoding, term: term.encoded(encoding), self.terms, Encoding(tuple(labels)))
 
     def options(self) -> Json:
         """Of the terms that are on."""
@@ -168,6 +173,9 @@ class Family:
     @property
     def table_names(self) -> list[str]:
         return [name for term in self.terms for name in term.tables]
+
+    def table_widths(self, n_columns: int) -> dict[str, int]:
+        return {name: term.table_width(n_columns) for term in self.terms for name in term.tables}
 
     def _with(self, terms: Iterable[Term | None]) -> "Family":
         return replace(self, terms=tuple(term for term in terms if term is not None))

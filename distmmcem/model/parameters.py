@@ -21,7 +21,7 @@ class Parameters:
     proportions: Floats  # (K,): they sum to 1
     means: Floats  # (G, d)
     covariances: Floats  # (G, d, d), for every model
-    tables: Mapping[str, Floats] = field(default_factory=dict)  # each (K, d)
+    tables: Mapping[str, Floats] = field(default_factory=dict)  # each with K rows
 
     @classmethod
     def from_lists(cls, lists: Json, tables: Iterable[str] = ()) -> "Parameters":
@@ -46,7 +46,9 @@ class Parameters:
     @property
     def average_covariance(self) -> Floats:
         weights = self.weights
-        flat: Floats = weights @ self.covariances.reshape(len(weights), -1) / np.add.reduce(weights)
+        flat: Floats = (
+            weights @ self.covariances.reshape(len(weights), self.covariances[0].size) / np.add.reduce(weights)
+        )
         return flat.reshape(self.covariances.shape[1:])
 
     def reordered(self, order: Integers) -> "Parameters":

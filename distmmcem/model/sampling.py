@@ -3,7 +3,10 @@
 import numpy as np
 
 from distmmcem.common.arrays import Floats, Integers
+from distmmcem.model.encoding import Encoding
+from distmmcem.model.marks import Codes
 from distmmcem.model.parameters import Parameters
+from distmmcem.model.terms.categorical import TABLE
 
 
 def sample_rows(
@@ -20,3 +23,12 @@ def sample_rows(
         members, (lowest, highest) = labels == len(weights) - 1, box
         rows[members], labels[members] = generator.uniform(lowest, highest, rows[members].shape), -1
     return rows, labels
+
+
+def sample_levels(
+    parameters: Parameters, encoding: Encoding, labels: Integers, generator: np.random.Generator
+) -> Codes:
+    """(n, c), for rows of these components."""
+    cumulative = [parameters.tables[TABLE][:, own].cumsum(axis=1) for own in encoding.level_slices.values()]
+    places = [(each[labels, :-1] < generator.random((len(labels), 1))).sum(axis=1) for each in cumulative]
+    return np.column_stack(places).astype(np.uint8)

@@ -26,6 +26,7 @@ class Statistics:
     first: Floats  # (G, d): the sum of r E[x - mean]
     second: Floats  # (G, d, d): the sum of r E[(x - mean)(x - mean)']
     missing: Floats = field(default_factory=lambda: np.empty((0, 0)))  # (K or 0, d): the sum of r over missing cells
+    levels: Floats = field(default_factory=lambda: np.empty((0, 0)))  # (K, all levels): and over categorical ones
 
     def __add__(self, other: "Statistics") -> "Statistics":
         return Statistics(*(mine + its for mine, its in zip(vars(self).values(), vars(other).values(), strict=True)))

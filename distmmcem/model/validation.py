@@ -38,3 +38,8 @@ def checked_covariance(name: str, covariance: Floats) -> Floats:
         raise ValueError(f"{name} is not positive definite. Check it, or add a little to its diagonal.")
     symmetric: Floats = 0.5 * (covariance + covariance.T)
     return symmetric
+
+
+def with_nulls(values: np.ndarray) -> list[object]:
+    """For JSON, which has only finite numbers."""
+    return list(np.where(np.isfinite(values), values.astype(object), np.array(None)).tolist())

@@ -1,6 +1,6 @@
 """The pictures, drawn on given axes from small arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,9 +9,11 @@ import pandas as pd
 from distmmcem.common.arrays import Flags, Floats, Integers
 from distmmcem.errors import printable
 from distmmcem.model.parameters import Parameters
+from distmmcem.model.scales import Scales
 
 if TYPE_CHECKING:  # matplotlib is an extra
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
 _PALETTE = (
     "#0072b2",
@@ -102,22 +104,34 @@ def draw_uncertainty(axes: "Axes", posteriors: Floats, incomplete: Flags) -> Non
 
 
 def draw_pairs(
-    grid: np.ndarray, names: Sequence[str], filled: Floats, imputed: Flags, labels: Integers, parameters: Parameters
+    grid: np.ndarray,
+    names: Sequence[str],
+    filled: Floats,
+    imputed: Flags,
+    labels: Integers,
+    parameters: Parameters,
+    scales: Scales,
 ) -> None:
-    """Rows by component, hollow where a coordinate is imputed, with each component's 95% ellipse."""
+    """Rows by component, hollow where a coordinate is imputed, with each component's 95% ellipse.
+
+    The rows and the parameters are on the `scales`. They are drawn in the user's units, on axes that have those scales.
+    """
     colours = np.array([colour(label) for label in labels])
     size = float(np.clip(4000 / max(len(filled), 1), 3, 14))
     circle = np.sqrt(-2 * np.log(0.05)) * np.stack([np.cos(turn := np.linspace(0, 2 * np.pi, 100)), np.sin(turn)])
-    limits = [limits_of(column) for column in filled.T]
+    ends = np.array([limits_of(column) for column in filled.T]).T
+    values, limits, columns = scales.backward(filled), scales.backward(ends).T, [Scales.of([each]) for each in scales]
     for (row, column), axes in np.ndenumerate(grid):
         pair = [column, row]
+        _set_scale(axes.xaxis, axes.set_xscale, columns[column], ends[:, column])
         if row == column:
-            _draw_margin(axes, filled[~imputed[:, row], row], limits[row], parameters, row)
+            _draw_margin(axes, filled[~imputed[:, row], row], ends[:, row], parameters, row, columns[row])
         else:
+            _set_scale(axes.yaxis, axes.set_yscale, columns[row], ends[:, row])
             hollow = imputed[:, pair].any(axis=1)
-            axes.scatter(*filled[~hollow][:, pair].T, s=size, c=colours[~hollow], alpha=0.55, linewidths=0)
+            axes.scatter(*values[~hollow][:, pair].T, s=size, c=colours[~hollow], alpha=0.55, linewidths=0)
             axes.scatter(
-                *filled[hollow][:, pair].T,
+                *values[hollow][:, pair].T,
                 s=1.6 * size,
                 facecolors="none",
                 edgecolors=colours[hollow],
@@ -126,9 +140,11 @@ def draw_pairs(
             )
             for g, (mean, covariance) in enumerate(zip(parameters.means, parameters.covariances, strict=True)):
                 outline = mean[pair, None] + np.linalg.cholesky(covariance[np.ix_(pair, pair)]) @ circle
-                axes.plot(*outline, color=colour(g), linewidth=1.2)
-            axes.set_ylim(limits[row])
-        axes.set_xlim(limits[column])
+                axes.plot(
+                    *Scales.of([list(scales)[j] for j in pair]).backward(outline.T).T, color=colour(g), linewidth=1.2
+                )
+            axes.set_ylim(*limits[row])
+        axes.set_xlim(*limits[column])
         axes.set(
             xlabel=as_label(names[column]) if row == len(grid) - 1 else "",
             ylabel=as_label(names[row]) if column == 0 else "",
@@ -153,15 +169,30 @@ def draw_pairs(
     )
 
 
-def _draw_margin(axes: "Axes", observed: Floats, limits: tuple[float, float], parameters: Parameters, j: int) -> None:
+def _set_scale(axis: "Axis", set_scale: Callable[..., None], scale: Scales, ends: Floats) -> None:
+    def forward(values: Floats) -> Floats:
+        return scale.of_limits(np.asarray(values, np.float64)[..., None])[..., 0].clip(-1e6, 1e6)
+
+    def backward(scaled: Floats) -> Floats:
+        return scale.backward(np.asarray(scaled, np.float64)[..., None])[..., 0]
+
+    if scale.bent.any():
+        set_scale("function", functions=(forward, backward))
+        places = backward(np.linspace(ends[0], ends[1], 7)[1::2])
+        ticks = list(dict.fromkeys(float(f"{value:.1g}") for value in places))
+        ticks = ticks if len(ticks) == 3 else [float(f"{value:.3g}") for value in places]
+        axis.set_ticks(ticks, [f"{tick:g}" for tick in ticks])
+
+
+def _draw_margin(axes: "Axes", observed: Floats, ends: Floats, parameters: Parameters, j: int, scale: Scales) -> None:
     if len(observed):
-        axes.hist(observed, bins=30, range=limits, density=True, color="#dddddd")
-    x = np.linspace(*limits, 200)
+        heights, edges = np.histogram(observed, bins=30, range=(ends[0], ends[1]), density=True)
+        axes.stairs(heights, scale.backward(edges[:, None])[:, 0], fill=True, color="#dddddd")
+    x = np.linspace(ends[0], ends[1], 200)
     for g, weight in enumerate(parameters.weights):
         mean, variance = parameters.means[g, j], parameters.covariances[g, j, j]
-        axes.plot(
-            x, weight * np.exp(-0.5 * (x - mean) ** 2 / variance) / np.sqrt(2 * np.pi * variance), color=colour(g)
-        )
+        density = weight * np.exp(-0.5 * (x - mean) ** 2 / variance) / np.sqrt(2 * np.pi * variance)
+        axes.plot(scale.backward(x[:, None])[:, 0], density, color=colour(g))
     axes.set_yticks([])
 
 

@@ -32,10 +32,6 @@ class Inspection:
         shares: Floats = 1 - self.overview.n_observed / max(self.table.shape[0], 1)
         return shares
 
-    def sample(self, n_rows: int) -> Floats:
-        """Evenly from the rows that have something observed."""
-        return self.overview.sample.trimmed(n_rows)
-
     def patterns(self, count: int) -> tuple[Flags, Floats]:
         """The commonest sets of missing columns, and their shares of the rows. From the sample, if it is one."""
         holes, n_rows = np.isnan(self.overview.sample.cells), self.table.shape[0]
@@ -53,7 +49,11 @@ class Inspection:
 
     def suspicions(self) -> list[str]:
         """Warnings about columns that are probably not measurements as they stand."""
-        return [text for column in columns_of(self.overview, list(self.table.labels)) for text in column.suspicions()]
+        labels = list(self.table.labels)
+        numeric = (
+            each for each in columns_of(self.overview, labels) if labels.index(each.label) not in self.table.levels
+        )
+        return [text for column in numeric for text in column.suspicions()]
 
     def as_json(self) -> Json:
         extremes = (self.overview.lowest.tolist(), self.overview.highest.tolist())

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from distmmcem import __version__
-from distmmcem.analysis.clusters.directions import coordinates
-from distmmcem.kernels.outputs import describe_rows
+from distmmcem.analysis.clusters.directions import coordinates, features
+from distmmcem.analysis.clusters.samples import EvenSample
 from distmmcem.report import charts, cluster_charts, html
 from distmmcem.report.findings import Findings
 from distmmcem.report.inspection import Inspection
@@ -23,7 +23,7 @@ if TYPE_CHECKING:  # matplotlib is an extra
 
 _MOST_TABLED_COLUMNS = 40
 _MOST_PROFILED = 12
-_MAPPED_ROWS = 4_000
+MAPPED_ROWS = 4_000
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; max-width: 48rem; margin: 2rem auto; padding: 0 1rem; }
@@ -42,14 +42,15 @@ tbody th { text-align: left; font-weight: normal; } thead th { border-bottom: 1p
 """
 
 
-def render_page(source: str, findings: Findings, summary: Summary, inspection: Inspection) -> str:
+def render_page(source: str, findings: Findings, summary: Summary, inspection: Inspection, sample: EvenSample) -> str:
+    """The `sample` is for the map."""
     body = [
         f"<h1>Clusters in {escape(source)}</h1>",
         *_findings(findings, summary),
         *_profiles(findings),
         *_selection(findings),
         *_holes(findings, inspection),
-        *_map(findings, inspection),
+        *_map(findings, sample, inspection.overview.n_rows),
         *_parameters(summary),
         html.lines([f"Made by distmmcem {__version__}."], "note"),
     ]
@@ -123,16 +124,13 @@ def _holes(findings: Findings, inspection: Inspection) -> Iterator[str]:
     yield _folded("Which go missing together", _image("Patterns", lambda axes: charts.draw_patterns(axes, *patterns)))
 
 
-def _map(findings: Findings, inspection: Inspection) -> Iterator[str]:
-    clusters, rows = findings.clusters, inspection.sample(_MAPPED_ROWS)
-    if not len(rows):
-        return
-    found = describe_rows(rows, clusters.mixture, posteriors=True, fill=True)
-    filled, posteriors = found.filled, found.posteriors @ clusters.membership
-    labels, incomplete = clusters.labels[posteriors.argmax(axis=1)], np.isnan(rows).sum(axis=1) > 0
+def _map(findings: Findings, sample: EvenSample, n_rows: int) -> Iterator[str]:
+    clusters, posteriors = findings.clusters, findings.clusters.posteriors(sample.cells, sample.marks)
+    rows, names = features(clusters, sample.cells, sample.marks)
+    labels, incomplete = clusters.labels[posteriors.argmax(axis=1)], sample.incomplete
     hollow = incomplete if incomplete.mean() < 0.8 else np.zeros_like(incomplete)
-    drawn = coordinates(clusters, filled), labels, hollow, filled, inspection.names
-    which = "The rows" if len(rows) == inspection.overview.n_rows else f"A sample of {len(rows):,} rows"
+    drawn = coordinates(clusters, rows), labels, hollow, rows, names
+    which = "The rows" if len(rows) == n_rows else f"A sample of {len(rows):,} rows"
     along = "best separate the clusters" if len(clusters.groups) > 1 else "have the most variance"
     caption = f"{which}, on the two directions that {along}." if rows.shape[1] > 1 else f"{which}, by cluster."
     if hollow.any() and rows.shape[1] > 1:
@@ -146,9 +144,11 @@ def _map(findings: Findings, inspection: Inspection) -> Iterator[str]:
 
 def _parameters(summary: Summary) -> Iterator[str]:
     names, covariances = summary.names, np.array(summary["covariances"])
-    spreads = np.sqrt(covariances.diagonal(0, 1, 2))
     yield "<h2>The model</h2>" + html.lines(summary.facts(), "note")
     yield _folded("Weights and means", summary.tables_as_html())
+    if not names:
+        return
+    spreads = np.sqrt(covariances.diagonal(0, 1, 2))
     yield _folded("Standard deviations", html.table(pd.DataFrame(spreads.T, names).rename_axis(columns="component")))
     if len(names) > _MOST_TABLED_COLUMNS:
         yield html.lines(["The correlations are too many to show; the model file has them."], "note")

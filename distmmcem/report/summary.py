@@ -9,12 +9,17 @@ import pandas as pd
 from distmmcem.analysis.bootstrap import highest_level, percentile_intervals, replicated_estimates, standard_errors
 from distmmcem.analysis.clusters.merged_file import Merge
 from distmmcem.analysis.clusters.merging import Level
+from distmmcem.analysis.clusters.profile import feature_labels
 from distmmcem.common.arrays import Json
 from distmmcem.errors import printable
 from distmmcem.fitting.fit import Comparison, Fit
 from distmmcem.model import terms
 from distmmcem.model.criteria import CRITERIA
+from distmmcem.model.encoding import Encoding
 from distmmcem.model.family import term_defaults
+from distmmcem.model.scales import Scales
+from distmmcem.model.terms.categorical import TABLE
+from distmmcem.model.terms.scaled import scaled_labels
 from distmmcem.report import html
 
 _HEADINGS = {"covariance_type": "model", "n_components": "G", "n_parameters": "df", "smallest_share": "smallest"}
@@ -26,7 +31,7 @@ class Summary(Json):
     @classmethod
     def of(cls, fit: Fit) -> "Summary":
         settings, score, n_parameters = fit.settings, fit.score, fit.n_parameters
-        n_components, n_columns = fit.parameters.means.shape
+        n_components, n_columns = len(fit.parameters.means), fit.n_columns
         options = term_defaults() | fit.family.options()
         optional = {**fit.family.stored(), "classes": list(fit.classes), "bootstrap": fit.bootstrap and _bootstrap(fit)}
         summary = cls(
@@ -63,7 +68,16 @@ class Summary(Json):
 
     @property
     def names(self) -> list[str]:
-        return list(self["columns"] or [f"column {j}" for j in range(self["n_columns"])])
+        """Of the numeric columns, on their scales."""
+        return list(map(str, scaled_labels(self._encoding)))
+
+    @property
+    def _encoding(self) -> Encoding:
+        levels = {each["column"]: each["values"] for each in self.get("levels", ())}
+        scales = self.get("column_scales") and Scales.from_json(self["column_scales"], self["n_columns"] - len(levels))
+        return Encoding(
+            tuple(self["columns"] or [f"column {j}" for j in range(self["n_columns"])]), levels, None, scales
+        )
 
     def remarks(self) -> list[str]:
         """A line for each option that goes beyond a plain mixture."""
@@ -76,7 +90,8 @@ class Summary(Json):
             name: noun for kind in terms.TERMS for name, noun in kind.tables.items() if name in values
         }
         rows = [values["weights"], *(row for name in nouns for row in np.transpose(values[name]))]
-        labels = ["weight", *(f"{noun} of {name}" for noun in nouns.values() for name in self.names)]
+        names = dict.fromkeys(nouns, self.names) | {TABLE: feature_labels(self._encoding)[len(self.names) :]}
+        labels = ["weight", *(f"{noun} of {each}" for name, noun in nouns.items() for each in names[name])]
         return pd.DataFrame(rows, labels).rename_axis(columns="component")
 
     def facts(self) -> list[str]:
@@ -84,8 +99,9 @@ class Summary(Json):
             return [f"Gaussian mixture of {self['n_components']} given component(s)"]
         outcome = "Converged" if self["converged"] else "NOT CONVERGED"
         passes = f" and {self['n_passes']} passes over the data" if self.get("n_passes") else ""
+        kind = f"Gaussian mixture {self['covariance_type']}" if self.names else "Latent class model"
         return [
-            f"Gaussian mixture {self['covariance_type']} with {self['n_components']} component(s), fitted to "
+            f"{kind} with {self['n_components']} component(s), fitted to "
             f"{round(self['n_rows'], 1):,} rows x {self['n_columns']} column(s)",
             f"{outcome} after {self['n_iter']} iteration(s) of {self['method']}{passes}, seed {self['seed']}, "
             f"memory {self['memory']}",

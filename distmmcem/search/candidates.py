@@ -1,6 +1,7 @@
 """The search for a good maximum on a sample: diverse candidates, a race, and split and merge from the winner."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from itertools import islice
 
@@ -17,7 +18,9 @@ from distmmcem.kernels.workspace import Mixture
 from distmmcem.model.covariance import MODELS
 from distmmcem.model.family import Family
 from distmmcem.model.floor import Floor
+from distmmcem.model.marks import Marks
 from distmmcem.model.parameters import Parameters
+from distmmcem.model.terms.categorical import TABLE, Categorical
 from distmmcem.model.terms.noise import Noise
 from distmmcem.search import split_merge
 from distmmcem.search.agglomeration import agglomerate, cut
@@ -39,7 +42,7 @@ class Search:
     def __init__(self, settings: Settings, first_pass: FirstPass, floor: Floor, seed: int) -> None:
         """`settings` are those of the largest model that will be sought."""
         self._settings, self._first_pass, self._seed = settings, first_pass, seed
-        self._noise = settings.family.find(Noise)
+        self._noise, self._categorical = settings.family.find(Noise), settings.family.find(Categorical)
         self.sample = sample = (settings.init == "complete_cases" and first_pass.complete) or first_pass.sample
         self.collapsed: dict[Family, Run] = {}
         """For each model, the best of its candidates that collapsed."""
@@ -59,7 +62,7 @@ class Search:
         weights = even.weigh(sample)
         weights[odd] = everything.weights[odd]
         kept = np.flatnonzero(weights)
-        self._use(Subsample(sample.cells[kept], weights[kept], floor, sample.labels[kept]))
+        self._use(Subsample(sample.cells[kept], weights[kept], floor, sample.labels[kept], marks=sample.marks[kept]))
 
     def best(self, settings: Settings, known: Run | None = None, most: int = _MOST_CANDIDATES) -> list[Run]:
         """Candidates for one model, the best first."""
@@ -100,15 +103,15 @@ class Search:
 
     def start_from(self, labels: Integers, settings: Settings) -> Parameters:
         """With the parts that the user has given in place."""
-        start = Partition(self.points, labels, settings.n_components).parameters(
-            settings.family.covariance, self.rows.floor
-        )
+        partition = Partition(self.points, labels, settings.n_components)
+        start = replace(partition.parameters(settings.family.covariance, self.rows.floor), tables=partition.tables)
         if settings.family.keeps_order:  # its term puts them in place, in the order that suits
             start = settings.family.completed(start)
         return Parameters(
             start.weights if settings.weights_init is None else settings.weights_init,
             start.means if settings.means_init is None else settings.means_init,
             start.covariances if settings.covariances_init is None else settings.covariances_init,
+            partition.tables if settings.family.find(Categorical) else {},
         )
 
     def first_partitions(self, n_groups: int, generator: np.random.Generator) -> Iterator[Integers]:
@@ -142,7 +145,11 @@ class Search:
                 if odd is None:
                     odd = self._oddest(self.rows.cells, parameters, max(1, len(self.rows.cells) // 20))
                 row = generator.choice(odd) if kind < 0.8 else generator.integers(len(self.rows.cells))
-                yield split_merge.add(parameters, self._filled[row], 0.2 / n_components)
+                yield split_merge.add(parameters, self._filled[row], 0.2 / n_components, self._tables_near(int(row)))
+
+    def _tables_near(self, row: int) -> dict[str, Floats]:
+        alone = self.rows.weights.mean() * (np.arange(len(self.rows.cells)) == row)
+        return {TABLE: self.points.level_shares(alone[None])} if self._categorical else {}
 
     def _split_and_merged(self, parameters: Parameters, generator: np.random.Generator) -> Iterator[Parameters]:
         """Two components joined, and a new one elsewhere."""
@@ -170,9 +177,17 @@ class Search:
         if not settings.family.n_classes or settings.means_init is not None:
             return start
         known, size = self.rows.labels >= 0, len(start.weights)
-        posteriors = _describe(self.rows.cells[known], start, posteriors=True).posteriors
+        posteriors = self._posteriors(self.rows.cells[known], self.rows.marks[known], start)
         agreement = (self.rows.labels[known] == np.arange(size)[:, None]) @ posteriors
         return start.reordered(linear_sum_assignment(agreement.round(6), maximize=True)[1])
+
+    def _posteriors(self, cells: Floats, marks: Marks, start: Parameters) -> Floats:
+        """By the Gaussians and any levels."""
+        size, terms = len(start.weights), [self._categorical] if self._categorical else []
+        tables = {name: table[:size] for name, table in start.tables.items()}
+        family = self._settings.for_model("VVI", size, *terms).family
+        mixture = mixture_of(family, Parameters(start.weights, start.means, start.covariances, tables))
+        return describe_rows(cells, mixture, posteriors=True, marks=marks).posteriors
 
     def _affordable(self, settings: Settings, most: int) -> int:
         n_rows, n_columns = self.rows.cells.shape
@@ -186,12 +201,18 @@ class Search:
 
     def _use(self, rows: Subsample) -> None:
         self.rows = rows
-        self.points = Points(rows.cells, rows.weights, self._first_pass.lowest, self._first_pass.highest)
+        codes, found = rows.marks.codes, self._first_pass
+        indicators = (
+            None if codes is None or not self._categorical else self._settings.family.encoding(()).indicators(codes)
+        )
+        self.points = Points(rows.cells, rows.weights, found.lowest, found.highest, indicators)
 
     @cached_property
     def _pilot(self) -> Parameters:
         """A quick fit that does not depend on what is sought, nor on the columns' units."""
         n_rows, n_columns = self.rows.cells.shape
+        if n_columns == 0:
+            return Parameters(np.ones(1), np.empty((1, 0)), np.empty((1, 0, 0)))
         size = int(np.clip(n_rows // (10 * n_columns), 1, _PILOT_COMPONENTS))
         settings = self._settings.for_model("EEE" if n_columns <= 100 else "EEI", size)
         labels = self.points.k_means(size, self.generator(settings, round_=1))
@@ -221,21 +242,23 @@ class Search:
         if n_rows > _AGGLOMERATED_ROWS:
             generator = np.random.default_rng(stream_key(self._seed, Purpose.STARTS, 1))
             rows = np.sort(generator.choice(n_rows, _AGGLOMERATED_ROWS, replace=False))
-        return rows, agglomerate(self.points.place(self._filled[rows]))
+        levels = self.points.coordinates[rows, self.rows.cells.shape[1] :]
+        return rows, agglomerate(np.hstack([self.points.place(self._filled[rows]), levels]))
 
     def _oddest(self, cells: Floats, parameters: Parameters, count: int) -> Integers:
         """The rows of least density, allowing for the number and the units of their observed cells."""
         observed = ~np.isnan(cells)
         log_density = _describe(cells, parameters).log_density + observed @ np.log(self.points.scale)
         n_observed = observed.sum(axis=1)
-        excess = log_density - n_observed * np.median((log_density / np.maximum(n_observed, 1))[n_observed > 0])
+        per_cell = (log_density / np.maximum(n_observed, 1))[n_observed > 0]
+        excess = log_density - n_observed * (np.median(per_cell) if len(per_cell) else 0.0)
         return np.sort(np.argsort(excess.round(5), kind="stable")[:count])
 
 
-def _describe(cells: Floats, parameters: Parameters, posteriors: bool = False, fill: bool = False) -> RowOutputs:
+def _describe(cells: Floats, parameters: Parameters, fill: bool = False) -> RowOutputs:
     """By the Gaussians alone."""
     gaussians = Parameters(parameters.weights, parameters.means, parameters.covariances)
-    return describe_rows(cells, Mixture.of(gaussians, diagonal_model=True), posteriors=posteriors, fill=fill)
+    return describe_rows(cells, Mixture.of(gaussians, diagonal_model=True), fill=fill)
 
 
 def _canonical(labels: Integers) -> Integers:

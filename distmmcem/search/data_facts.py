@@ -21,7 +21,8 @@ def for_table(models: Sequence[Settings], table: PreparedTable) -> list[Settings
     found = table.first_pass
     moments = cache(partial(_moments, models[0], table))
     facts = DataFacts(
-        tuple(map(str, table.rows.table.labels)),
+        table.rows.encoding,
+        tuple(map(str, table.rows.encoding.numeric_labels)),
         table.origin,
         found.lowest,
         found.highest,

@@ -16,6 +16,7 @@ from distmmcem.fitting.run import Run, mixture_of
 from distmmcem.fitting.settings import Settings
 from distmmcem.kernels.outputs import describe_rows
 from distmmcem.model.parameters import Parameters
+from distmmcem.model.terms.categorical import Categorical
 from distmmcem.model.terms.resolution import Resolution
 from distmmcem.model.terms.weak_prior import WeakPrior
 from distmmcem.search import split_merge
@@ -68,7 +69,7 @@ class Moves:
         for first in range(0, len(self._rows.cells), _MERGE_ROWS):
             part = slice(first, first + _MERGE_ROWS)
             joined, posteriors = (
-                describe_rows(self._rows.cells[part], mixture, posteriors=True),
+                describe_rows(self._rows.cells[part], mixture, posteriors=True, marks=self._rows.marks[part]),
                 self._described.posteriors[part],
             )
             ratios = np.exp(np.minimum(joined.log_density - self._described.log_density[part], 50))
@@ -123,18 +124,22 @@ class Moves:
         )
         weights, means, covariances = map(np.concatenate, parts)
         gone = [g for change in changes for g in change.gone]
-        return split_merge.replaced(self._parameters, gone, Parameters(weights, means, covariances))
+        tables = {name: np.vstack([change.new.tables[name] for change in changes]) for name in changes[0].new.tables}
+        return split_merge.replaced(self._parameters, gone, Parameters(weights, means, covariances, tables))
 
     def _split(self, g: int, generator: np.random.Generator) -> Change | None:
         rows, parameters, (_, posteriors, filled, _) = self._rows, self._parameters, self._described
         members, n_columns = np.flatnonzero(posteriors[:, g] > 0.05), rows.cells.shape[1]
         if len(members) < 4 * (n_columns + 1):
             return None
-        one = Parameters(np.ones(1), parameters.means[[g]], parameters.covariances[[g]])
+        one = replace(split_merge.of_gaussians(parameters).reordered(np.array([g])), proportions=np.ones(1))
         members, factors = _odd_and_some(members, filled[members], one, max(1, len(rows.cells) // 100_000), generator)
-        local = Subsample(rows.cells[members], rows.weights[members] * posteriors[members, g] * factors, rows.floor)
+        weights = rows.weights[members] * posteriors[members, g] * factors
+        local = Subsample(rows.cells[members], weights, rows.floor, marks=rows.marks[members])
 
-        starts = [split_merge.split(one, 0, self._scale, axis) for axis in (0, 1 + int(generator.integers(n_columns)))]
+        starts = [
+            split_merge.split(one, 0, self._scale, axis) for axis in (0, 1 + int(generator.integers(max(n_columns, 1))))
+        ]
         starts.append(split_merge.peel(one, 0))
         for row in generator.choice(members[: min(_ODD_ROWS, len(members) // 10 + 1)], 3):
             starts.append(
@@ -154,7 +159,9 @@ class Moves:
         resolution = self._settings.family.find(Resolution)
         peaks: list[tuple[float, int, float, float, float]] = []
         steps = resolution.steps if resolution else np.zeros(len(self._scale))
-        for j, (values, step) in enumerate(zip(local.cells.T, steps, strict=True)):
+        for j, (values, step) in enumerate(
+            zip(np.where(local.marks.censored, np.nan, local.cells).T, steps, strict=True)
+        ):
             found = _peaks(values, local.weights, one.means[0, j], np.sqrt(one.covariances[0, j, j]), step)
             peaks += [(gain, j, low, high, share) for gain, low, high, share in found]
         starts = []
@@ -166,7 +173,7 @@ class Moves:
         return starts
 
     def _local(self, n_components: int) -> Settings:
-        terms = [term for term in self._settings.family.terms if isinstance(term, Resolution | WeakPrior)]
+        terms = [term for term in self._settings.family.terms if isinstance(term, Categorical | Resolution | WeakPrior)]
         return self._settings.for_model(self._settings.covariance_type, n_components, *terms)
 
     def _best_first(self, changes: list[Change]) -> list[Change]:

@@ -12,11 +12,13 @@ from distmmcem.search.candidates import Search
 from distmmcem.search.data_facts import for_table
 from distmmcem.search.outcome import Outcome
 from distmmcem.search.safeguards import RestsOnTiesError, Safeguards
+from distmmcem.search.scaling import with_encoding
 from distmmcem.search.starts import best_starts, first_race, require_enough_complete_rows
 
 
 def fit_rows(rows: Rows, settings: Settings, seed: int | None, execution: Execution) -> Outcome:
     """Whatever shows that a safeguard is needed, on the sample or on all rows, the fit begins again with it."""
+    rows = with_encoding(rows, settings, [settings.n_components])
     with prepare(rows, [settings], settings.as_json(), seed, execution) as table:
         (settings,) = for_table([settings], table)
         safeguards, search = Safeguards(table, settings, alone=True), None

@@ -1,5 +1,6 @@
 """What a search hands back: the fit, and what it noticed on the way, from which the notes are written."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -32,11 +33,13 @@ class Outcome(NamedTuple):
     first_pass: FirstPass  # in the user's coordinates
     relations: list[Relation]
     rival: Rival | None
+    left_out: Mapping[str, str]  # the table's
 
     @classmethod
     def of(cls, run: Run, table: PreparedTable, safeguards: Safeguards, search: Search | None) -> "Outcome":
         rival = None if search is None or run.result.degenerate else _find_rival(run, search)
-        return cls(table.conclude(run), table.first_pass.seen_from(-table.origin), safeguards.relations, rival)
+        found = table.first_pass.seen_from(-table.origin)
+        return cls(table.conclude(run), found, safeguards.relations, rival, table.rows.table.left_out)
 
 
 def _find_rival(run: Run, search: Search) -> Rival | None:

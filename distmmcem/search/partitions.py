@@ -8,6 +8,7 @@ from distmmcem.model.floor import Floor
 from distmmcem.model.mstep import maximise
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.statistics import Statistics
+from distmmcem.model.terms.categorical import TABLE
 
 _LLOYD_ROUNDS = 10
 _FARTHEST = 1e3  # standard deviations: beyond that, round-off would hide the distances between other rows
@@ -16,14 +17,31 @@ _FARTHEST = 1e3  # standard deviations: beyond that, round-off would hide the di
 class Points:
     """Weighted rows as `coordinates`: standardised, so that units do not matter, and 0 in the missing cells."""
 
-    def __init__(self, cells: Floats, weights: Floats, lowest: Floats, highest: Floats) -> None:
-        """The table's extremes stand in for a column of which the sample has too little."""
+    def __init__(
+        self, cells: Floats, weights: Floats, lowest: Floats, highest: Floats, indicators: Floats | None = None
+    ) -> None:
+        """The table's extremes stand in for a column of which the sample has too little.
+
+        The `indicators` of any levels are further coordinates, so that two different levels are 2 apart: as far as
+        the two values of an even, standardised 0/1 column.
+        """
         self.weights = weights
         self.observed = (~np.isnan(cells)).astype(np.float64)
         columns = zip(cells.T, lowest, highest, strict=True)
-        self.centre, self.scale = np.array([_place_and_scale(weights, *column) for column in columns]).T
+        self.centre, self.scale = np.array([_place_and_scale(weights, *column) for column in columns]).reshape(-1, 2).T
         self.standardised = np.nan_to_num((cells - self.centre) / self.scale)
-        self.coordinates = self.place(cells)
+        self.coordinates, self._known = self.place(cells), self.observed
+        self.indicators = np.empty((len(cells), 0)) if indicators is None else indicators
+        if indicators is not None:
+            centred = np.sqrt(2) * np.nan_to_num(indicators - self.level_shares(weights[None]))
+            self.coordinates = np.hstack([self.coordinates, centred])
+            self._known = np.hstack([self.observed, ~np.isnan(indicators)])
+
+    def level_shares(self, shares: Floats) -> Floats:
+        """In groups that have these (G, n) `shares` of the rows. Each gets one more row, so that none is 0."""
+        seen, hits, row = ~np.isnan(self.indicators), np.nan_to_num(self.indicators), self.weights.mean()
+        overall = (self.weights @ hits + row / 2) / (self.weights @ seen + row)
+        return np.asarray((shares @ hits + row * overall) / (shares @ seen + row))
 
     def place(self, cells: Floats) -> Floats:
         points: Floats = np.clip(np.nan_to_num((cells - self.centre) / self.scale), -_FARTHEST, _FARTHEST)
@@ -31,8 +49,9 @@ class Points:
 
     def distances(self, centres: Floats) -> Floats:
         """(n, K): squared, over each row's observed cells. Rounded, so that round-off decides no tie."""
+        centres = np.hstack([centres, np.zeros((len(centres), self.coordinates.shape[1] - centres.shape[1]))])
         squares = np.einsum("ij,ij->i", self.coordinates, self.coordinates)
-        distances: Floats = squares[:, None] - 2 * self.coordinates @ centres.T + self.observed @ (centres**2).T
+        distances: Floats = squares[:, None] - 2 * self.coordinates @ centres.T + self._known @ (centres**2).T
         return np.maximum(distances.round(9), 0.0)
 
     def nearest(self, centres: Floats) -> Integers:
@@ -73,7 +92,7 @@ class Points:
 
     def _centres(self, labels: Integers, otherwise: Floats) -> Floats:
         shares = _shares(self.weights, labels, len(otherwise))
-        counts = shares @ self.observed
+        counts = shares @ self._known
         return np.where(counts > 0, _ratio(shares @ self.coordinates, counts), otherwise)
 
     def _pick(self, odds: Floats, count: int, generator: np.random.Generator) -> Integers:
@@ -86,6 +105,7 @@ class Partition:
 
     def __init__(self, points: Points, labels: Integers, n_groups: int) -> None:
         shares = _shares(points.weights, labels, n_groups)
+        self.tables = {TABLE: points.level_shares(shares)} if points.indicators.size else {}
         self._sizes, counts = shares.sum(axis=1), shares @ points.observed
         centres = _ratio(shares @ points.standardised, counts)
         residuals = (points.standardised - centres[labels]) * points.observed * np.sqrt(points.weights)[:, None]

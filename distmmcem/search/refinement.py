@@ -99,7 +99,7 @@ class Refinement:
         size, rows, found = run.settings.n_components, self._wider, self._table.first_pass
         if size < _MANY or run.result.degenerate or self._search.is_settled(size):
             return run
-        n_rows, start = min(_LAST_ROWS * size, _MOST_CELLS // rows.cells.shape[1]), run
+        n_rows, start = min(_LAST_ROWS * size, _MOST_CELLS // self._table.rows.table.shape[1]), run
         current_progress().stage(f"Checking {size} components on more rows")
         if min(n_rows, found.n_rows) > 1.2 * len(rows.cells):
             sample = self._table.more_rows(n_rows)

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from distmmcem.common.arrays import Floats
+from distmmcem.engine.sample import Sample
 from distmmcem.fitting.preparation import PreparedTable
 from distmmcem.fitting.run import Run, mixture_of
 from distmmcem.fitting.settings import Settings
@@ -46,6 +47,7 @@ class Safeguards:
         self._table, self._settings, self._alone = table, settings, alone
         self._sample, self._spreads = table.first_pass.sample, table.floor.spreads
         self.enabled = settings.family.find(Resolution) is None and not table.checkpoint.is_version_1
+        self.enabled &= len(self._spreads) > 0
 
     # Ties
 
@@ -97,11 +99,11 @@ class Safeguards:
     @cached_property
     def relations(self) -> list[Relation]:
         def covariance() -> Floats | None:
-            cells = self._sample.cells
-            affordable = cells.shape[1] <= _MOST_WIDTH and 0 < np.isnan(cells).mean() < 0.5
+            cells = self._exact
+            affordable = 0 < cells.shape[1] <= _MOST_WIDTH and 0 < np.isnan(cells).mean() < 0.5
             return self._one_gaussian(25).covariances[0] if affordable else None
 
-        return find_relations(self._sample.cells, self._spreads, covariance)
+        return find_relations(self._exact, self._spreads, covariance)
 
     # Wild conditionals
 
@@ -123,11 +125,14 @@ class Safeguards:
 
     def is_wild(self, run: Run) -> bool:
         """Whether it fills the sample's holes with values far outside their columns, where one Gaussian does not."""
-        if not (self.can_take_prior(run.settings) and len(self._incomplete)):
+        if not (self.can_take_prior(run.settings) and len(self._incomplete.cells)):
             return False
         mixture = mixture_of(run.settings.family, run.result.parameters)
-        rows = describe_rows(self._incomplete, mixture, fill=True, deviations=True)
-        if (rows.deviations > 2 * (self._table.first_pass.highest - self._table.first_pass.lowest)).any():
+        cells, marks = self._incomplete.cells, self._incomplete.marks
+        rows = describe_rows(cells, mixture, fill=True, deviations=True, marks=marks)
+        if (
+            rows.deviations * np.isnan(cells) > 2 * (self._table.first_pass.highest - self._table.first_pass.lowest)
+        ).any():
             return True
         excess = self._excess(rows.filled)
         return bool(excess.max() > _REACH and (excess - self._excess_of_one_gaussian).max() > _REACH)
@@ -152,7 +157,7 @@ class Safeguards:
 
     @cached_property
     def _levels(self) -> list[Floats]:
-        return [tally(values, np.ones(len(values)))[0] for values in self._sample.cells.T]
+        return [tally(values, np.ones(len(values)))[0] for values in self._exact.T]
 
     @cached_property
     def _related(self) -> np.ndarray:
@@ -168,7 +173,7 @@ class Safeguards:
         sample, frequencies = self._sample, self._settings.weight_kind == "frequency"
         counts = sample.weights if frequencies and self._table.first_pass.whole_weights else np.ones(len(sample.cells))
         fine = fine_steps(self._spreads, self._table.first_pass.highest - self._table.first_pass.lowest)
-        steps = np.array([find_step(values, counts, each) for values, each in zip(sample.cells.T, fine, strict=True)])
+        steps = np.array([find_step(values, counts, each) for values, each in zip(self._exact.T, fine, strict=True)])
         if self._alone and len(self._table.first_pass.distinct) <= self._settings.n_components:
             # With a component for each distinct row, those are heaps, unless three or more lie on a scale.
             gaps = list(map(np.diff, self._levels))
@@ -196,7 +201,7 @@ class Safeguards:
     @cached_property
     def _few_rows(self) -> Subsample:
         few = self._sample.trimmed(_FEW_ROWS)
-        return Subsample(few.cells, few.weigh(few), self._table.floor)
+        return Subsample(few.cells, few.weigh(few), self._table.floor, marks=few.marks)
 
     @cached_property
     def _points(self) -> Points:
@@ -204,16 +209,22 @@ class Safeguards:
         return Points(rows.cells, rows.weights, found.lowest, found.highest)
 
     @cached_property
-    def _incomplete(self) -> Floats:
-        return np.asarray(self._sample.cells[np.isnan(self._sample.cells).any(axis=1)])
+    def _exact(self) -> Floats:
+        return self._sample.uncensored().cells
+
+    @cached_property
+    def _incomplete(self) -> Sample:
+        return self._sample.only(np.flatnonzero(np.isnan(self._sample.cells).any(axis=1)))
 
     def _excess(self, filled: Floats) -> Floats:
-        """How far each cell lies outside its column's range, in units of that."""
+        """How far each filled hole lies outside its column's range, in units of that."""
         lowest, highest = self._table.first_pass.lowest, self._table.first_pass.highest
+        filled = np.where(self._incomplete.marks.censored, lowest, filled)
         excess: Floats = np.maximum(np.maximum(filled - highest, lowest - filled), 0) / (highest - lowest)
         return excess
 
     @cached_property
     def _excess_of_one_gaussian(self) -> Floats:
         mixture = mixture_of(self._settings.for_model("VVV", 1).family, self._regular_gaussian)
-        return self._excess(describe_rows(self._incomplete, mixture, fill=True).filled)
+        rows = self._incomplete
+        return self._excess(describe_rows(rows.cells, mixture, fill=True, marks=rows.marks).filled)

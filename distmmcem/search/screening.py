@@ -174,10 +174,8 @@ class Screening:
             return []
         if anchoring is None or anchoring.sample.n_rows < 2 * len(wider.cells):
             return [wider]
-        return [
-            wider,
-            Subsample(anchoring.sample.cells, anchoring.sample.weights, wider.floor, anchoring.sample.labels),
-        ]
+        most = anchoring.sample
+        return [wider, Subsample(most.cells, most.weights, wider.floor, most.labels, marks=most.marks)]
 
     def _widen(self, cells: list[Cell], rows: Subsample) -> None:
         current_progress().stage(f"Screening {len(cells)} model(s) on {len(rows.cells):,} rows")

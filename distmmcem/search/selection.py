@@ -23,6 +23,7 @@ from distmmcem.search.grid import Cell
 from distmmcem.search.outcome import Outcome
 from distmmcem.search.projection import Projection
 from distmmcem.search.safeguards import RestsOnTiesError, Safeguards
+from distmmcem.search.scaling import with_encoding
 from distmmcem.search.screening import Ranking, Screening
 from distmmcem.search.subsample import Subsample
 
@@ -34,7 +35,7 @@ def make_grids(
     options: Mapping[str, object], n_components: object, covariance_types: object, n_columns: int
 ) -> dict[str, Grid]:
     """By missingness, of which the estimator's `options` may list several kinds. Each grid ascends in size."""
-    if covariance_types is None:
+    if covariance_types is None:  # without numeric columns, all are one
         covariance_types = [name for name in MODELS if len(name) == (1 if n_columns == 1 else 3)]
     names = list(dict.fromkeys(find_model(name, n_columns).name for name in _one_or_several(covariance_types)))
     sizes = checked_sizes(n_components)
@@ -66,7 +67,7 @@ def select(
     task = models[0].as_json() | {"n_components": sizes, "covariance_type": names}
     task |= {"criterion": criterion, "search": search} | ({"missingness": kinds} if len(kinds) > 1 else {})
 
-    with prepare(rows, models, task, seed, execution) as table:
+    with prepare(with_encoding(rows, models[0], sizes), models, task, seed, execution) as table:
         models = for_table(models, table)
         safeguards = Safeguards(table, models[0], alone=len(models) == 1)
 

@@ -3,11 +3,15 @@
 `scale` takes the columns' units out.
 """
 
+from collections.abc import Mapping
+
 import numpy as np
+from scipy.special import entr
 
 from distmmcem.common.arrays import Floats, Integers
 from distmmcem.model.dense import invert_all
 from distmmcem.model.parameters import Parameters
+from distmmcem.model.terms.categorical import TABLE
 
 _MOST_PAIRS = 45
 _LEAST_NOISE = 0.01  # EM would be slow to revive noise that the old fit had no use for
@@ -15,6 +19,8 @@ _LEAST_NOISE = 0.01  # EM would be slow to revive noise that the old fit had no 
 
 def split(parameters: Parameters, g: int, scale: Floats, axis: int = 0, shift: float = 0.8) -> Parameters:
     """Two halves of component g, side by side along its longest axis or, by `axis`, a shorter one."""
+    if not len(scale):
+        return peel(parameters, g)
     direction = np.linalg.eigh(parameters.covariances[g] / np.outer(scale, scale))[1][:, -1 - axis % len(scale)]
     direction = direction * np.copysign(1, direction @ np.sqrt(np.arange(2, len(scale) + 2))) / scale
     return split_along(parameters, g, direction, shift)
@@ -39,14 +45,21 @@ def peel(parameters: Parameters, g: int) -> Parameters:
     return replaced(parameters, [g], layers)
 
 
-def add(parameters: Parameters, mean: Floats, weight: float) -> Parameters:
+def add(parameters: Parameters, mean: Floats, weight: float, tables: Mapping[str, Floats] | None = None) -> Parameters:
     """One more component, at `mean`, with the average covariance."""
-    return replaced(parameters, [], Parameters(np.array([weight]), mean[None], parameters.average_covariance[None]))
+    new = Parameters(np.array([weight]), mean[None], parameters.average_covariance[None], tables or {})
+    return replaced(parameters, [], new)
 
 
 def pooled(first: Parameters, second: Parameters) -> Parameters:
     """The components of both, at half their weights."""
-    return replaced(first, [], Parameters(second.weights, second.means, second.covariances))
+    return replaced(first, [], of_gaussians(second))
+
+
+def of_gaussians(parameters: Parameters) -> Parameters:
+    """With their levels, which are as much a part of them as their means, and without what other terms have."""
+    tables = {name: table[: len(parameters.means)] for name, table in parameters.tables.items() if name == TABLE}
+    return Parameters(parameters.weights, parameters.means, parameters.covariances, tables)
 
 
 def merges(parameters: Parameters, count: int) -> list[Parameters]:
@@ -58,31 +71,41 @@ def merges(parameters: Parameters, count: int) -> list[Parameters]:
 def cheapest_pairs(parameters: Parameters, count: int) -> tuple[Integers, Parameters]:
     """By the bound of Runnalls (2007): (count, 2) components, and a component for each union."""
     weights, means, covariances = parameters.weights, parameters.means, parameters.covariances
+    tables = of_gaussians(parameters).tables
     g, h = np.triu_indices(len(weights), 1)
     if len(g) > _MOST_PAIRS:
         gaps = ((means[g] - means[h]) ** 2 / parameters.average_covariance.diagonal()).sum(axis=1)
+        gaps += sum(2 * ((table[g] - table[h]) ** 2).sum(axis=1) for table in tables.values())
         nearest = np.argsort(gaps, kind="stable")[:_MOST_PAIRS]
         g, h = g[nearest], h[nearest]
     totals, gaps = weights[g] + weights[h], means[h] - means[g]
     share = (weights[h] / totals)[:, None, None]
     joined = (1 - share) * covariances[g] + share * (covariances[h] + (1 - share) * gaps[:, :, None] * gaps[:, None])
     joined *= 1 + 1e-9 * np.eye(means.shape[1])  # stays invertible however far apart the two are
-    unions = Parameters(totals, means[g] + share[:, 0] * gaps, joined)
+    levels = {name: table[g] + share[:, 0] * (table[h] - table[g]) for name, table in tables.items()}
+    unions = Parameters(totals, means[g] + share[:, 0] * gaps, joined, levels)
 
-    own = weights * invert_all(covariances)[1]
-    losses = totals * invert_all(joined)[1] - own[g] - own[h]
+    own = _entropies(of_gaussians(parameters))
+    losses = _entropies(unions) - own[g] - own[h]
     cheapest = np.argsort(losses.round(9), kind="stable")[:count]
     return np.column_stack([g, h])[cheapest], unions.reordered(cheapest)
 
 
+def _entropies(parameters: Parameters) -> Floats:
+    """Twice each component's, up to a constant, times its weight."""
+    of_levels = sum(entr(table).sum(axis=1) for table in parameters.tables.values())
+    return np.asarray(parameters.weights * (invert_all(parameters.covariances)[1] + 2 * of_levels))
+
+
 def replaced(parameters: Parameters, gone: list[int], new: Parameters) -> Parameters:
-    """In the terms' tables, the `new` components have the average of those that are `gone`, or else of all."""
+    """In tables that they lack, the `new` components have the average of those that are `gone`, or else of all."""
     size = len(parameters.means)
     kept, parents = [g for g in range(size) if g not in gone], gone or slice(size)
     tables = {}
     for name, table in parameters.tables.items():
         inherited = np.average(table[parents], axis=0, weights=parameters.proportions[parents])
-        tables[name] = np.vstack([table[kept], np.tile(inherited, (len(new.weights), 1)), table[size:]])
+        own = new.tables.get(name, np.tile(inherited, (len(new.weights), 1)))
+        tables[name] = np.vstack([table[kept], own, table[size:]])
     weights, extra = (
         np.append(parameters.weights[kept], new.weights),
         parameters.proportions[size:].clip(_LEAST_NOISE, 0.5),

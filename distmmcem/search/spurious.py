@@ -33,11 +33,12 @@ def find_flaw(result: Update, n_rows: float) -> Flaw:
 
 
 def find_twins(parameters: Parameters) -> tuple[int, int] | None:
-    """Two components that are all but the same Gaussian."""
+    """Two components that are all but the same."""
     means, spreads = parameters.means, np.sqrt(parameters.covariances.diagonal(0, 1, 2))
     for g in range(1, len(means)):
         for h in np.flatnonzero((np.abs(means[:g] - means[g]) < _TWINS * spreads[g]).all(axis=1)).tolist():
             gap = parameters.covariances[h] - parameters.covariances[g]
-            if (np.abs(gap) < _TWINS * np.outer(spreads[g], spreads[g])).all():
+            alike = all((np.abs(table[h] - table[g]) < _TWINS / 2).all() for table in parameters.tables.values())
+            if alike and (np.abs(gap) < _TWINS * np.outer(spreads[g], spreads[g])).all():
                 return h, g
     return None

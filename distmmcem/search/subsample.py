@@ -20,6 +20,7 @@ from distmmcem.kernels.outputs import RowOutputs, describe_rows
 from distmmcem.kernels.packing import pack
 from distmmcem.model.criteria import Score
 from distmmcem.model.floor import Floor
+from distmmcem.model.marks import NO_MARKS, Marks
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.statistics import Statistics
 from distmmcem.search.spurious import Flaw, find_flaw
@@ -32,12 +33,19 @@ _LEAST_CELLS_FOR_THREADS = 8_000  # below that, the time goes to Python and thre
 
 class Subsample:
     def __init__(
-        self, cells: Floats, weights: Floats, floor: Floor, labels: Integers | None = None, whole: bool = False
+        self,
+        cells: Floats,
+        weights: Floats,
+        floor: Floor,
+        labels: Integers | None = None,
+        whole: bool = False,
+        marks: Marks = NO_MARKS,
     ) -> None:
         """`whole` says that these are all the rows of the table."""
         self.cells, self.weights, self.floor, self.whole = cells, weights, floor, whole
         self.labels = np.full(len(cells), -1) if labels is None else labels
-        self._tiles = pack(cells, weights, labels=labels if self.labels.max(initial=-1) >= 0 else None)
+        self.marks = marks
+        self._tiles = pack(cells, weights, 0, labels if self.labels.max(initial=-1) >= 0 else None, marks)
         self._local = threading.local()
         # For a sample, Kish's effective size. The weights of a whole table are frequencies.
         self.size = float(max(weights.sum(), len(weights)) if whole else weights.sum() ** 2 / (weights @ weights))
@@ -45,7 +53,7 @@ class Subsample:
 
     @classmethod
     def of(cls, sample: Sample, floor: Floor, whole: bool = False) -> "Subsample":
-        return cls(sample.cells, sample.weigh(sample), floor, sample.labels, whole)
+        return cls(sample.cells, sample.weigh(sample), floor, sample.labels, whole, sample.marks)
 
     @property
     def unit(self) -> float:
@@ -72,7 +80,7 @@ class Subsample:
 
     def describe(self, run: Run, fill: bool = False) -> RowOutputs:
         mixture = mixture_of(run.settings.family, run.result.parameters)
-        return describe_rows(self.cells, mixture, posteriors=True, fill=fill, labels=self.labels)
+        return describe_rows(self.cells, mixture, posteriors=True, fill=fill, labels=self.labels, marks=self.marks)
 
     def flaw(self, run: Run) -> Flaw:
         return find_flaw(run.result, self.size)
@@ -98,7 +106,8 @@ class Subsample:
         lacking = weights * (due[classes] / np.bincount(classes, weights)[classes] - 1)
         if not (short := lacking > 0).any():
             return None
-        return Subsample(self.cells[known[short]], lacking[short], self.floor, classes[short], whole=True)
+        rows = known[short]
+        return Subsample(self.cells[rows], lacking[short], self.floor, classes[short], True, self.marks[rows])
 
     def _evaluate(self, steps: Sequence[EStep]) -> list[Statistics]:
         if not hasattr(self._local, "runner"):

@@ -1,20 +1,62 @@
 """The directions that best separate the clusters (Scrucca, 2010)."""
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from distmmcem.analysis.clusters.grouping import Clusters
+from distmmcem.analysis.clusters.profile import feature_labels
 from distmmcem.common.arrays import Floats
+from distmmcem.fitting.fit import Fit
+from distmmcem.imputation.levels import level_probabilities
+from distmmcem.kernels.outputs import describe_rows
+from distmmcem.model.encoding import Encoding
+from distmmcem.model.marks import Marks
+from distmmcem.model.parameters import Parameters
+from distmmcem.model.terms.categorical import TABLE
 
 _TIE_BREAK = 1e-6
 
 
+def features(clusters: Clusters, cells: Floats, marks: Marks) -> tuple[Floats, list[str]]:
+    """The rows completed, on the columns' scales and with the indicators of levels, and what to call each of those."""
+    encoding, kept = clusters.fit.encoding, _free_features(clusters.fit.encoding)
+    found = describe_rows(cells, clusters.mixture, posteriors=True, fill=True, marks=marks)
+    names = list(map(str, feature_labels(encoding)))
+    if marks.codes is None:
+        return found.filled, names
+    indicators = encoding.indicators(marks.codes)
+    expected = np.where(np.isnan(indicators), level_probabilities(found.posteriors, clusters.mixture), indicators)
+    return np.hstack([found.filled, expected])[:, kept], [names[j] for j in kept]
+
+
+def _free_features(encoding: Encoding) -> list[int]:
+    """A column's first level follows from its others."""
+    first = len(encoding.numeric)
+    others = [first + k for own in encoding.level_slices.values() for k in range(own.start + 1, own.stop)]
+    return [*range(first), *others]
+
+
+def _moments_of_features(fit: Fit) -> Parameters:
+    parameters, encoding = fit.parameters, fit.encoding
+    if not encoding.levels:
+        return parameters
+    table, kept = parameters.of_gaussians()[TABLE], _free_features(encoding)
+    covariances = [
+        block_diag(covariance, *(np.diag(p[own]) - np.outer(p[own], p[own]) for own in encoding.level_slices.values()))
+        for covariance, p in zip(parameters.covariances, table, strict=True)
+    ]
+    return Parameters(
+        parameters.weights, np.hstack([parameters.means, table])[:, kept], np.array(covariances)[:, kept][:, :, kept]
+    )
+
+
 def coordinates(clusters: Clusters, filled: Floats) -> Floats:
-    """(n, 2) of complete rows, in standard deviations; (n, 1) for one column.
+    """(n, 2) from the rows' `features`, in standard deviations; (n, 1) from one.
 
     The directions are those in which the clusters' means differ most for the total variance. Where the means leave
     that open, as two do, the covariances decide. One cluster gets the principal components of its correlations.
     """
-    parameters, n_clusters = clusters.fit.parameters, len(clusters.groups)
+    parameters, n_clusters = _moments_of_features(clusters.fit), len(clusters.groups)
     weights = parameters.weights / parameters.weights.sum()
     centre = weights @ parameters.means
     deviations = parameters.means - centre

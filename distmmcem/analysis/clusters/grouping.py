@@ -11,13 +11,15 @@ import numpy as np
 from distmmcem.analysis.prediction import Prediction
 from distmmcem.common.arrays import Cells, Floats, Integers
 from distmmcem.engine.batches import Block
-from distmmcem.engine.blocks import open_blocks
-from distmmcem.engine.rows import Rows
+from distmmcem.engine.blocks import open_blocks, side_by_side
+from distmmcem.engine.rows import Rows, encoding_of, stored_cells
 from distmmcem.engine.rowwise import require_finite
 from distmmcem.fitting.fit import Fit
 from distmmcem.io.table import RowSource, Table
 from distmmcem.kernels.outputs import describe_rows
 from distmmcem.kernels.workspace import Mixture
+from distmmcem.model.encoding import Encoding
+from distmmcem.model.marks import Marks
 
 Groups = tuple[tuple[int, ...], ...]
 _PIECE_CELLS = 2**20
@@ -27,6 +29,7 @@ class Piece(NamedTuple):
     """Some rows. One that the model has nothing to say about has no weight."""
 
     cells: Cells
+    marks: Marks
     weights: Floats
     posteriors: Floats  # (n, clusters)
     beside: Floats  # (n, q): further columns
@@ -70,8 +73,8 @@ class Clusters:
     def mixture(self) -> Mixture:
         return Prediction.of(self.fit, Table(np.empty((0, self.fit.n_columns)))).mixture
 
-    def posteriors(self, cells: Cells) -> Floats:
-        return describe_rows(cells, self.mixture, posteriors=True).posteriors @ self.membership
+    def posteriors(self, cells: Cells, marks: Marks) -> Floats:
+        return describe_rows(cells, self.mixture, posteriors=True, marks=marks).posteriors @ self.membership
 
     def prediction(self, table: Table) -> Prediction:
         starts = np.cumsum([0, *map(len, self.groups)])[: len(self.labels)]
@@ -79,12 +82,13 @@ class Clusters:
         whole = Prediction.of(self.fit, table)
         return replace(whole, parameters=parameters, group_starts=starts, group_labels=self.labels)
 
-    def total(self, rows: Rows, summand: Summand, with_others: RowSource | None = None) -> tuple[Floats, ...]:
-        """One pass. `with_others` are the table's cells, and after them the columns for `Piece.beside`."""
+    def total(self, rows: Rows, summand: Summand, others: RowSource | None = None) -> tuple[Floats, ...]:
+        """One pass. The `others` are the columns for `Piece.beside`."""
         table = rows.table
         empty_rows_count = self.mixture.models_holes and not table.layout.gridded
-        job = _Job(self.mixture, self.membership, tuple(table.labels), empty_rows_count)
-        with open_blocks(table.cells if with_others is None else with_others, rows.weights) as blocks:
+        job = _Job(self.mixture, self.membership, encoding_of(table, self.fit.encoding), empty_rows_count)
+        cells = stored_cells(table)
+        with open_blocks(cells if others is None else side_by_side(cells, others), rows.weights) as blocks:
             return blocks.map(partial(job, summand), 4 * self.mixture.covariances.nbytes).merge().values
 
 
@@ -100,22 +104,24 @@ class _Sums:
 class _Job:
     mixture: Mixture
     membership: Floats
-    names: tuple[object, ...]
+    encoding: Encoding
     empty_rows_count: bool
 
     def __call__(self, summand: Summand, block: Block) -> _Sums:
         length = max(_PIECE_CELLS // (block.cells.shape[1] + len(self.membership)), 256)
         parts = (slice(first, first + length) for first in range(0, max(len(block.cells), 1), length))
-        return reduce(operator.add, (_Sums(summand(self._piece(block.cells[k], block.weights[k]))) for k in parts))
+        return reduce(operator.add, (_Sums(summand(self._piece(block, part))) for part in parts))
 
-    def _piece(self, values: Cells, weights: Floats) -> Piece:
-        if not weights.all():
-            values, weights = values[weights > 0], weights[weights > 0]
-        cells, beside = np.ascontiguousarray(values[:, : len(self.names)]), values[:, len(self.names) :]
-        require_finite(self.names, cells)
-        posteriors = describe_rows(cells, self.mixture, posteriors=True).posteriors @ self.membership
-        counts = self.empty_rows_count | ~np.isnan(cells).all(axis=1)
-        return Piece(cells, weights * counts, posteriors, beside.astype(np.float64))
+    def _piece(self, block: Block, part: slice) -> Piece:
+        width, weights = len(self.encoding.labels) + len(self.encoding.flagged), block.weights[part]
+        used, beside = weights > 0, block.cells[part, width:]
+        cells, marks = self.encoding.read(block.cells[part, :width], block.first_row + part.start, used)
+        if not used.all():
+            cells, marks, weights, beside = cells[used], marks[used], weights[used], beside[used]
+        require_finite(self.encoding.numeric_labels, cells := np.ascontiguousarray(cells))
+        posteriors = describe_rows(cells, self.mixture, posteriors=True, marks=marks).posteriors @ self.membership
+        counts = self.empty_rows_count | ~np.isnan(cells).all(axis=1) | marks.has_level
+        return Piece(cells, marks, weights * counts, posteriors, beside.astype(np.float64))
 
 
 def assignments(posteriors: Floats, weights: Floats) -> Floats:

@@ -42,6 +42,11 @@ _BUDGET = Budget(4, 100)
 
 def likelihood_ratio_table(rows: Rows, largest: Settings, sizes: list[int], count: int, seed: int) -> pd.DataFrame:
     """`largest` has one component more than the last of the `sizes`. Its fit says whether the values need steps."""
+    if not rows.encoding.is_plain:
+        raise ValueError(
+            "The test simulates Gaussian columns, and this table has categorical or censored ones. Leave those out, or "
+            "compare by BIC with select_model."
+        )
     cells = _rows_to_test(rows, seed)
     current_progress().stage("Fitting")
     with silently():

@@ -13,11 +13,14 @@ from scipy.special import entr
 from distmmcem.analysis.clusters.grouping import Clusters, Groups
 from distmmcem.analysis.clusters.samples import EvenSample
 from distmmcem.common.arrays import Floats
+from distmmcem.engine.rowwise import RowBlock
 from distmmcem.fitting.fit import Fit
 from distmmcem.fitting.run import mixture_of
+from distmmcem.imputation.levels import with_drawn_levels
 from distmmcem.kernels.imputations import sample_missing
 from distmmcem.kernels.outputs import describe_rows
 from distmmcem.kernels.simd.streams import Purpose, stream_key
+from distmmcem.model.marks import Marks
 
 SEPARATE = 0.25
 """Clusters overlap if joining them saves more entropy than this for each row of the smaller. Two equal Gaussians do
@@ -80,12 +83,22 @@ def chosen(levels: list[Level], n_clusters: int | None = None) -> Level:
 
 def _of_completed_rows(fit: Fit, sample: EvenSample) -> tuple[Floats, Floats]:
     """The posteriors (K, n) by the values alone, and the rows' weights."""
-    cells, weights = sample.cells, sample.weights
-    if np.isnan(cells).any():
+    cells, weights, marks, mixture = sample.cells, sample.weights, sample.marks, Clusters.of(fit).mixture
+    if sample.incomplete.any():
         n_copies = max(min(_FEWEST_ROWS, most_rows(len(fit.parameters.means))) // len(cells), 1)
         keys = [stream_key(fit.seed, Purpose.IMPUTATIONS, index) for index in range(n_copies)]
-        copies = sample_missing(cells, 0, [Clusters.of(fit).mixture], keys, None)
-        cells, weights = copies.reshape(-1, cells.shape[1]), weights.repeat(n_copies) / n_copies
+        drawn = [with_drawn_levels(RowBlock(cells, 0, None), marks, mixture, key) for key in keys]
+        if marks.codes is None:
+            copies = list(sample_missing(cells, 0, [mixture], keys, marks=marks).swapaxes(0, 1))
+        else:
+            copies = [
+                sample_missing(cells, 0, [mixture], [k], marks=own)[:, 0] for k, own in zip(keys, drawn, strict=True)
+            ]
+        cells, marks, weights = (
+            np.vstack(copies),
+            Marks(Marks.joined(drawn).codes),
+            np.tile(weights, n_copies) / n_copies,
+        )
     family = replace(fit.family, terms=tuple(term for term in fit.family.terms if not term.models_holes))
-    posteriors = describe_rows(cells, mixture_of(family, fit.parameters), posteriors=True).posteriors
+    posteriors = describe_rows(cells, mixture_of(family, fit.parameters), posteriors=True, marks=marks).posteriors
     return np.ascontiguousarray(posteriors.T), weights

@@ -18,7 +18,6 @@ from distmmcem.analysis.clusters.samples import MOST_RESAMPLED, EvenSample
 from distmmcem.common.arrays import Floats
 from distmmcem.common.blas import one_blas_thread
 from distmmcem.common.progress import current_progress
-from distmmcem.engine.blocks import side_by_side
 from distmmcem.engine.rows import Rows
 from distmmcem.engine.rowwise import require_finite
 from distmmcem.errors import DataWarning, DegenerateFitWarning, listed, warn
@@ -43,9 +42,10 @@ def outcomes(clusters: Clusters, rows: Rows, others: Table) -> pd.DataFrame:
             "its test means nothing. Use profile for those.",
             DataWarning,
         )
-    both = side_by_side(rows.table.cells, others.cells)
+    if others.levels or others.sides:
+        raise ValueError("Outcomes must be plain numbers. Give a category as columns of 0 and 1, and no '<' or '>'.")
     current_progress().stage("Summing the outcomes")
-    crossed, sums = clusters.total(rows, partial(_equations, tuple(names)), both)
+    crossed, sums = clusters.total(rows, partial(_equations, tuple(names)), others.cells)
     counts = crossed.sum(axis=2)
     if len(empty := np.argwhere(counts[:, :size] == 0)):
         raise ValueError(
@@ -58,7 +58,7 @@ def outcomes(clusters: Clusters, rows: Rows, others: Table) -> pd.DataFrame:
     means = np.einsum("qkl,ql->qk", inverses, sums)
 
     survey = fit.settings.weight_kind == "survey"
-    (squares,) = clusters.total(rows, partial(_squared_residuals, means, survey), both)
+    (squares,) = clusters.total(rows, partial(_squared_residuals, means, survey), others.cells)
     covariances = (inverses * squares[:, None]) @ inverses.mT + _from_parameters(clusters, rows, means)
     p_values = [_wald(mean[:size], each[:size, :size]) for mean, each in zip(means, covariances, strict=True)]
     return pd.DataFrame(
@@ -93,11 +93,14 @@ def _from_parameters(clusters: Clusters, rows: Rows, means: Floats) -> Floats:
         return np.zeros((len(means), size, size))
     sample = EvenSample.of(fit, rows, MOST_RESAMPLED)
     current_progress().stage("Allowing for the error of the fit")
-    posteriors = clusters.posteriors(sample.cells)
+    posteriors = clusters.posteriors(sample.cells, sample.marks)
     assigned = assignments(posteriors, sample.weights).T
     with one_blas_thread():
         refits = fit.bootstrap.parameters if fit.bootstrap else list(_refits(fit, sample))
-        each = [assigned @ replace(clusters, fit=replace(fit, parameters=p)).posteriors(sample.cells) for p in refits]
+        each = [
+            assigned @ replace(clusters, fit=replace(fit, parameters=p)).posteriors(sample.cells, sample.marks)
+            for p in refits
+        ]
     if len(each) < (2 if fit.bootstrap else _N_REFITS / 2):
         warn(
             "A component collapses in most refits to resampled rows, so these standard errors take the parameters as "
@@ -117,7 +120,9 @@ def _refits(fit: Fit, sample: EvenSample) -> Iterator[Parameters]:
     settings = replace(fit.settings, method="exact", patience=1, tol=0.01 / sample.n_resampled, max_iter=_MOST_STEPS)
     for number in range(_N_REFITS):
         drawn = sample.resampled(generator_for(Purpose.RESAMPLING, fit.seed, number))
-        rows = Subsample(drawn.cells, drawn.weights * fit.score.n_rows / sample.n_resampled, floor, whole=True)
+        rows = Subsample(
+            drawn.cells, drawn.weights * fit.score.n_rows / sample.n_resampled, floor, whole=True, marks=drawn.marks
+        )
         result = rows.advance(Run.starting_at(fit.parameters, settings, thorough=False), 2 * _MOST_STEPS).result
         if not result.degenerate:
             yield result.parameters

@@ -1,7 +1,7 @@
 """Each cluster's size, and each column's mean, spread and observed share in it, in one pass.
 
 The moments are the E-step's: a missing cell enters with its conditional mean and variance. Means of the observed cells
-alone would be biased wherever the holes depend on other columns.
+alone would be biased wherever the holes depend on other columns. A level counts as a column of 0 and 1.
 """
 
 from functools import partial
@@ -12,19 +12,29 @@ import pandas as pd
 from distmmcem.analysis.clusters.grouping import Clusters, Piece, require_rows
 from distmmcem.common.arrays import Floats
 from distmmcem.common.progress import current_progress
-from distmmcem.engine.rows import Rows
+from distmmcem.engine.rows import Rows, encoding_of
+from distmmcem.imputation.levels import level_probabilities
 from distmmcem.kernels.estep import EStep, Sampler
+from distmmcem.kernels.outputs import describe_rows
 from distmmcem.kernels.packing import pack
 from distmmcem.kernels.workspace import Mixture
+from distmmcem.model.encoding import Encoding
+from distmmcem.model.marks import NO_LEVEL
+
+_NEGLIGIBLE = 1e-12  # a posterior
 
 
 def profile(clusters: Clusters, rows: Rows) -> pd.DataFrame:
     """A row for each column and cluster, the most telling column first."""
     current_progress().stage("Describing the clusters")
-    mixture, membership = clusters.mixture, clusters.membership
-    counts, first, second, observed, sure, assigned = clusters.total(rows, partial(_sums, mixture))
+    mixture, membership, encoding = (
+        clusters.mixture,
+        clusters.membership,
+        encoding_of(rows.table, clusters.fit.encoding),
+    )
+    counts, first, second, observed, sure, assigned = clusters.total(rows, partial(_sums, mixture, encoding))
     require_rows(counts.sum())
-    centres = np.vstack([mixture.means, *[mixture.box.sum(axis=0) / 2] * bool(len(mixture.box))])
+    centres, shown = _centres(mixture, encoding), np.array(_shown(encoding))
     shifts = _ratio(first, counts[:, None], 0.0)
     own_means, own_variances = centres + shifts, (_ratio(second, counts[:, None], 0.0) - shifts**2).clip(0)
 
@@ -34,7 +44,7 @@ def profile(clusters: Clusters, rows: Rows) -> pd.DataFrame:
     separation = _ratio(sizes / sizes.sum() @ np.nan_to_num(means - centre) ** 2, variance, 0.0)
     values = {
         "cluster": clusters.labels[:, None],
-        "column": np.array(list(rows.table.labels), object),
+        "column": np.array(feature_labels(encoding), object),
         "size": sizes[:, None],
         "share": sizes[:, None] / sizes.sum(),
         "certainty": _ratio(sure, assigned)[:, None],
@@ -45,19 +55,70 @@ def profile(clusters: Clusters, rows: Rows) -> pd.DataFrame:
         "scaled_spread": np.sqrt(_ratio(variances, variance, 0.0)),
         "separation": separation,
     }
-    order = np.argsort(-separation.round(9), kind="stable")
+    order = shown[np.argsort(-separation[shown].round(9), kind="stable")]
     return pd.DataFrame({name: np.broadcast_to(each, means.shape).T[order].ravel() for name, each in values.items()})
 
 
-def _sums(mixture: Mixture, piece: Piece) -> tuple[Floats, ...]:
-    found, holes = EStep(mixture, Sampler())(pack(piece.cells, piece.weights)), np.isnan(piece.cells)
-    first, second = found.first, found.second.diagonal(0, 1, 2)
+def feature_labels(encoding: Encoding) -> list[str | int]:
+    """The numeric columns, and then every level."""
+    levels = [f"{encoding.labels[j]} = {level}" for j, own in encoding.levels.items() for level in own]
+    return [*encoding.numeric_labels, *levels]
+
+
+def _shown(encoding: Encoding) -> list[int]:
+    """Of two levels, the second says it all."""
+    first = len(encoding.numeric)
+    spare = {first + own.start for own in encoding.level_slices.values() if own.stop - own.start == 2}
+    return [j for j in range(len(feature_labels(encoding))) if j not in spare]
+
+
+def _centres(mixture: Mixture, encoding: Encoding) -> Floats:
+    """(K, features): about which the moments are taken."""
+    centres = np.vstack([mixture.means, *[mixture.box.sum(axis=0) / 2] * bool(len(mixture.box))])
+    numbers = centres if encoding.scales is None else encoding.scales.backward(centres)
+    return np.hstack([numbers, np.zeros((len(centres), mixture.level_terms.shape[1]))])
+
+
+def _sums(mixture: Mixture, encoding: Encoding, piece: Piece) -> tuple[Floats, ...]:
+    found = EStep(mixture, Sampler())(pack(piece.cells, piece.weights, marks=piece.marks))
+    first, second, holes = found.first, found.second.diagonal(0, 1, 2), np.isnan(piece.cells)
     shares, assigned = piece.posteriors * piece.weights[:, None], piece.assigned
-    if len(mixture.box):  # the noise, about the middle of its box
+    if encoding.scales is not None:
+        first, second = _in_own_units(mixture, encoding, piece)
+    elif len(mixture.box):  # the noise, about the middle of its box
         deviations = np.where(holes, 0.0, piece.cells - mixture.box.mean(axis=0))
         squares = np.where(holes, np.ptp(mixture.box, axis=0) ** 2 / 12, deviations**2)
         first, second = np.vstack([first, shares[:, -1] @ deviations]), np.vstack([second, shares[:, -1] @ squares])
-    return found.weights, first, second, shares.T @ ~holes, (assigned * piece.posteriors).sum(0), assigned.sum(0)
+    observed = [shares.T @ ~holes]
+    if (codes := piece.marks.codes) is not None:
+        counts, table = found.levels.copy(), level_probabilities(np.eye(len(first)), mixture)
+        for j, own in enumerate(encoding.level_slices.values()):
+            counts[:, own] += (found.weights - counts[:, own].sum(axis=1))[:, None] * table[:, own]
+            observed += [(shares.T @ (codes[:, [j]] != NO_LEVEL)).repeat(own.stop - own.start, axis=1)]
+        first, second = np.hstack([first, counts]), np.hstack([second, counts])
+    return found.weights, first, second, np.hstack(observed), (assigned * piece.posteriors).sum(0), assigned.sum(0)
+
+
+def _in_own_units(mixture: Mixture, encoding: Encoding, piece: Piece) -> tuple[Floats, Floats]:
+    """Each component's moments, from the rows as it alone would fill them."""
+    cells, marks, scales = piece.cells, piece.marks, encoding.scales
+    assert scales is not None
+    unknown, values = np.isnan(cells) | marks.censored, scales.backward(np.asarray(cells, np.float64))
+    shares = describe_rows(cells, mixture, posteriors=True, marks=marks).posteriors * piece.weights[:, None]
+    sums = []
+    for g, centre in enumerate(_centres(mixture, encoding)[:, : cells.shape[1]]):
+        rows, means = unknown.any(axis=1) & (shares[:, g] > _NEGLIGIBLE * piece.weights), values.copy()
+        labels = np.full(rows.sum(), g)
+        found = describe_rows(
+            cells[rows], mixture, fill=True, deviations=True, labels=labels, marks=marks[rows], scales=scales
+        )
+        means[rows], variances = (
+            np.where(unknown[rows], found.filled, values[rows]),
+            shares[rows, g] @ found.deviations**2,
+        )
+        deviations = np.nan_to_num(means - centre)
+        sums.append([shares[:, g] @ deviations, shares[:, g] @ deviations**2 + variances])
+    return np.array(sums)[:, 0], np.array(sums)[:, 1]
 
 
 def _pooled(weights: Floats, means: Floats, variances: Floats) -> tuple[Floats, Floats]:

@@ -11,12 +11,12 @@ from distmmcem.analysis.clusters.grouping import Clusters
 from distmmcem.analysis.clusters.samples import MOST_RESAMPLED, EvenSample
 from distmmcem.common.arrays import Floats, Integers
 from distmmcem.common.progress import current_progress, silently
+from distmmcem.engine.batches import Block
 from distmmcem.engine.rows import Rows
 from distmmcem.errors import DataWarning, warn
 from distmmcem.fitting.fit import Fit
 from distmmcem.fitting.preparation import Execution
 from distmmcem.fitting.settings import Settings
-from distmmcem.io.table import Table
 from distmmcem.kernels.simd.streams import Purpose, generator_for
 from distmmcem.search.multistart import fit_rows
 
@@ -39,7 +39,7 @@ def stability(clusters: Clusters, rows: Rows, n_replicates: int, seed: int) -> "
         except ValueError as error:
             refusals.append(error)
             continue
-        before, after = (each.posteriors(drawn.cells).argmax(axis=1) for each in (clusters, again))
+        before, after = (each.posteriors(drawn.cells, drawn.marks).argmax(axis=1) for each in (clusters, again))
         indices.append(_best_jaccard(before, after, drawn.weights, len(clusters.labels)))
     if refusals:
         message = f"{len(refusals)} of {n_replicates} resampled tables could not be fitted. In the first: {refusals[0]}"
@@ -56,13 +56,15 @@ def _for_a_new_search(fit: Fit) -> Settings:
     options |= {
         f"{name}_init": None for name in ("weights", "means", "covariances") if name not in options.get("fixed", ())
     }
-    return Settings.of(options, fit.n_columns)
+    return Settings.of(options, fit.n_numeric)
 
 
 def _refitted(clusters: Clusters, drawn: EvenSample, settings: Settings, seed: int) -> Clusters:
     labels = drawn.labels if drawn.labels.max() >= 0 else None
     with silently(), warnings.catch_warnings(action="ignore", category=DataWarning):  # they would be of the half
-        rows = Rows(Table(drawn.cells, clusters.fit.columns), drawn.weights, labels)
+        rows = Rows.decoded(
+            Block(drawn.cells, drawn.weights, 0, labels, drawn.marks), clusters.fit.encoding, clusters.fit.columns
+        )
         again = Clusters.of(fit_rows(rows, settings, seed, Execution("auto", None)).fit)
     if not clusters.is_merged:
         return again

@@ -47,7 +47,7 @@ def _sample(
     for tile in tiles.chosen:
         kind, n_observed = load_tile(tiles, tile, side.values)
         whiten_tile(kind, n_observed, mixture, side)
-        find_posteriors(side.values, n_observed, tiles.labels, tile, mixture, side.resp)
+        find_posteriors(side.values, n_observed, tiles, tile, mixture, side.resp)
         for index in range(len(keys)):
             key = row_stream(keys[index], positions_of(tiles, tile))
             lanes(drawing.components)[index] = draw_component(branch(key, 0), side.resp)

@@ -108,11 +108,11 @@ def _accumulate(
         if n_observed == 0 and not any_lane(weight > 0.0):
             continue
         whiten_tile(kind if n_observed else MIXED, n_observed, mixture, side)
-        scores = find_posteriors(side.values, n_observed, tiles.labels, tile, mixture, side.resp)
+        scores = find_posteriors(side.values, n_observed, tiles, tile, mixture, side.resp)
         key = row_stream(sampler.key, positions_of(tiles, tile))
         if sampler.draws_labels:
             draw_labels(branch(key, 0), sampler.n_draws, side.resp, scratch.counts)
-        add_shares(side.values, weight, scores, side.resp, shares)
+        add_shares(tiles, tile, side.values, weight, scores, side.resp, mixture, shares)
 
         rows = scratch.rows[:n_observed]
         for g in range(len(mixture.means)):

@@ -44,8 +44,8 @@ def _describe(tiles: TileView, mixture: Mixture, side: ObservedSide, filling: _F
     for tile in tiles.chosen:
         kind, n_observed = load_tile(tiles, tile, side.values)
         whiten_tile(kind, n_observed, mixture, side)
-        log_density, _ = find_posteriors(side.values, n_observed, tiles.labels, tile, mixture, side.resp)
-        write_posteriors(tiles.offsets[tile], n_observed > 0 or mixture.models_holes, log_density, side.resp, out)
+        log_density, _ = find_posteriors(side.values, n_observed, tiles, tile, mixture, side.resp)
+        write_posteriors(tiles.offsets[tile], n_observed, mixture, log_density, side.resp, out)
         if not len(out.filled):
             continue
         for lane in range(WIDTH):

@@ -1,6 +1,8 @@
 """The options of the model. Each is a `Term` (see `base`) with a file of its own."""
 
 from distmmcem.model.terms.base import Term
+from distmmcem.model.terms.categorical import Categorical
+from distmmcem.model.terms.censored import Censored
 from distmmcem.model.terms.equal_weights import EqualWeights
 from distmmcem.model.terms.fixed import Fixed
 from distmmcem.model.terms.labels import Labels
@@ -8,9 +10,13 @@ from distmmcem.model.terms.missingness import Missingness
 from distmmcem.model.terms.noise import Noise
 from distmmcem.model.terms.prior import Prior
 from distmmcem.model.terms.resolution import Resolution
+from distmmcem.model.terms.scaled import Scaled
 from distmmcem.model.terms.weak_prior import WeakPrior
 
 TERMS: tuple[type[Term], ...] = (
+    Categorical,
+    Scaled,
+    Censored,
     Missingness,
     Labels,
     Resolution,

@@ -9,8 +9,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Self
 
-from distmmcem.common.arrays import Floats, Json
+from distmmcem.common.arrays import Floats, Integers, Json
 from distmmcem.model.covariance import CovarianceModel
+from distmmcem.model.encoding import Encoding
 from distmmcem.model.floor import Floor
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.statistics import Moments, Statistics
@@ -20,7 +21,8 @@ from distmmcem.model.statistics import Moments, Statistics
 class DataFacts:
     """What terms may take from the table. A fit sees the table from `origin`, and so do the other fields."""
 
-    columns: tuple[str, ...]  # their names, or else their numbers
+    encoding: Encoding
+    columns: tuple[str, ...]  # the names of the d numeric ones, or else their numbers
     origin: Floats  # (d,)
     lowest: Floats  # (d,)
     highest: Floats  # (d,)
@@ -31,6 +33,11 @@ class DataFacts:
     """One Gaussian's mean and covariance, diagonal or not. It costs passes."""
 
 
+class LevelTerms(NamedTuple):
+    values: Floats  # (K, all levels): for an observed categorical cell
+    starts: Integers  # (c + 1,): where each column's levels begin, and the end
+
+
 class LogDensity(NamedTuple):
     """What is added to the components' log densities, in the few forms that the kernels know."""
 
@@ -39,6 +46,7 @@ class LogDensity(NamedTuple):
     box: Floats | None = None  # (2, d): the corners between which the last component is uniform, if it is no Gaussian
     by_label: bool = False  # a row whose component is known belongs to no other
     models_holes: bool = False  # see `Term.models_holes`
+    by_level: LevelTerms | None = None
 
     def plus(self, other: "LogDensity") -> "LogDensity":
         return LogDensity(
@@ -47,6 +55,7 @@ class LogDensity(NamedTuple):
             other.box if self.box is None else self.box,
             self.by_label or other.by_label,
             self.models_holes or other.models_holes,
+            self.by_level or other.by_level,
         )
 
 
@@ -64,7 +73,7 @@ class Term:
     defaults: ClassVar[Json] = {}
     """Its arguments of the estimator, with the values at which it is off. Files leave those out."""
     tables: ClassVar[Mapping[str, str]] = {}
-    """Its keys in `Parameters.tables`, each (K, d) probabilities, with what a summary calls an entry."""
+    """Its keys in `Parameters.tables`, each with K rows of probabilities, and what a summary calls an entry."""
     keeps_order: ClassVar[bool] = False
     """Whether it tells the components apart, so that they are not sorted at the end."""
     models_holes: ClassVar[bool] = False
@@ -88,6 +97,13 @@ class Term:
     def shifted(self, offset: Floats) -> Self:
         """For the same data plus `offset`."""
         return self
+
+    def encoded(self, encoding: Encoding) -> Encoding:
+        """With its part in how a table's columns are read."""
+        return encoding
+
+    def table_width(self, n_columns: int) -> int:
+        return n_columns
 
     # The E-step
 

@@ -46,6 +46,11 @@ class Missingness(Term):
         return {"missingness": self.kind}
 
     def for_data(self, facts: DataFacts, covariance: CovarianceModel, n_components: int) -> Self:
+        if not facts.columns:
+            raise ValueError(
+                f"missingness={self.kind!r} models the holes of numeric columns, and the table has none. To let a "
+                "hole in a categorical column count, give it a level of its own."
+            )
         return replace(self, repeats=tuple(j for j, first in enumerate(facts.hole_groups) if first != j))
 
     def log_density(self, parameters: Parameters) -> LogDensity:

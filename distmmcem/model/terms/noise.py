@@ -38,6 +38,11 @@ class Noise(ExtraComponent):
         return {"noise": True}
 
     def for_data(self, facts: DataFacts, covariance: CovarianceModel, n_components: int) -> Self:
+        if facts.encoding.censors or not facts.columns:
+            raise ValueError(
+                "noise=True is uniform over the range of the numeric columns. It needs one such column, and has no "
+                "place for values past a detection limit. Leave it out."
+            )
         return replace(self, box=np.stack([facts.lowest, facts.highest]))
 
     def shifted(self, offset: Floats) -> Self:

@@ -12,6 +12,7 @@ on one value then scores 0.84 / h, less than the 1 / h that all of the value's p
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import ClassVar, Self
 
 import numpy as np
@@ -60,14 +61,26 @@ class Resolution(Term):
     def for_data(self, facts: DataFacts, covariance: CovarianceModel, n_components: int) -> Self | None:
         if isinstance(self.given, str):
             return None
-        if not isinstance(self.given, dict):
-            return replace(self, steps=np.full(len(facts.columns), self.given or 0.0))
+        steps = (
+            self._steps_by_name(facts)
+            if isinstance(self.given, dict)
+            else np.full(len(facts.columns), self.given or 0.0)
+        )
+        if (scales := facts.encoding.scales) and (bent := list(compress(facts.columns, scales.bent & (steps > 0)))):
+            raise ValueError(
+                f"Column {listed(bent)} has a step and a scale, on which its steps would not be of one size. Leave it "
+                "out of resolution= or of scales=."
+            )
+        return replace(self, steps=steps)
+
+    def _steps_by_name(self, facts: DataFacts) -> Floats:
+        assert isinstance(self.given, dict)
         if unknown := [name for name in self.given if name not in facts.columns]:
             raise ValueError(
                 f"resolution names {listed(unknown)}, which the data does not have. Choose from "
                 f"{listed(facts.columns)}."
             )
-        return replace(self, steps=np.array([self.given.get(name, 0.0) for name in facts.columns]))
+        return np.array([self.given.get(name, 0.0) for name in facts.columns])
 
     def log_density(self, parameters: Parameters) -> LogDensity:
         if self.given is None:
