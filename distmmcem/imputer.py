@@ -29,6 +29,7 @@ from distmmcem.interface import automatic
 from distmmcem.interface.arguments import Columns, Limits, ScaleNames, Steps, rows_of, table_for, table_to_fit
 from distmmcem.interface.attributes import fit_of
 from distmmcem.io.codes import Codes
+from distmmcem.io.levels import as_frame
 from distmmcem.io.table import Layout, Table
 from distmmcem.io.write.staging import PathLike
 from distmmcem.model.domain import Domain
@@ -151,7 +152,13 @@ class GaussianMixtureImputer(OneToOneFeatureMixin, TransformerMixin, GaussianMix
             plain = replace(table, layout=_Undressed(table.layout.gridded))
             values = self._imputation_of(plain, None, "auto", use_bootstrap=False).means()
         wanted = getattr(self, "_sklearn_output_config", {}).get("transform", get_config()["transform_output"])
-        return table.layout.in_order(values, kept) if wanted == "default" else np.asarray(values)[:, kept]
+        if wanted == "default":
+            return table.layout.in_order(values, kept)
+        if table.levels:
+            frame = as_frame(np.asarray(values), table.labels, table.levels).iloc[:, kept]
+            frame = frame.set_axis(X.index) if isinstance(X, pd.DataFrame) else frame
+            return frame if wanted == "pandas" else frame.to_numpy().tolist()  # of which Polars makes typed columns
+        return np.asarray(values)[:, kept]
 
     def impute(self, X: Source, return_std: bool = False, *, labels: Source = None, bounds: Bounds = "auto") -> Source:
         """As `GaussianMixture.impute`: the result has the form of `X`. The default `bounds` are the imputer's."""

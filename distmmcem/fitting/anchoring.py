@@ -91,7 +91,8 @@ class Anchoring:
 
     def _propose(self, run: Run, trust: Trust, statistics: Statistics, score: Score, plain: Update) -> _Proposal:
         """The surrogate's first EM step is the `plain` one."""
-        surrogate = Surrogate(run.e_steps(seed=0)[0], statistics, self.sample, trust.share)
+        unit = statistics.n_rows / self.sample.n_rows
+        surrogate = Surrogate(run.e_steps(seed=0)[0], statistics, self.sample, trust.share, unit)
         proposal = _Proposal(plain, 0.0, cut_short=True)
         with suppress(OutOfReachError):
             for inner in self._climb(plain.parameters, run.settings, surrogate, 0.01 * run.settings.tol):

@@ -19,6 +19,8 @@ from distmmcem.kernels.estep import EStep
 from distmmcem.kernels.workspace import Mixture
 from distmmcem.model.statistics import Statistics
 
+_FEWEST_ROWS = 10
+
 
 class OutOfReachError(Exception):
     """On the sample a component is losing its rows or its spread, which only the table can confirm."""
@@ -27,9 +29,10 @@ class OutOfReachError(Exception):
 class Surrogate:
     """Stands in for a pass over the table."""
 
-    def __init__(self, anchor: EStep, table: Statistics, sample: Evaluate, trust: float) -> None:
-        """`table` is what the exact step `anchor` found on all rows."""
+    def __init__(self, anchor: EStep, table: Statistics, sample: Evaluate, trust: float, unit: float = 1.0) -> None:
+        """`table` is what the exact step `anchor` found on all rows. A row of the sample stands for `unit` of those."""
         self._anchor, self._table, self._sample, self._trust = anchor.mixture, table, sample, trust
+        self._rare = table.levels < _FEWEST_ROWS * unit
         self._remainder = table + sample([anchor])[0].times(-trust)
         self._level = self._remainder.log_likelihood - complete_log_likelihood(anchor.mixture, self._remainder)
 
@@ -43,7 +46,10 @@ class Surrogate:
         found = remainder + self._sample([step])[0].times(self._trust)
         if not (found.weights >= 0.1 * self._table.weights).all():
             raise OutOfReachError
-        return replace(found, missing=found.missing.clip(0), levels=np.maximum(found.levels, 0.1 * self._table.levels))
+        # The sample cannot tell how a level that is rare in a component would move, so that keeps its plain step.
+        held = self._table.levels * (found.weights / self._table.sizes)[: len(found.levels), None]
+        levels = np.where(self._rare, held, np.maximum(found.levels, 0.1 * held))
+        return replace(found, missing=found.missing.clip(0), levels=levels)
 
 
 def complete_log_likelihood(mixture: Mixture, statistics: Statistics) -> float:

@@ -95,7 +95,7 @@ class Ensemble:
         numbers, probabilities = np.hsplit(total, [len(self.varying)])
         filled[np.ix_(holed, self.varying)] = np.where(np.isnan(cells) | marks.censored, numbers, cells)
         if levels:
-            filled[np.ix_(holed, levels)] = likeliest_levels(probabilities, self.encoding)[0]
+            filled[holed[:, None], levels] = likeliest_levels(probabilities, self.encoding)[0]
         return filled
 
     def moments(self, block: RowBlock) -> tuple[Floats, Floats]:

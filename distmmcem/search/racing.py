@@ -39,8 +39,9 @@ def ranked(rows: Subsample, runs: Sequence[Run]) -> list[Run]:
     """Sound ones first, then by likelihood. Within round-off, and a little more, the order is kept."""
     if len(runs) == 1:
         return list(runs)
-    prospects = [_prospect(rows, run) for run in runs]
-    keys = [(rows.flaw(run), round(prospects[0] - own, 6)) for run, own in zip(runs, prospects, strict=True)]
+    prospects, flaws = [_prospect(rows, run) for run in runs], list(map(rows.flaw, runs))
+    origin = prospects[flaws.index(min(flaws))]  # a flawed fit magnifies round-off, which would then decide the ties
+    keys = [(flaw, round(origin - own, 6)) for flaw, own in zip(flaws, prospects, strict=True)]
     return [runs[place] for place in sorted(range(len(runs)), key=keys.__getitem__)]
 
 

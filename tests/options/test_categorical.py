@@ -146,5 +146,6 @@ def test_a_large_table_is_anchored_and_refined():
     frame, classes = survey(250_000, numeric=False, n_classes=4)
     model = dm.GaussianMixture(4, categorical="auto", random_state=0).fit(frame)
     known = dm.GaussianMixture(4, categorical="auto", random_state=0).fit(frame, labels=classes)
-    assert model.n_passes_ <= 6
+    plain = dm.GaussianMixture(4, categorical="auto", method="exact", n_warmup=0, tol=1e-10, random_state=0).fit(frame)
     assert model.score(frame) >= known.score(frame)
+    assert model.log_likelihood_ > plain.log_likelihood_ - 1

@@ -25,6 +25,7 @@ TABLE = "category_probabilities"
 LEAST_PROBABILITY = 1e-10
 """No level rules a component out, and EM can leave a zero."""
 _NEVER_SEEN = 0.01  # rows
+_LEAST_AT_START = 1e-3  # of the level's share in all rows
 _TILT = 0.4  # of a log probability
 
 
@@ -61,10 +62,13 @@ class Categorical(Term):
         return int(self._starts[-1])
 
     def complete(self, start: Parameters) -> Parameters:
-        """The halves of a split have one row of the table. Without Gaussians to part them they would stay together."""
+        """EM is slow to leave a probability near 0, which a fit to other rows may have left, so those are raised.
+
+        The halves of a split have one row of the table. Without Gaussians to part them they would stay together.
+        """
         if (table := start.tables.get(TABLE)) is None:
             return self.with_odds(start, np.ones((len(start.proportions), self._starts[-1])))
-        table = table.copy()
+        table = np.maximum(table, _LEAST_AT_START * (start.proportions @ table))
         for g, h in combinations(range(len(start.means)), 2):
             if np.array_equal(table[g], table[h]):
                 tilt = np.exp(_TILT * np.random.default_rng([g, h]).standard_normal(table.shape[1]))
