@@ -9,9 +9,10 @@ from distmmcem.kernels.tiles import MIXED, Tiles
 from distmmcem.kernels.workspace import Mixture
 from distmmcem.model.covariance import MODELS
 from distmmcem.model.floor import Floor
+from distmmcem.model.marks import Marks
 from distmmcem.model.mstep import maximise
 from distmmcem.model.parameters import Parameters
-from distmmcem.model.terms.base import LogDensity
+from distmmcem.model.terms.base import LevelTerms, LogDensity
 from tests import oracle
 from tests.helpers import assert_same_parameters, draw, make_mixture
 
@@ -61,12 +62,18 @@ def test_equals_the_oracle(path, n_rows, n_columns, missing, monkeypatch):
 def test_tiles_from_a_processor_of_another_width(sampler):
     truth = make_mixture(3, 5)
     X, classes = draw(truth, 900)
-    tiles = pack(X, np.arange(900.0) % 3, first_row=5000, labels=np.where(np.arange(900) % 4, -1, classes))
-    halves = [np.concatenate(np.split(each, 2, axis=-1)) for each in tiles[:4]]
+    generator = np.random.default_rng(0)
+    sides = (generator.choice([-1, 0, 1], X.shape, p=[0.05, 0.9, 0.05]) * ~np.isnan(X)).astype(np.int8)
+    marks = Marks(generator.integers(3, size=(900, 1), dtype=np.uint8), sides, generator.normal(size=900))
+    tiles = pack(X, np.arange(900.0) % 3, 5000, np.where(np.arange(900) % 4, -1, classes), marks)
+    halves = [np.stack(np.split(each, 2, axis=-1), axis=1) for each in tiles[:7]]
+    halves = [each.reshape(2 * len(each), *each.shape[2:]) for each in halves]
     half = tiles.offsets.shape[1] // 2
-    sizes = np.concatenate([tiles.sizes, tiles.sizes - half]).clip(0, half)
-    foreign = Tiles(*halves, np.full(len(sizes), MIXED), np.tile(tiles.n_missing, 2), sizes, tiles.first_row)
-    step = EStep(Mixture.of(truth, False, LogDensity(by_label=True)), sampler)
+    sizes = np.column_stack([tiles.sizes, tiles.sizes - half]).ravel().clip(0, half)
+    foreign = Tiles(*halves, tiles.kinds.clip(MIXED).repeat(2), tiles.n_missing.repeat(2), sizes, tiles.first_row)
+    levels = LevelTerms(np.log(generator.dirichlet(np.ones(3), 3)), np.array([0, 3]))
+    step = EStep(Mixture.of(truth, False, LogDensity(by_label=True, by_level=levels)), sampler)
+    assert step(foreign).log_likelihood == pytest.approx(step(tiles).log_likelihood, rel=1e-12)
     assert_same_parameters(update(step(foreign), truth), update(step(tiles), truth), 1e-12)
 
 

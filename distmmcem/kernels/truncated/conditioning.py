@@ -35,6 +35,7 @@ class Ordered(NamedTuple):
     means: Floats  # (d, WIDTH)
     centres: Floats  # (d, WIDTH): the deviation from those, given the exact cells alone
     point: Floats  # (d, WIDTH): z
+    logs: Floats  # (k + 1, WIDTH): the log probability of the censored cells before each
     first: Floats  # (k, WIDTH): the mean of the censored cells' z
     second: Floats  # (2, k, k, WIDTH): their covariance, and room for a product
     # Of every component:
@@ -45,7 +46,7 @@ class Ordered(NamedTuple):
     def of(cls, tiles: TileView, mixture: Mixture) -> "Ordered":
         size, d = mixture.means.shape
         k = int((tiles.n_missing + (tiles.kinds - MIXED).clip(0))[tiles.chosen].max())
-        floats = [(d,), (d,), (d, d), (d,), (d,), (d,), (k,), (2, k, k), (size, d), (size, k, k)]
+        floats = [(d,), (d,), (d, d), (d,), (d,), (d,), (k + 1,), (k,), (2, k, k), (size, d), (size, k, k)]
         return cls._make(
             [
                 empty_lanes(d),
@@ -145,6 +146,17 @@ def truncate(a: int, exact: int, log_lower: Lanes, upper: Lanes, work: Ordered) 
 
 
 @step
+def move_to(n: int, exact: int, count: int, rule: Rule, work: Ordered) -> Lanes:
+    """Put the first censored cells at a point of the rule, from the one before it. Returns its log weight."""
+    logs = lanes(work.logs)
+    logs[0] = 0.0
+    for a in range(rule.shared[n], count):
+        log_lower, upper = repeated(rule.log_lower[n, a]), repeated(rule.upper[n, a])
+        logs[a + 1] = logs[a] + truncate(exact + a, exact, log_lower, upper, work)
+    return logs[count] + rule.log_weights[n]
+
+
+@step
 def weigh(log_weight: Lanes, largest: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     """For sums whose weights are relative to the largest: the new one, the factor for the sums so far, the largest."""
     grown = where(log_weight > largest, log_weight, largest)
@@ -161,9 +173,7 @@ def _integrate(exact: int, count: int, rule: Rule, work: Ordered) -> Lanes:
         for b in range(a + 1):
             second[a, b] = 0.0
     for n in range(len(rule.nodes)):
-        log_weight = repeated(rule.log_weights[n])
-        for a in range(rule.nodes.shape[1]):
-            log_weight += truncate(exact + a, exact, repeated(rule.log_lower[n, a]), repeated(rule.upper[n, a]), work)
+        log_weight = move_to(n, exact, rule.nodes.shape[1], rule, work)
         for a in range(rule.nodes.shape[1], count):
             bound = _bound(exact + a, exact, work)
             log_probability, _, hazard = below(bound)

@@ -15,7 +15,7 @@ from distmmcem.kernels.truncated.conditioning import (
     condition_tile,
     deviation_at,
     factor_component,
-    truncate,
+    move_to,
     weigh,
 )
 from distmmcem.kernels.truncated.rules import FOR_MEANS, Rule, rule_for
@@ -87,10 +87,7 @@ def _unscale(g: int, exact: int, count: int, rule: Rule, powers: Floats, work: O
             variance += factor[exact + a, exact + b] * factor[exact + a, exact + b]
         free[a] = sqrt(variance)
     for n in range(len(rule.nodes)):
-        log_weight = repeated(rule.log_weights[n])
-        for a in range(count):
-            log_weight += truncate(exact + a, exact, repeated(rule.log_lower[n, a]), repeated(rule.upper[n, a]), work)
-        weight, kept, largest = weigh(log_weight, largest)
+        weight, kept, largest = weigh(move_to(n, exact, count, rule, work), largest)
         total = total * kept + weight
         for a in range(n_unknown):
             scaled = lanes(work.means)[exact + a] + deviation_at(exact + a, exact, exact + min(a + 1, count), work)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from distmmcem.common.arrays import Floats
+from distmmcem.common.arrays import Floats, Integers
 from distmmcem.common.compiled import frozen
 
 FOR_LIKELIHOOD = (1, 16, 10, 6, 4)
@@ -22,6 +22,7 @@ class Rule(NamedTuple):
     log_lower: Floats  # the same shape: log P(Z < node)
     upper: Floats  # P(Z > node)
     log_weights: Floats  # (N,)
+    shared: Integers  # (N,): the first dimensions, in which a point is as the one before it
 
 
 @cache
@@ -33,7 +34,8 @@ def rule_for(n_dimensions: int, sizes: tuple[int, ...]) -> Rule:
     else:
         nodes = _sobol_normals(n_dimensions, (sizes[-1] ** (len(sizes) - 1) - 1).bit_length())
         log_weights = np.full(len(nodes), -np.log(len(nodes)))
-    return Rule(*map(frozen, (nodes, special.log_ndtr(nodes), special.ndtr(-nodes), log_weights)))
+    shared = np.append(0, (nodes[1:] == nodes[:-1]).cumprod(axis=1).sum(axis=1))
+    return Rule._make(map(frozen, [nodes, special.log_ndtr(nodes), special.ndtr(-nodes), log_weights, shared]))
 
 
 def _sobol_normals(n_dimensions: int, n_bits: int) -> Floats:
