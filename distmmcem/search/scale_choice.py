@@ -11,6 +11,7 @@ from distmmcem.model.scales import Scale, Scales, least_width
 
 LOG = Scale(power=0.0)
 _POWERS = (*(k / 20 for k in range(1, 20)), 1.25, 1.5, 1.75, 2.0, 2.5, 3.0)
+_FEWEST_LEVELS = 20  # for "auto". A rating scale has even steps, which another scale would make uneven
 _WIDTH_RATIO = 1.25
 _LEAST_GAIN = 0.005  # in log-likelihood per value, beyond what BIC asks
 _LEAST_STEP = 1e-3  # of the interquartile range of the different values
@@ -39,6 +40,7 @@ class ScaleChoice:
         self.ends = np.nanmin([*self.values, *ends]), np.nanmax([*self.values, *ends])
         self._weights, self._n_values = weights, float(weights @ self._exact)
 
+        kind = "linear" if self._is_auto and len(levels) < _FEWEST_LEVELS else kind
         self._scales = _candidates(kind, levels, cells[self._exact], ends)
         self.start = self._scales[0]
         scales, values = Scales.of(self._scales), self.values[self._exact, None]
