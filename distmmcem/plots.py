@@ -1,6 +1,7 @@
 """Plots of a fit and of its data. They need matplotlib, return their axes, and read large data through a sample."""
 
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,6 +16,7 @@ from distmmcem.estimator import GaussianMixture
 from distmmcem.interface.arguments import table_for, table_to_fit
 from distmmcem.interface.attributes import fit_of
 from distmmcem.io.options import ReadOptions
+from distmmcem.io.table import Table
 from distmmcem.kernels.outputs import describe_rows
 from distmmcem.merged import MergedMixture
 from distmmcem.model.encoding import place_of
@@ -73,7 +75,7 @@ def plot_missingness(X: Source, *, n_patterns: int = 12, ax: "Axes | None" = Non
     count = whole_number("n_patterns", n_patterns, 1)
     axes = _axes(ax)
     with showing_progress():
-        inspection = X if isinstance(X, Inspection) else Inspection.of(table_to_fit(X))
+        inspection = X if isinstance(X, Inspection) else Inspection.of(_with_any_categories(X))
     charts.draw_patterns(axes, inspection.names, inspection.missing_shares, *inspection.patterns(count))
     return axes
 
@@ -160,6 +162,12 @@ def _most_telling(parameters: Parameters) -> list[int]:
     between = parameters.weights @ (parameters.means - np.average(parameters.means, 0, parameters.weights)) ** 2
     order = np.argsort(-between / parameters.average_covariance.diagonal(), kind="stable")
     return sorted(order[:_MOST_PAIRED].tolist())
+
+
+def _with_any_categories(X: Source) -> Table:
+    with suppress(ValueError):
+        return table_to_fit(X)
+    return table_to_fit(X, {"categorical": "auto"})
 
 
 def _sample(model: GaussianMixture, X: Source, n_rows: int) -> tuple[Clusters, EvenSample]:

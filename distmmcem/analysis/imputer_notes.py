@@ -13,6 +13,8 @@ from distmmcem.errors import listed
 from distmmcem.fitting.settings import Settings
 from distmmcem.imputation.ensemble import Ensemble
 from distmmcem.imputation.training import fit_ensemble
+from distmmcem.model.terms.censored import Censored
+from distmmcem.model.terms.scaled import Scaled
 from distmmcem.search.scaling import with_encoding
 
 _MOST_ROWS = 3_000
@@ -20,10 +22,16 @@ _LEAST_SHARE, _LEAST_HOLES = 0.2, 10
 
 
 def noted_ensemble(rows: Rows, options: Json, seed: int) -> Ensemble:
-    """`options` are the estimator's arguments. Scales that they leave open are for the hidden cells to choose."""
-    named = {"scales": None} if options["scales"] == "auto" else {}
-    settings = Settings.of(options | named | {"n_components": 1}, len(rows.encoding.numeric))
-    rows = with_encoding(rows, settings, range(1, 4))
+    """`options` are the estimator's arguments.
+
+    Hidden cells choose the scales that those leave open. They cannot show what lies past a limit, so the likelihood
+    chooses those of censored columns.
+    """
+    settings, encoding = Settings.of(options | {"n_components": 1}, len(rows.encoding.numeric)), rows.encoding
+    scaled, censored = settings.family.find(Scaled), settings.family.find(Censored)
+    limited = [*(str(encoding.labels[j]) for j in encoding.flagged), *((censored and censored.given) or ())]
+    named = scaled.given if scaled and isinstance(scaled.given, dict) else {}
+    rows = with_encoding(rows, settings.adding(Scaled(dict.fromkeys(limited, "auto") | named)), range(1, 4))
     (ensemble, found), labels = fit_ensemble(rows, settings.weight_kind == "survey", seed), rows.encoding.numeric_labels
     found = replace(found, sample=found.sample.uncensored())
     remedy = "They pull the filled values their way. If they are mistakes, correct them or make them missing."

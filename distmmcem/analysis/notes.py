@@ -1,5 +1,6 @@
 """What a careful statistician would say about a fit, each with its remedy. A clean table gets nothing."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -28,6 +29,7 @@ _HARDLY = 0.05  # of the rate at which the whole table observes a column
 _MANY_TIMES = 4
 _LONG_PASS = 1e10  # multiply-adds, which take one core a second or two
 _MOST_NAMED = 5
+_FILLED_ROWS = 1_000
 
 
 class Note(NamedTuple):
@@ -82,7 +84,7 @@ def _columns(facts: _Facts) -> Iterator[Note]:
     if limited:
         yield Note(
             f"Many values lie exactly at an end of their column: {_some(limited)}. If that is a detection limit or a "
-            "ceiling, give it with censored=."
+            "ceiling, give it with censored=; for rounded values, half a step further in."
         )
     if skewed and facts.fit.family.options().get("scales") != "auto":
         yield Note(
@@ -119,7 +121,9 @@ def _ties(facts: _Facts) -> Iterator[Note]:
     yield Note(
         "Plain maximum likelihood would rest on tied or exactly related values, so each value is taken to stand for "
         f"an interval. The steps are {', '.join(steps[:10])}{more}. Variances include a twelfth of their squares, and "
-        "the criteria compare only with fits that have the same steps. Set others with resolution=."
+        "the criteria compare only with fits that have the same steps."
+        + " Set others with resolution=."
+        * (facts.fit.encoding.scales is None)
     )
 
 
@@ -171,6 +175,29 @@ def _hardly_observed(facts: _Facts) -> Iterator[Note]:
         )
 
 
+def _past_limits(facts: _Facts) -> Iterator[Note]:
+    if facts.marks.sides is None:
+        return
+    censored, shares = facts.marks.sides != 0, facts.responsibilities.T
+    exact, past = shares @ ~(censored | np.isnan(facts.cells)), shares @ censored
+    if beyond := np.argwhere(exact < _HARDLY * past).tolist():
+        yield Note(
+            "Some components lie almost wholly past a limit: "
+            f"{_some([f'component {g} in column {facts.labels[j]!r}' for g, j in beyond])}. The data does not say how "
+            "far, so do not use their means, variances and imputations there.",
+            DataWarning,
+        )
+    fit, scales, rows = facts.fit, facts.fit.encoding.scales, np.flatnonzero(censored.any(axis=1))[:_FILLED_ROWS]
+    mixture, lowest = mixture_of(fit.family, fit.parameters), fit.encoding.decode(facts.first_pass.lowest)
+    filled = describe_rows(facts.cells[rows], mixture, fill=True, marks=facts.marks[rows], scales=scales).filled
+    negative = ((filled < 0) & censored[rows]).sum(axis=0) > _HARDLY * censored[rows].sum(axis=0)
+    if names := list(compress(fit.encoding.numeric_labels, negative & (lowest[fit.encoding.numeric] > 0))):
+        yield Note(
+            f"Column {listed(names)} has only positive values, but many of those below the limit are filled with "
+            "negative ones. If it is an amount, give it a log scale with scales=."
+        )
+
+
 def _linked_holes(facts: _Facts) -> Iterator[Note]:
     holes = np.isnan(facts.cells)
     if not facts.fit.family.models_holes or len(varying := np.flatnonzero(holes.std(axis=0) > 0)) < 2:
@@ -181,6 +208,16 @@ def _linked_holes(facts: _Facts) -> Iterator[Note]:
         yield Note(
             f"These columns nearly always go missing together: {names}. This missingness can say so only with "
             "components, which then need not be clusters. Compare it with missingness='ignorable' in one selection."
+        )
+
+
+def _too_many_classes(facts: _Facts) -> Iterator[Note]:
+    n_patterns = math.prod(map(len, facts.fit.encoding.levels.values()))
+    if not (facts.fit.n_numeric or facts.fit.family.n_classes) and facts.fit.n_parameters >= n_patterns:
+        yield Note(
+            f"The columns allow only {n_patterns} different rows, which cannot determine {facts.fit.n_parameters} "
+            "parameters. Other classes fit just as well. Use fewer components or more columns.",
+            DataWarning,
         )
 
 
@@ -259,7 +296,9 @@ _KINDS = (
     _heaps,
     _twins,
     _hardly_observed,
+    _past_limits,
     _linked_holes,
+    _too_many_classes,
     _weak_prior,
     _weights,
     _costly_draws,

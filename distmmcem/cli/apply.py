@@ -47,10 +47,11 @@ def predict(model: str, source: str, **rest: Any) -> None:
 @click.argument("target", metavar="[OUTPUT]", required=False)
 @click.option("-o", "--output", help="The same as OUTPUT.")
 @data.columns
+@options.categorical
 @keep("An index and coordinates always are.")
 @common
 def convert(source: str, target: str | None, **rest: Any) -> None:
-    """Copy the numeric columns of DATA to a Zarr store with good chunks, in bounded memory.
+    """Copy the numeric columns of DATA, and any categorical ones, to a Zarr store with good chunks.
 
     \b
     Examples:

@@ -13,6 +13,7 @@ from distmmcem.cli import cluster, data, options
 @click.argument("source", metavar="DATA")
 @options.as_json
 @data.columns
+@options.categorical
 @data.reading
 @options.progress
 @cluster.options

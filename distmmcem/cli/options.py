@@ -99,13 +99,14 @@ def name_or_position(text: str) -> str | int:
 
 
 COLUMN_KINDS = ("categorical", "scales", "censored")
+categorical = click.option(
+    "--categorical",
+    metavar="A,B",
+    callback=_as_categorical,
+    help="Columns of categories, or auto for those of text and of true or false.",
+)
 column_kinds = together(
-    click.option(
-        "--categorical",
-        metavar="A,B",
-        callback=_as_categorical,
-        help="Columns of categories, or auto for those of text and of true or false.",
-    ),
+    categorical,
     click.option(
         "--scales", metavar="A=log", callback=_as_scales, help="Fit columns on a log, asinh or power scale; or auto."
     ),

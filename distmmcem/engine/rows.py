@@ -61,6 +61,8 @@ def encoding_of(table: Table, of_model: Encoding | None) -> Encoding:
     own = Encoding(
         tuple(table.labels), dict(sorted(table.levels.items())), flagged=table.sides.columns if table.sides else ()
     )
+    if of_model is not None and of_model.refuses_limits and own.censors:
+        raise ValueError(of_model.refuses_limits)
     return own if of_model is None else replace(own, limits=of_model.limits, scales=of_model.scales)
 
 

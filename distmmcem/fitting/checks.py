@@ -61,6 +61,12 @@ def require_fittable(
             f"{first_pass.n_rows}), and n_components={n_components} needs at least {needed}. Use fewer components or "
             "more rows."
         )
+    if (sides := first_pass.sample.marks.sides) is not None:
+        exact = ~np.isnan(first_pass.sample.uncensored().cells)
+        if columns := list(
+            compress(labels, sides.any(axis=0) & ~exact.any(axis=0) & (first_pass.lowest == first_pass.highest))
+        ):
+            raise ValueError(f"Every value of column {listed(columns)} is past its limit. Check that, or leave it out.")
     if columns := list(compress(labels, first_pass.lowest == first_pass.highest)):
         raise ValueError(f"Column {listed(columns)} is constant, so it has no variance to fit. Leave it out.")
 

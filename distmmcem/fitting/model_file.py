@@ -101,10 +101,13 @@ def checked_fit(document: Json) -> Fit:
     size, n_all = family.n_components, family.n_all
     if fit.columns and len(fit.columns) != fit.n_columns:
         raise ValueError("the parameters do not match the columns")
+    if "column_scales" in document and fit.encoding.scales is None:
+        raise ValueError("the scales do not match the settings")
     for parameters in (fit.parameters, *(fit.bootstrap.parameters if fit.bootstrap else ())):
         checked_weights("weights", parameters.proportions, n_all)
         checked_array("means", parameters.means, (size, n_columns))
         checked_covariances("covariances", parameters.covariances, size, n_columns)
         for name, width in family.table_widths(n_columns).items():
-            checked_array(name, parameters.tables[name], (n_all, width))
+            if abs(checked_array(name, parameters.tables[name], (n_all, width)) - 0.5).max(initial=0) > 0.5 + 1e-9:
+                raise ValueError(f"{name} are not probabilities")
     return fit

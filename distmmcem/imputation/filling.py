@@ -109,13 +109,25 @@ def _in_holes(values: Floats, filler: Filler, bounds: Floats | None, block: RowB
     return np.where(block.unknown, np.clip(values, *ends), block.cells)
 
 
+def _short_of_bounds(means: Floats, bounds: Floats | None, block: RowBlock) -> Floats:
+    """For censored cells that a bound closes in, as if their distance past the limit were a truncated exponential."""
+    if bounds is None or block.sides is None:
+        return means
+    low, high = cell_bounds(block, bounds)
+    closed = (block.sides != 0) & np.isfinite(high - low)
+    sides, limits, widths, means = block.sides[closed], block.cells[closed], (high - low)[closed], means.copy()
+    ratios = (widths / np.maximum(sides * (means[closed] - limits), 1e-300)).clip(1e-4, 700)
+    means[closed] = limits + sides * widths * (1 / ratios - 1 / np.expm1(ratios))
+    return means
+
+
 def _means(filler: Filler, bounds: Floats | None, block: RowBlock) -> Floats:
-    return _in_holes(filler.means(block), filler, bounds, block)
+    return _in_holes(_short_of_bounds(filler.means(block), bounds, block), filler, bounds, block)
 
 
 def _means_and_deviations(filler: Filler, bounds: Floats | None, block: RowBlock) -> Floats:
     means, deviations = filler.moments(block)
-    return np.stack([_in_holes(means, filler, bounds, block), deviations], axis=1)
+    return np.stack([_in_holes(_short_of_bounds(means, bounds, block), filler, bounds, block), deviations], axis=1)
 
 
 def _draws(seed: int, indices: Sequence[int], filler: Filler, bounds: Floats | None, block: RowBlock) -> Floats:

@@ -80,7 +80,7 @@ def ensemble_from_json(document: Json) -> Ensemble:
     def mixture(part: Json) -> ScaledMixture:
         size = len(part["weights"])
         weights, means = checked_weights("weights", part["weights"], size), part["means"]
-        covariances = checked_covariances("covariances", part["covariances"], size, n_varying)
+        covariances = checked_covariances("covariances", Parameters.from_lists(part).covariances, size, n_varying)
         tables = {TABLE: checked_array(TABLE, part[TABLE], (size, categorical.table_width(0)))} if categorical else {}
         parameters = Parameters(weights, checked_array("means", means, (size, n_varying)), covariances, tables)
         return ScaledMixture(range(len(scales)).index(part["scales"]), parameters)

@@ -8,7 +8,7 @@ from itertools import compress, cycle, islice
 
 import numpy as np
 
-from distmmcem.common.arrays import Floats, Integers
+from distmmcem.common.arrays import Integers
 from distmmcem.common.blas import one_blas_thread
 from distmmcem.common.progress import current_progress
 from distmmcem.common.validation import require_few_columns
@@ -62,7 +62,7 @@ def fit_ensemble(rows: Rows, survey: bool, seed: int) -> tuple[Ensemble, FirstPa
         kept, domain = np.searchsorted(encoding.numeric, varying), domain.only(varying)
         sample, whole = _sample(found, kept, factor, domain, encoding)
         linear = Scales.linear(sample.cells, domain.lowest, domain.highest)
-        scales = _scales_to_try(linear, sample.cells, [] if named is None else [list(named)[j] for j in kept])
+        scales = _scales_to_try(linear, sample, [] if named is None else [list(named)[j] for j in kept])
         budget = Budget.of(found.n_rows, width, whole, sample.marks.censored_share)
         tuning = tune(sample, scales, linear.widths, budget.largest, seed, pool.map)
         recipes, shares, held_out = for_means(tuning, budget)
@@ -98,9 +98,13 @@ def _sample(
     return Rehearsal(sample.cells[:, kept], sample.marks.only_columns(kept), weights, domain, encoding), whole
 
 
-def _scales_to_try(linear: Scales, cells: Floats, named: Sequence[Scale]) -> list[Scales]:
-    given = {j: scale for j, scale in enumerate(named) if scale != Scale()}
-    both = (tuple(given.get(j, own) for j, own in enumerate(each)) for each in (linear, linear.normalising(cells)))
+def _scales_to_try(linear: Scales, sample: Rehearsal, named: Sequence[Scale]) -> list[Scales]:
+    """A censored column has only one: a curve that suits its values may be wild past its limit."""
+    given = {j: own for j, own in enumerate(linear) if np.isinf(sample.domain.bounds[:, j]).any()}
+    given |= {j: scale for j, scale in enumerate(named) if scale != Scale()}
+    both = (
+        tuple(given.get(j, own) for j, own in enumerate(each)) for each in (linear, linear.normalising(sample.cells))
+    )
     return list(map(Scales.of, dict.fromkeys(both)))
 
 

@@ -31,7 +31,8 @@ class ClusterMethods(ABC):
         A cluster has its `size` in rows, its `share`, and its `certainty`: the mean posterior of the rows assigned to
         it. A column has its `mean`, its `spread` (standard deviation) and its `observed` share there, and the first
         two again in standard deviations of the whole column, as `scaled_mean` and `scaled_spread`. `separation` is the
-        share of its variance that lies between the clusters.
+        share of its variance that lies between the clusters. A level counts as a column of 0 and 1, and a censored cell
+        as not observed.
 
         >>> import distmmcem as dm
         >>> X = np.random.default_rng(0).normal([[0, 0], [0, 8]] * 200)

@@ -25,6 +25,7 @@ class Encoding:
     scales: Scales | None = None
     flagged: tuple[int, ...] = ()
     """The columns that say for each cell whether it is censored. Their sides are stored after the D columns."""
+    refuses_limits: str = ""  # why the model cannot take a censored cell, if it cannot
 
     @property
     def is_plain(self) -> bool:
@@ -63,8 +64,7 @@ class Encoding:
         sides[:, self.flagged] = np.nan_to_num(stored[:, n_columns:]) * ~np.isnan(cells[:, self.flagged])
         for side, limits in zip((-1, 1), () if self.limits is None else self.limits, strict=False):
             for j, limit in zip(self.numeric[np.isfinite(limits)], limits[np.isfinite(limits)], strict=True):
-                with np.errstate(over="ignore"):
-                    past = (side * cells[:, j] >= side * limit) | (cells[:, j] == np.float32(limit))
+                past = (side * cells[:, j] >= side * limit) | (cells[:, j] == _in_single_precision(limit, stored.dtype))
                 past &= sides[:, j] == 0
                 cells[past, j], sides[past, j] = limit, side
         return cells, sides
@@ -118,8 +118,16 @@ class Encoding:
             raise ValueError(
                 f"Column {self.numeric_labels[j]!r} is {values[row, j]:g} in row {first_row + row:,}, and its "
                 "scale, a logarithm or a power, takes only values above 0. Use the scale 'asinh', "
-                "which takes any; or give a detection limit with censored=, or declare a code with missing_values=."
+                "which takes any; or give a detection limit above 0 with censored=, or declare a code with "
+                "missing_values=."
             )
+
+
+def _in_single_precision(limit: float, stored: np.dtype) -> float:
+    """What a float32 column has for it, also once that is float64: then only if no one would record such a value."""
+    with np.errstate(over="ignore"):
+        single = float(np.float32(limit))
+    return single if stored == np.float32 or single * 256 % 1 else limit
 
 
 def place_of(option: str, column: str, labels: Sequence[str | int], among: Integers) -> int:

@@ -26,6 +26,7 @@ class Parameters:
     @classmethod
     def from_lists(cls, lists: Json, tables: Iterable[str] = ()) -> "Parameters":
         weights, means, covariances = (np.array(lists[name], float) for name in ("weights", "means", "covariances"))
+        covariances = covariances if means.size else np.empty((len(means), 0, 0))  # which no lists can say
         return cls(
             weights, means, covariances, {name: np.array(lists[name], float) for name in tables if name in lists}
         )

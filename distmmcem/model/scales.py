@@ -135,8 +135,8 @@ class Scales:
         centres, widths, curved, powers = (
             checked_array(key, document[key], (n_columns,)) for key in ("centres", "widths", "asinh", "powers")
         )
-        if not ((widths > 0) & (powers >= 0)).all():
-            raise ValueError("a scale has no width, or a power below 0")
+        if not ((widths > 0) & (powers >= 0) & ((curved == 0) | (powers == 1))).all():
+            raise ValueError("a scale has no width, or a power that it cannot have")
         return cls(centres, widths, curved != 0, powers)
 
 

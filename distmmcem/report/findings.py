@@ -9,6 +9,7 @@ import pandas as pd
 
 from distmmcem.analysis.clusters.grouping import Clusters
 from distmmcem.analysis.clusters.merged_file import Merge
+from distmmcem.analysis.clusters.profile import columns_of_levels
 
 _MARKED = 0.3  # standard deviations from the overall mean
 _MOST_MARKS = 4
@@ -73,10 +74,10 @@ class Findings:
         own = self.supported[self.supported["cluster"] == label]
         far = own.loc[own["scaled_mean"].abs().nlargest(_MOST_MARKS).index]
         overall = (self.profile["mean"] * self.profile["share"]).groupby(self.profile["column"]).sum()
-        sentences = []
+        sentences, levels = [], columns_of_levels(self.clusters.fit.encoding)
         for word, side in (("High", far["scaled_mean"] >= _MARKED), ("Low", far["scaled_mean"] <= -_MARKED)):
             named = [
-                f"{column} ({_against(mean, overall[column])})"
+                f"{column} ({_against(mean, overall[column], column in levels)})"
                 for column, mean in zip(far["column"][side], far["mean"][side], strict=True)
             ]
             sentences += [f"{word} in {_and(named)}."] * bool(named)
@@ -100,8 +101,8 @@ class Findings:
         fit, joined = self.clusters.fit, self.merge.n_clusters
         size = len(fit.parameters.means)
         if fit.selection is not None:
-            criterion, table = fit.selection
-            yield f"Of {len(table)} models, {criterion.upper()} chose {size} Gaussian component{'s' * (size > 1)}."
+            (criterion, table), kind = fit.selection, "Gaussian component" if fit.n_numeric else "component"
+            yield f"Of {len(table)} models, {criterion.upper()} chose {size} {kind}{'s' * (size > 1)}."
         if self.clusters.is_merged:
             yield f"The {size} components were joined into {joined} by how much they overlap."
         elif size > 1 and joined == 1:
@@ -112,8 +113,10 @@ class Findings:
             yield "They hardly overlap."
 
 
-def _against(mean: float, overall: float) -> str:
+def _against(mean: float, overall: float, is_share: bool) -> str:
     """With the digits that their difference needs."""
+    if is_share:
+        return f"{mean:.0%} against {overall:.0%} overall"
     decimals = int(1 - np.floor(np.log10(abs(mean - overall))))
     style = f",.{max(decimals, 0)}f" if -9 < decimals < 6 else ".3g"
     return f"{mean:{style}} against {overall:{style}} overall"

@@ -9,7 +9,7 @@ from distmmcem.analysis.columns import columns_of
 from distmmcem.analysis.overview import Overview
 from distmmcem.common.arrays import Flags, Floats, Json
 from distmmcem.common.progress import current_progress
-from distmmcem.errors import printable
+from distmmcem.errors import listed, printable
 from distmmcem.io.table import Table
 
 
@@ -59,11 +59,16 @@ class Inspection:
         extremes = (self.overview.lowest.tolist(), self.overview.highest.tolist())
         ends = ([value if np.isfinite(value) else None for value in each] for each in extremes)
         columns = zip(self.names, self.missing_shares.tolist(), *ends, strict=True)
+        described = [dict(zip(("name", "missing_share", "min", "max"), each, strict=True)) for each in columns]
+        for j, levels in self.table.levels.items():
+            described[j] |= {"min": None, "max": None, "levels": list(levels)}
+        for j in self.table.sides.columns if self.table.sides else ():
+            described[j]["has_limits"] = True
         return {
             "n_rows": self.table.shape[0],
             "n_columns": self.table.shape[1],
             "missing_share": float(self.missing_shares.mean()),
-            "columns": [dict(zip(("name", "missing_share", "min", "max"), each, strict=True)) for each in columns],
+            "columns": described,
             "left_out": dict(self.table.left_out),
             "patterns": [
                 {"missing": [name for name, gone in zip(self.names, holes, strict=True) if gone], "share": float(share)}
@@ -76,6 +81,7 @@ class Inspection:
         facts = self.as_json()
         columns, observed = pd.DataFrame(facts["columns"]), self.overview.n_observed > 0
         columns["min"], columns["max"] = np.where(observed, [self.overview.lowest, self.overview.highest], np.nan)
+        columns = columns[["name", "missing_share", "min", "max"]].drop(index=list(self.table.levels))
         columns = columns.rename(columns={"name": "column", "missing_share": "missing"})
         columns["column"], columns["missing"] = (
             columns["column"].map(printable),
@@ -83,10 +89,11 @@ class Inspection:
         )
         sampled = f", from a sample of {len(self.overview.sample.cells):,} rows" * facts["patterns_from_sample"]
         lines = [
-            f"{facts['n_rows']:,} rows x {facts['n_columns']} numeric column(s), "
+            f"{facts['n_rows']:,} rows x {facts['n_columns']} {'numeric ' * (not self.table.levels)}column(s), "
             f"{facts['missing_share']:.1%} of cells missing",
             "",
-            columns.to_string(index=False, float_format="{:.6g}".format),
+            *[columns.to_string(index=False, float_format="{:.6g}".format)] * bool(len(columns)),
+            *filter(None, map(_beyond_numbers, facts["columns"])),
             "",
             f"Commonest patterns of missing columns{sampled}:",
         ]
@@ -95,3 +102,10 @@ class Inspection:
             named = "(all)" if len(holes) == facts["n_columns"] else ", ".join(map(printable, holes)) or "(none)"
             lines.append(f"{pattern['share']:8.1%}  {named}")
         return "\n".join(lines)
+
+
+def _beyond_numbers(column: Json) -> str | None:
+    name = printable(column["name"])
+    if "levels" in column:
+        return f"{name}: {column['missing_share']:.1%} missing, with the levels {listed(column['levels'], 6)}"
+    return f"{name} has cells such as <0.5, whose limits count in its range" if "has_limits" in column else None

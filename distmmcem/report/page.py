@@ -12,6 +12,7 @@ import pandas as pd
 
 from distmmcem import __version__
 from distmmcem.analysis.clusters.directions import coordinates, features
+from distmmcem.analysis.clusters.profile import columns_of_levels
 from distmmcem.analysis.clusters.samples import EvenSample
 from distmmcem.report import charts, cluster_charts, html
 from distmmcem.report.findings import Findings
@@ -110,16 +111,20 @@ def _selection(findings: Findings) -> Iterator[str]:
 
 
 def _holes(findings: Findings, inspection: Inspection) -> Iterator[str]:
-    missing = 1 - _by_cluster(findings, "observed")
+    encoding = findings.clusters.fit.encoding
+    missing = 1 - _by_cluster(findings, "observed").rename(index=columns_of_levels(encoding))
+    missing, title = missing[~missing.index.duplicated()], f"Missing {'and censored ' * encoding.censors}values"
     if (missing := missing[missing.max(axis=1) > 1e-9]).empty:
-        yield _heading("Missing values", "There are none.")
+        yield _heading(title, "There are none.")
         return
     shown = missing.iloc[np.argsort(missing.min(axis=1) - missing.max(axis=1), kind="stable")[:_MOST_PROFILED]]
     caption = (
-        f"{inspection.missing_shares.mean():.1%} of the cells are missing, in {len(missing)} column(s). These are the "
-        "shares in each cluster, with the most uneven first. A mean rests on the model where much is missing."
+        f"{inspection.missing_shares.mean():.1%} of the cells are missing, in "
+        f"{np.count_nonzero(inspection.missing_shares)} column(s). These are the shares in each cluster"
+        f"{', together with the cells past a limit' * encoding.censors}, with the most uneven first. A mean rests on "
+        "the model where much is missing."
     )
-    yield _heading("Missing values", caption) + html.shaded(shown)
+    yield _heading(title, caption) + html.shaded(shown)
     patterns = inspection.names, inspection.missing_shares, *inspection.patterns(12)
     yield _folded("Which go missing together", _image("Patterns", lambda axes: charts.draw_patterns(axes, *patterns)))
 

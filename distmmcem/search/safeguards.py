@@ -8,6 +8,7 @@ for that model alone.
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -26,7 +27,7 @@ from distmmcem.model.terms.weak_prior import WeakPrior
 from distmmcem.search.partitions import Partition, Points
 from distmmcem.search.relations import Relation, find_relations
 from distmmcem.search.spurious import find_twins
-from distmmcem.search.steps import find_step, fine_steps, tally
+from distmmcem.search.steps import find_step, fine_steps, tally, widest_step
 from distmmcem.search.subsample import Subsample
 
 _FEW_ROWS = 2_000
@@ -174,6 +175,9 @@ class Safeguards:
         counts = sample.weights if frequencies and self._table.first_pass.whole_weights else np.ones(len(sample.cells))
         fine = fine_steps(self._spreads, self._table.first_pass.highest - self._table.first_pass.lowest)
         steps = np.array([find_step(values, counts, each) for values, each in zip(self._exact.T, fine, strict=True)])
+        if (scales := self._table.rows.encoding.scales) is not None:
+            for j, scale in compress(enumerate(scales), scales.bent):
+                steps[j] = max(steps[j], widest_step(self._exact[:, j] + self._table.origin[j], counts, scale))
         if self._alone and len(self._table.first_pass.distinct) <= self._settings.n_components:
             # With a component for each distinct row, those are heaps, unless three or more lie on a scale.
             gaps = list(map(np.diff, self._levels))

@@ -41,6 +41,8 @@ class ScaleChoice:
         self._weights, self._n_values = weights, float(weights @ self._exact)
 
         kind = "linear" if self._is_auto and len(levels) < _FEWEST_LEVELS else kind
+        if kind == "auto" and ends[0] > 0 and (sides < 0).any():  # asinh would put amounts below a limit below 0 too
+            kind = "power"
         self._scales = _candidates(kind, levels, cells[self._exact], ends)
         self.start = self._scales[0]
         scales, values = Scales.of(self._scales), self.values[self._exact, None]

@@ -7,6 +7,7 @@ import numpy as np
 from distmmcem.model.dense import all_exceed
 from distmmcem.model.mstep import Update
 from distmmcem.model.parameters import Parameters
+from distmmcem.model.terms.categorical import TABLE
 
 _THIN = 1e-4  # of the average variance, in some direction
 _TWINS = 0.1  # standard deviations
@@ -38,7 +39,8 @@ def find_twins(parameters: Parameters) -> tuple[int, int] | None:
     for g in range(1, len(means)):
         for h in np.flatnonzero((np.abs(means[:g] - means[g]) < _TWINS * spreads[g]).all(axis=1)).tolist():
             gap = parameters.covariances[h] - parameters.covariances[g]
-            alike = all((np.abs(table[h] - table[g]) < _TWINS / 2).all() for table in parameters.tables.values())
+            levels = parameters.tables.get(TABLE)
+            alike = levels is None or (np.abs(levels[h] - levels[g]) < _TWINS / 2).all()
             if alike and (np.abs(gap) < _TWINS * np.outer(spreads[g], spreads[g])).all():
                 return h, g
     return None

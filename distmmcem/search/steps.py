@@ -3,6 +3,7 @@
 import numpy as np
 
 from distmmcem.common.arrays import Floats
+from distmmcem.model.scales import Scale, Scales
 
 _FINE = 0.01  # of a column's spread
 _LEAST_HEAP = 0.01  # of the rows
@@ -40,6 +41,9 @@ def find_step(values: Floats, counts: Floats, fine: float) -> float:
     return fine if counts.max() >= max(3, _LEAST_HEAP * counts.sum()) else 0.0
 
 
+_LEAST_TIED = 0.005  # of a column
+
+
 def tally(values: Floats, counts: Floats) -> tuple[Floats, Floats]:
     """The distinct values in order, and their counts. Those that differ only as float32 arithmetic would are one."""
     seen = ~np.isnan(values)
@@ -57,3 +61,12 @@ def _typical(gaps: Floats, weights: Floats) -> tuple[float, bool]:
     """The median gap, and whether most are like it."""
     median = float(np.quantile(gaps, 0.5, weights=weights, method="inverted_cdf"))
     return median, bool(weights[np.abs(gaps - median) < 0.02 * median].sum() >= 0.6 * weights.sum())
+
+
+def widest_step(scaled: Floats, counts: Floats, scale: Scale) -> float:
+    """Even steps are uneven on a scale. With less than the widest among the ties, a heap would outscore its share."""
+    scales = Scales.of([scale])
+    values = scales.backward(scaled[:, None])[:, 0]
+    levels, totals = tally(values, counts)
+    tied = levels[totals >= max(2, _LEAST_TIED * totals.sum())]
+    return find_step(values, counts, 0.0) * float(scales.slopes(tied[:, None]).max(initial=0))

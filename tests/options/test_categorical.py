@@ -119,6 +119,26 @@ def test_auto_leaves_out_identifiers_and_says_so():
         dm.GaussianMixture(2).fit(frame)
 
 
+def test_what_is_stored_opens_again(fitted, tmp_path):
+    model, frame, classes = fitted
+    options, path = {"categorical": "auto", "random_state": 0}, tmp_path / "saved.json"
+    classifier = dm.GaussianMixtureClassifier(covariance_type="VVI", **options).fit(frame, classes)
+    for each in (model, model.merge(frame), classifier):
+        each.save(path)
+        np.testing.assert_array_equal(dm.load(path).predict_proba(frame), each.predict_proba(frame))
+    (imputer := dm.GaussianMixtureImputer("auto", **options).fit(frame[:150])).save(path)
+    pd.testing.assert_frame_equal(dm.load(path).impute(frame[:150]), imputer.impute(frame[:150]))
+    saving = dm.GaussianMixture(3, checkpoint=tmp_path / "state.json", **options)
+    assert saving.fit(frame).log_likelihood_ == saving.fit(frame).log_likelihood_
+
+
+def test_a_note_says_when_the_columns_cannot_determine_the_classes():
+    frame = survey()[0][["q0", "q1", "q2"]]
+    dm.GaussianMixture(2, categorical="auto", random_state=0).fit(frame)
+    with pytest.warns(dm.DataWarning, match="only 8 different rows, which cannot determine 11"):
+        dm.GaussianMixture(3, categorical="auto", random_state=0).fit(frame)
+
+
 def test_numbers_can_be_levels():
     frame, _ = survey(300)
     names = list(frame.select_dtypes(exclude="number"))

@@ -78,6 +78,45 @@ def test_the_probability_of_many_censored_cells(n_censored, correlation):
     np.testing.assert_allclose(found, expected, atol=0.02)
 
 
+@pytest.mark.parametrize(("correlation", "limits"), [(0.9, [0] * 6 + [-3]), (0.9, [1, 1, 1, 1, -2]), (0.99, [0, -3])])
+def test_a_strict_limit_may_stand_in_any_column(correlation, limits):
+    size = len(limits)
+    model = dm.GaussianMixture.from_parameters(
+        [1], np.zeros((1, size)), [correlation + (1 - correlation) * np.eye(size)]
+    )
+    rows = pd.DataFrame([limits, limits[::-1]]).map("<{}".format)
+    np.testing.assert_allclose(model.score_samples(rows), special.log_ndtr(limits[-1]), atol=2e-3)
+    strict = -stats.norm.pdf(limits[-1]) / stats.norm.cdf(limits[-1])
+    expected = [correlation * strict] * (size - 1) + [strict]
+    np.testing.assert_allclose(model.impute(rows).to_numpy(float), [expected, expected[::-1]], atol=0.01)
+    drawn = model.sample_imputations(rows.iloc[[0] * 2000], 1, 0)[0]
+    np.testing.assert_allclose(drawn.mean(), expected, atol=0.05)
+
+
+def test_notes_tell_of_what_lies_past_a_limit():
+    rows = np.random.default_rng(0).normal(size=(400, 2)) + [[0, 0], [8, 6]] * 200
+    with pytest.warns(dm.DataWarning, match="almost wholly past a limit: component 0 in column 0"):
+        dm.GaussianMixture(2, censored={0: (4, None)}, random_state=0).fit(rows)
+    amounts, limits = np.exp(rows[::2] @ [[1, 0.6], [0, 0.8]]), {0: (0.5, None)}
+    assert any("filled with negative" in note for note in dm.GaussianMixture(censored=limits).fit(amounts).notes_)
+    bounded = dm.GaussianMixture(censored=limits).fit(amounts).impute(amounts, bounds={0: (0, None)})
+    assert bounded[amounts[:, 0] <= 0.5, 0] == pytest.approx(0.28, abs=0.06)
+    filled = dm.GaussianMixtureImputer("auto", censored=limits, random_state=0).fit_transform(amounts)
+    assert filled[amounts <= 0.5].mean() == pytest.approx(amounts[amounts <= 0.5].mean(), abs=0.05)
+
+
+def test_only_what_is_at_a_limit_is_censored_however_far_from_zero():
+    values = np.random.default_rng(0).normal(0, 30, (500, 1)).round()
+    fits = [dm.GaussianMixture(censored={0: (shift - 40, None)}).fit(values + shift) for shift in (0, 1.7e9)]
+    assert fits[1].log_likelihood_ == pytest.approx(fits[0].log_likelihood_)
+
+
+def test_a_model_with_noise_refuses_limits_in_new_rows():
+    model = dm.GaussianMixture(noise=True, random_state=0).fit(simulated(200)[0])
+    with pytest.raises(ValueError, match="no place for values past a detection limit"):
+        model.predict(pd.DataFrame([["<1", 1, 1, 1]]))
+
+
 @pytest.mark.parametrize("limit", [-3.0, -30.0, -3000.0, 8.0])
 def test_a_limit_far_in_a_tail(limit):
     model = dm.GaussianMixture.from_parameters([1], [[0, 0]], [[[1, 0.5], [0.5, 1]]])
@@ -163,7 +202,7 @@ def test_text_cells_and_values_past_a_limit_say_the_same(tmp_path):
 
 def test_a_note_suggests_it_and_only_then(fitted):
     model, _, recorded, _ = fitted
-    assert model.notes_ == []
+    assert not any("censored=" in note for note in model.notes_)
     notes = dm.GaussianMixture(random_state=0).fit(recorded).notes_
     assert any("0.8 in column 0" in note and "censored=" in note for note in notes)
 
@@ -173,6 +212,7 @@ def test_a_note_suggests_it_and_only_then(fitted):
     [
         ({"censored": {0: (1, 0)}}, "low below high"),
         ({"censored": {0: 0.5}}, r"Give \(low, high\)"),
+        ({"censored": {0: (100, None)}}, "Every value of column 0 is past its limit"),
         ({"censored": "auto"}, "must be None or a dictionary"),
         ({"censored": {"lead": (0, None)}}, "'lead'"),
         ({"censored": {0: (0.8, None)}, "noise": True}, "no place for values past a detection limit"),

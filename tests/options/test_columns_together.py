@@ -158,6 +158,9 @@ def test_the_commands(fitted, tmp_path, monkeypatch):
         assert result.exit_code == 0, result.output
         return result.output
 
+    inspected = run("inspect lab.csv --categorical auto")
+    assert "with the levels 'north', 'south'" in inspected
+    assert "zinc has cells such as" in inspected
     assert "--categorical auto" in run("fit lab.csv -g 2")
     assert "probability of ward = north" in run(f"fit lab.csv -g 2 -o model.json {flags}")
     assert dm.load("model.json").log_likelihood_ == pytest.approx(model.log_likelihood_)
@@ -171,5 +174,6 @@ def test_the_commands(fitted, tmp_path, monkeypatch):
     run(f"report lab.csv -o report.html -g 1-3 --refits 1 {flags}")
     assert "fall into 2 clusters" in (page := (tmp_path / "report.html").read_text())
     assert "ward = south" in page
+    assert "Missing and censored values" in page
     run("report lab.csv -o classes.html -g 1-2 --refits 1 --columns ward,smoker --categorical auto --seed 0")
     assert "Latent class model" in (tmp_path / "classes.html").read_text()

@@ -79,6 +79,27 @@ def test_the_choice_allows_for_limits_and_rounding():
     assert model.fit(limited).scales_ == {"c": "log"}
 
 
+@pytest.mark.parametrize("centre", [1.0, 1.5])
+def test_counts_on_a_log_scale_get_no_more_than_their_probabilities(centre):
+    counts = np.exp(np.random.default_rng(0).normal(centre, 0.8, (2000, 1))).round().clip(1)
+    best, sizes = (
+        dm.select_model(counts, range(1, 6), scales={0: "log"}, random_state=0).best,
+        np.unique(counts, return_counts=True)[1],
+    )
+    assert best.log_likelihood_ < sizes @ np.log(sizes / 2000)
+    assert best.n_components == 1
+
+
+def test_independent_cells_past_their_limits_each_have_their_own_mean():
+    values = np.exp(np.random.default_rng(0).normal(0, 2, (300, 6)))
+    options = {"scales": dict.fromkeys(range(6), "log"), "censored": dict.fromkeys(range(6), (None, 5))}
+    model = dm.GaussianMixture(covariance_type="VVI", **options).fit(values)
+    means, spreads = model.means_[0], np.sqrt(model.covariances_[0].diagonal())
+    bounds = (means - np.log(5)) / spreads
+    expected = np.exp(means + spreads**2 / 2) * stats.norm.cdf(bounds + spreads) / stats.norm.cdf(bounds)
+    np.testing.assert_allclose(model.impute(np.full((1, 6), 5.0))[0], expected, rtol=1e-6)
+
+
 def test_a_power_is_estimated_whatever_the_units():
     values = np.random.default_rng(0).normal(5, 1, (2000, 1)) ** 2
     models = [dm.GaussianMixture(scales={0: "power"}).fit(values * unit) for unit in (1, 1e-9)]

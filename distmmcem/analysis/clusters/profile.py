@@ -65,6 +65,12 @@ def feature_labels(encoding: Encoding) -> list[str | int]:
     return [*encoding.numeric_labels, *levels]
 
 
+def columns_of_levels(encoding: Encoding) -> dict[str | int, str | int]:
+    """By the labels of those features that are levels."""
+    columns = [encoding.labels[j] for j, own in encoding.levels.items() for _ in own]
+    return dict(zip(feature_labels(encoding)[len(encoding.numeric) :], columns, strict=True))
+
+
 def _shown(encoding: Encoding) -> list[int]:
     """Of two levels, the second says it all."""
     first = len(encoding.numeric)
@@ -89,7 +95,7 @@ def _sums(mixture: Mixture, encoding: Encoding, piece: Piece) -> tuple[Floats, .
         deviations = np.where(holes, 0.0, piece.cells - mixture.box.mean(axis=0))
         squares = np.where(holes, np.ptp(mixture.box, axis=0) ** 2 / 12, deviations**2)
         first, second = np.vstack([first, shares[:, -1] @ deviations]), np.vstack([second, shares[:, -1] @ squares])
-    observed = [shares.T @ ~holes]
+    observed = [shares.T @ ~(holes | piece.marks.censored)]
     if (codes := piece.marks.codes) is not None:
         counts, table = found.levels.copy(), level_probabilities(np.eye(len(first)), mixture)
         for j, own in enumerate(encoding.level_slices.values()):

@@ -11,26 +11,30 @@ from distmmcem.common.compiled import frozen, step, subroutine
 from distmmcem.kernels.posteriors import find_posteriors
 from distmmcem.kernels.simd.elementary import exp, log, log_of_diagonal
 from distmmcem.kernels.simd.indexed import Places, gather, gather_triangle, locate_pairs
-from distmmcem.kernels.simd.lanes import WIDTH, Lanes, empty_lanes, lanes, repeated, where
+from distmmcem.kernels.simd.lanes import WIDTH, Lanes, empty_lanes, lanes, repeated, sqrt, where
 from distmmcem.kernels.simd.normal import below, quantile
-from distmmcem.kernels.simd.triangular import cholesky, solve_lower
+from distmmcem.kernels.simd.triangular import cholesky, row_product, solve_lower
 from distmmcem.kernels.tiles import MIXED, TileView, load_tile
 from distmmcem.kernels.truncated.rules import FOR_LIKELIHOOD, Rule, rule_for
 from distmmcem.kernels.workspace import Mixture
 
 _LOG_2_PI = math.log(2 * math.pi)
+_TIE = 1e-9
 
 
 class Ordered(NamedTuple):
-    """A tile, with e exact, c censored and k = d - e unknown cells in each row. All but `values` is in that order."""
+    """A tile, with e exact, c censored and k = d - e unknown cells in each row. All but `values` is in that order.
+
+    Each component has its own order of the censored cells.
+    """
 
     values: Floats  # (d, WIDTH)
     resp: Floats  # (K, WIDTH)
+    # Of the component that was last factored:
     order: Places  # (d, WIDTH)
     places: Places  # of the lower triangle, in a (d, d) matrix
     cells: Floats  # (d, WIDTH)
     signs: Floats  # (d, WIDTH): 1 for a cell below its limit, -1 for one above
-    # Of the component that was last factored:
     factor: Floats  # (d, d, WIDTH): L. The exact cells have reciprocals on the diagonal
     means: Floats  # (d, WIDTH)
     centres: Floats  # (d, WIDTH): the deviation from those, given the exact cells alone
@@ -39,6 +43,7 @@ class Ordered(NamedTuple):
     first: Floats  # (k, WIDTH): the mean of the censored cells' z
     second: Floats  # (2, k, k, WIDTH): their covariance, and room for a product
     # Of every component:
+    orders: Places  # (G, d, WIDTH)
     deviations: Floats  # (G, d, WIDTH): the conditional mean less the component's
     spreads: Floats  # (G, k, k, WIDTH): the conditional covariance, lower triangle
 
@@ -46,13 +51,16 @@ class Ordered(NamedTuple):
     def of(cls, tiles: TileView, mixture: Mixture) -> "Ordered":
         size, d = mixture.means.shape
         k = int((tiles.n_missing + (tiles.kinds - MIXED).clip(0))[tiles.chosen].max())
-        floats = [(d,), (d,), (d, d), (d,), (d,), (d,), (k + 1,), (k,), (2, k, k), (size, d), (size, k, k)]
+        floats = [(d,), (d,), (d, d), (d,), (d,), (d,), (k + 1,), (k,), (2, k, k)]
         return cls._make(
             [
                 empty_lanes(d),
                 empty_lanes(len(mixture.log_weights)),
                 *(empty_lanes(length, dtype=np.uint32) for length in (d, d * (d + 1) // 2)),
                 *(empty_lanes(*shape) for shape in floats),
+                empty_lanes(size, d, dtype=np.uint32),
+                empty_lanes(size, d),
+                empty_lanes(size, k, k),
             ]
         )
 
@@ -78,7 +86,7 @@ def condition_tile(
     exact = n_observed - count
     _order_cells(tiles, tile, exact, count, work)
     for g in range(len(mixture.means)):
-        distance = factor_component(g, exact, mixture, work)
+        distance = factor_component(g, exact, count, mixture, work)
         log_probability = _integrate(exact, count, rule, work)
         _complete(g, exact, count, work)
         lanes(work.resp)[g] = distance - 2.0 * log_probability - count * _LOG_2_PI
@@ -99,13 +107,43 @@ def _order_cells(tiles: TileView, tile: int, exact: int, count: int, work: Order
             else:
                 place, n_exact = n_exact, n_exact + 1
             work.order[place, lane], work.cells[place, lane], work.signs[place, lane] = j, value, -side
-    locate_pairs(work.order, len(work.values), work.places)
+
+
+@step
+def factor_component(g: int, exact: int, count: int, mixture: Mixture, work: Ordered) -> Lanes:
+    """Returns log det + squared Mahalanobis distance of the exact cells."""
+    distance = _factor(g, exact, mixture, work)
+    if count > 1 and not mixture.diagonal:
+        _sort_censored(exact, count, work)
+        _factor(g, exact, mixture, work)
+    for a in range(len(work.values)):
+        lanes(work.orders)[g, a] = lanes(work.order)[a]
+    return distance
 
 
 @subroutine
-def factor_component(g: int, exact: int, mixture: Mixture, work: Ordered) -> Lanes:
-    """Returns log det + squared Mahalanobis distance of the exact cells."""
+def _sort_censored(exact: int, count: int, work: Ordered) -> None:
+    """By their bounds given the exact cells, in standard deviations."""
+    bounds, order, cells, signs = work.point, work.order, work.cells, work.signs
+    for a in range(exact, exact + count):
+        room = lanes(cells)[a] - lanes(work.means)[a] - lanes(work.centres)[a]
+        lanes(bounds)[a] = lanes(signs)[a] * room / sqrt(row_product(lanes(work.factor), a, a, exact, a + 1))
+    for lane in range(WIDTH):
+        for last in range(exact + 1, exact + count):
+            for a in range(last, exact, -1):
+                gap = bounds[a, lane] - bounds[a - 1, lane]
+                if not (order[a, lane] < order[a - 1, lane] if abs(gap) < _TIE else gap < 0):
+                    break
+                bounds[a, lane], bounds[a - 1, lane] = bounds[a - 1, lane], bounds[a, lane]
+                order[a, lane], order[a - 1, lane] = order[a - 1, lane], order[a, lane]
+                cells[a, lane], cells[a - 1, lane] = cells[a - 1, lane], cells[a, lane]
+                signs[a, lane], signs[a - 1, lane] = signs[a - 1, lane], signs[a, lane]
+
+
+@subroutine
+def _factor(g: int, exact: int, mixture: Mixture, work: Ordered) -> Lanes:
     n_columns, factor, point, centres = len(work.values), lanes(work.factor), lanes(work.point), lanes(work.centres)
+    locate_pairs(work.order, n_columns, work.places)
     gather_triangle(mixture.covariances[g], work.places, n_columns, work.factor)
     cholesky(factor, n_columns)
     for a in range(n_columns):

@@ -39,7 +39,7 @@ def _sample(
     for tile in tiles.chosen:
         exact, count, _ = condition_tile(tiles, tile, mixture, rule, work)
         for g in range(len(mixture.means)):
-            factor_component(g, exact, mixture, work)
+            factor_component(g, exact, count, mixture, work)
             for index in range(len(keys)):
                 key = row_stream(keys[index], positions_of(tiles, tile))
                 component = draw_component(branch(key, 0), work.resp)

@@ -5,7 +5,7 @@ import numpy as np
 from distmmcem.common.compiled import lane_kernel
 from distmmcem.kernels.draws import Sampler
 from distmmcem.kernels.posteriors import counted_weights
-from distmmcem.kernels.simd.indexed import scatter_add
+from distmmcem.kernels.simd.indexed import locate_pairs, scatter_add
 from distmmcem.kernels.simd.lanes import lanes, where
 from distmmcem.kernels.simd.triangular import packed_index
 from distmmcem.kernels.sums import Shares, Sums, add_shares, drain_shares
@@ -39,8 +39,9 @@ def _accumulate(tiles: TileView, mixture: Mixture, rule: Rule, work: Ordered, sh
         add_shares(tiles, tile, work.values, weight, scores, work.resp, mixture, shares)
         for g in range(len(mixture.means)):
             share, deviations = weight * lanes(work.resp)[g], lanes(work.deviations[g])
+            locate_pairs(work.orders[g], len(work.values), work.places)
             for a in range(len(work.values)):
-                scatter_add(out.first[g], 0, work.order, a, where(share > 0.0, share * deviations[a], 0.0))
+                scatter_add(out.first[g], 0, work.orders[g], a, where(share > 0.0, share * deviations[a], 0.0))
                 for b in range(a if mixture.diagonal else 0, a + 1):
                     entry = deviations[a] * deviations[b]
                     if b >= exact:

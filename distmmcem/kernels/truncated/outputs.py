@@ -7,7 +7,7 @@ from distmmcem.common.compiled import frozen, lane_kernel, step
 from distmmcem.kernels.posteriors import RowOutputs, write_posteriors
 from distmmcem.kernels.simd.elementary import exp, log
 from distmmcem.kernels.simd.indexed import Places, gather
-from distmmcem.kernels.simd.lanes import WIDTH, Lanes, any_lane, lane_of, lanes, repeated, sqrt, where
+from distmmcem.kernels.simd.lanes import WIDTH, Lanes, any_lane, lanes, repeated, sqrt, where
 from distmmcem.kernels.tiles import TileView
 from distmmcem.kernels.truncated.conditioning import (
     Ordered,
@@ -34,7 +34,7 @@ def describe_truncated(tiles: TileView, mixture: Mixture, scales: Scales | None,
     for count, part, rule in by_censored_cells(tiles, mixture):
         holed = part.n_missing[part.chosen] > 0
         for extra in np.unique(holed).tolist():
-            finer = rule_for(0 if scales is None else count + extra, FOR_MEANS)
+            finer = rule_for(0 if scales is None else count + extra, FOR_MEANS, apart=mixture.diagonal)
             alike = part._replace(chosen=frozen(part.chosen[holed == extra]))
             _describe(alike, mixture, rule, finer, frozen(powers), box, work, out)
 
@@ -68,9 +68,9 @@ def _describe(
             continue
         for g in range(len(mixture.means)):
             for a in range(exact, n_columns):
-                lanes(work.deviations)[g, a] += gather(mixture.means, g * n_columns, work.order, a)
+                lanes(work.deviations)[g, a] += gather(mixture.means, g * n_columns, work.orders[g], a)
             if len(powers) and any_lane(lanes(work.resp)[g] > _NEGLIGIBLE):
-                factor_component(g, exact, mixture, work)
+                factor_component(g, exact, count, mixture, work)
                 _unscale(g, exact, count, finer, powers, work)
         _fill(exact, tiles.offsets[tile], box, work, out)
 
@@ -112,21 +112,25 @@ def _backward(scaled: Lanes, power: Lanes) -> Lanes:
 @step
 def _fill(exact: int, rows: Places, box: Floats, work: Ordered, out: RowOutputs) -> None:
     """By the law of total variance."""
-    size, resp = len(work.deviations), lanes(work.resp)
-    for a in range(exact, len(work.values)):
-        mean = variance = repeated(0.0)
-        if len(box):
-            mean = resp[size] * gather(box, 0, work.order, a)
+    size, means, variances = len(work.deviations), work.point, work.centres  # by column
+    for lane in range(WIDTH):
+        noise = work.resp[size, lane] if len(box) else 0.0
+        for j in work.order[exact:, lane]:
+            means[j, lane] = noise * box[0, j] if noise else 0.0
         for g in range(size):
-            mean += where(resp[g] > _NEGLIGIBLE, resp[g] * lanes(work.deviations)[g, a], 0.0)
-        if len(box):
-            gap = gather(box, 0, work.order, a) - mean
-            variance = resp[size] * (gather(box, box.shape[1], work.order, a) + gap * gap)
+            for a in range(exact, len(means) if work.resp[g, lane] > _NEGLIGIBLE else 0):
+                means[work.orders[g, a, lane], lane] += work.resp[g, lane] * work.deviations[g, a, lane]
+        for j in work.order[exact:, lane]:
+            variances[j, lane] = noise * (box[1, j] + (box[0, j] - means[j, lane]) ** 2) if noise else 0.0
         for g in range(size):
-            gap, within = lanes(work.deviations)[g, a] - mean, lanes(work.spreads)[g, a - exact, a - exact]
-            variance += where(resp[g] > _NEGLIGIBLE, resp[g] * (within + gap * gap), 0.0)
-        deviation = sqrt(where(variance > 0.0, variance, 0.0))
-        for lane in range(WIDTH):
-            out.filled[rows[lane], work.order[a, lane]] = lane_of(mean, lane)
+            for a in range(exact, len(means) if work.resp[g, lane] > _NEGLIGIBLE else 0):
+                column = work.orders[g, a, lane]
+                gap, within = (
+                    work.deviations[g, a, lane] - means[column, lane],
+                    work.spreads[g, a - exact, a - exact, lane],
+                )
+                variances[column, lane] += work.resp[g, lane] * (within + gap * gap)
+        for j in work.order[exact:, lane]:
+            out.filled[rows[lane], j] = means[j, lane]
             if len(out.deviations):
-                out.deviations[rows[lane], work.order[a, lane]] = lane_of(deviation, lane)
+                out.deviations[rows[lane], j] = sqrt(max(variances[j, lane], 0.0))

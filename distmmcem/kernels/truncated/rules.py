@@ -26,8 +26,12 @@ class Rule(NamedTuple):
 
 
 @cache
-def rule_for(n_dimensions: int, sizes: tuple[int, ...]) -> Rule:
-    if n_dimensions < len(sizes):
+def rule_for(n_dimensions: int, sizes: tuple[int, ...], apart: bool = False) -> Rule:
+    """Dimensions that are integrated `apart`, each by itself, share the points of one."""
+    if apart and n_dimensions > 1:
+        single = rule_for(1, sizes)
+        nodes, log_weights = single.nodes.repeat(n_dimensions, axis=1), single.log_weights
+    elif n_dimensions < len(sizes):
         line, shares = np.polynomial.hermite_e.hermegauss(sizes[n_dimensions])
         picks = np.array(list(product(range(len(line)), repeat=n_dimensions)), np.int64)
         nodes, log_weights = line[picks], np.log(shares / shares.sum())[picks].sum(axis=1)

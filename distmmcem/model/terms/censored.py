@@ -67,7 +67,10 @@ class Censored(Term):
     def restored(self, document: Json) -> Self | None:
         if "limits" not in document:
             return None
-        return replace(self, limits=_filled(document["limits"]).reshape(2, len(document["means"][0])))
+        low, high = limits = _filled(document["limits"]).reshape(2, len(document["means"][0]))
+        if not (low < high).all():
+            raise ValueError("a low limit is not below its high one")
+        return replace(self, limits=limits)
 
 
 def _filled(ends: list[list[float | None]]) -> Floats:

@@ -12,11 +12,16 @@ import numpy as np
 from distmmcem.common.arrays import Floats, Json
 from distmmcem.common.validation import flag
 from distmmcem.model.covariance import CovarianceModel
+from distmmcem.model.encoding import Encoding
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.terms.base import DataFacts, ExtraComponent, LogDensity
 from distmmcem.model.validation import checked_array
 
 _FIRST_WEIGHT = 0.1
+_NO_LIMITS = (
+    "noise=True is uniform over the columns' ranges, and has no place for values past a detection limit. Fit "
+    "without it."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +43,14 @@ class Noise(ExtraComponent):
         return {"noise": True}
 
     def for_data(self, facts: DataFacts, covariance: CovarianceModel, n_components: int) -> Self:
-        if facts.encoding.censors or not facts.columns:
-            raise ValueError(
-                "noise=True is uniform over the range of the numeric columns. It needs one such column, and has no "
-                "place for values past a detection limit. Leave it out."
-            )
+        if facts.encoding.censors:
+            raise ValueError(_NO_LIMITS)
+        if not facts.columns:
+            raise ValueError("noise=True is uniform over the numeric columns, and the table has none. Leave it out.")
         return replace(self, box=np.stack([facts.lowest, facts.highest]))
+
+    def encoded(self, encoding: Encoding) -> Encoding:
+        return replace(encoding, refuses_limits=_NO_LIMITS)
 
     def shifted(self, offset: Floats) -> Self:
         return replace(self, box=self.box + offset)
