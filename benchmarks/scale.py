@@ -4,7 +4,8 @@
     python benchmarks/scale.py billion FOLDER
 
 `scheduler` runs passes with next to no work on a real scheduler, in a process of its own, with many workers in one
-other process. It reports the processor time of the scheduler and of the driver, which work one after the other.
+other process. It reports the processor time of the scheduler and of the driver, which work one after the other,
+and the share of a core that heartbeats take beside that.
 
 `billion` writes 1,000,000,000 x 10 float32 rows to FOLDER (31 GB) unless they are there, and fits them with default
 settings on two workers with one thread and 1 GB each.
@@ -118,23 +119,24 @@ def scheduler() -> None:
         with many_workers(count) as client:
 
             def clocks(client: Client = client) -> np.ndarray:
-                return np.array([client.run_on_scheduler(time.process_time), time.process_time(), time.monotonic()])
+                return np.array([client.run_on_scheduler(time.process_time), time.process_time()])
 
             with open_blocks(Hollow(ROWS[0])) as blocks, Passes(blocks) as passes:
                 passes([step])  # loads the kernels
             time.sleep(5)
             before = clocks()
             time.sleep(15)
-            idle = (clocks() - before) / 15  # heartbeats go on however long the workers take
+            heartbeats = (clocks() - before)[0] / 15
+            # They go on however long the workers take, and workers that share a core take long.
+            client.run(lambda dask_worker: dask_worker.periodic_callbacks["heartbeat"].stop())
             for n_rows in ROWS:
                 lengths = plan_blocks(Hollow(n_rows), count)
                 n_tasks = len(plan_batches(lengths, count))
                 with open_blocks(Hollow(n_rows)) as blocks, Passes(blocks) as passes:
                     before = clocks()
                     passes([step])
-                    taken = clocks() - before
-                theirs, ours, _ = taken - idle * taken[2]
-                figures = f"{theirs:11.2f}{ours:8.2f}{idle[0] * taken[2]:12.2f}"
+                    theirs, ours = clocks() - before
+                figures = f"{theirs:11.2f}{ours:8.2f}{heartbeats:12.1%}"
                 print(f"{count:7}{n_rows:16,}{len(lengths):8}{n_tasks:7}{figures}", flush=True)
 
 
