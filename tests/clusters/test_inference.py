@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.stats import chi2
+from sklearn.datasets import load_iris
 
 import distmmcem as dm
 from distmmcem.analysis.clusters import likelihood_ratio
@@ -122,6 +123,13 @@ def test_the_test_agrees_with_mclust():
     # mclust's third component stops at a lower maximum, so only the verdicts compare.
     assert (found["p_value"] < 0.1).tolist() == [p < 0.1 for p in MCLUST["p_values"]] == [True, False]
     assert found["p_value"][0] == 1 / 60
+
+
+@pytest.mark.parametrize("seed", [0, 3, 5])
+def test_the_statistic_is_that_of_the_two_maxima(seed):
+    """mclust's on iris. The brief search that the replicates get misses the larger model's with these seeds."""
+    found = dm.likelihood_ratio_test(load_iris().data, 2, n_replicates=1, random_state=seed)
+    assert found["statistic"][0] == pytest.approx(68.3, abs=0.05)
 
 
 def test_simulated_tables_have_the_holes_and_the_steps_of_the_data(monkeypatch):

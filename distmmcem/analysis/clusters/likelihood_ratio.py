@@ -1,12 +1,14 @@
 """The bootstrap likelihood-ratio test of G components against G + 1 (McLachlan, 1987).
 
 Tables are simulated from the null fit, rounded as the data is, and given its holes. The larger model gets the same
-search on them as on the data, which is what makes the test hold its level whatever that search misses.
+search on them as on the data, which is what makes the test hold its level whatever that search misses. The
+statistic that is shown comes from a full search for both models.
 """
 
 import math
 from dataclasses import dataclass
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -56,7 +58,7 @@ def likelihood_ratio_table(rows: Rows, largest: Settings, sizes: list[int], coun
     found = []
     for size in sizes:
         null = largest.for_model(largest.covariance_type, size, *terms)
-        statistic, parameters = _compare(cells, null, seed, _THOROUGH)
+        statistic, parameters, level = _compare(cells, null, seed, _THOROUGH)
         if parameters is None:
             text = f"The fit of {size} component(s) collapses or rests on a few rows, so it is not tested. Try fewer."
             warn(text, DegenerateFitWarning)
@@ -64,7 +66,9 @@ def likelihood_ratio_table(rows: Rows, largest: Settings, sizes: list[int], coun
             continue
         simulated = _Null(parameters, null, np.isnan(cells), fit.domain, seed)
         replicates = np.array(map_tasks(simulated.statistic, range(count), f"Testing {size} against {size + 1}"))
-        found.append((size, statistic, (1 + np.count_nonzero(replicates >= statistic)) / (count + 1), len(cells)))
+        larger = _compare(cells, null.for_model(null.covariance_type, size + 1, *terms), seed, _THOROUGH)
+        highest = statistic if larger.parameters is None else max(statistic, 2 * (larger.log_likelihood - level))
+        found.append((size, highest, (1 + np.count_nonzero(replicates >= statistic)) / (count + 1), len(cells)))
     return pd.DataFrame(found, columns=["n_components", "statistic", "p_value", "n_rows"])
 
 
@@ -100,8 +104,14 @@ class _Null:
         return _compare(cells, self.settings, seed, _CANDIDATES)[0]
 
 
-def _compare(cells: Floats, null: Settings, seed: int, n_candidates: int) -> tuple[float, Parameters | None]:
-    """Twice the log-likelihood ratio, and the null fit if it is sound. More `n_candidates` for that only lower it."""
+class _Compared(NamedTuple):
+    statistic: float  # twice the log-likelihood ratio
+    parameters: Parameters | None  # of the null fit, if it is sound
+    log_likelihood: float  # of that
+
+
+def _compare(cells: Floats, null: Settings, seed: int, n_candidates: int) -> _Compared:
+    """More `n_candidates` for the null fit only lower the statistic."""
     larger = null.for_model(null.covariance_type, null.n_components + 1, *null.family.terms)
     blocks = Blocks(Block.checked(0, cells, None, None), (len(cells), cells.shape[1]))
     found = run_first_pass(blocks, cells.shape[1], seed, Wanted())
@@ -122,4 +132,5 @@ def _compare(cells: Floats, null: Settings, seed: int, n_candidates: int) -> tup
         starts += islice(search.grown(small.result.parameters, generator), _GROWN)
         large = on_all_rows(search.race([], starts, larger, _BUDGET)[0])
     gain = 0.0 if rows.flaw(large) else max(large.score.log_likelihood - small.score.log_likelihood, 0.0)
-    return 2 * gain, None if rows.flaw(small) else small.result.parameters.shifted(origin)
+    parameters = None if rows.flaw(small) else small.result.parameters.shifted(origin)
+    return _Compared(2 * gain, parameters, small.score.log_likelihood)
