@@ -6,7 +6,7 @@ from distmmcem.analysis.clusters.merged_file import MERGED, Merge
 from distmmcem.classifier import GaussianMixtureClassifier, adopt_mixtures
 from distmmcem.common.arrays import Json
 from distmmcem.estimator import GaussianMixture
-from distmmcem.fitting.model_file import CLASSIFIER, MODEL, checked_fit
+from distmmcem.fitting.model_file import CLASSIFIER, MODEL, arguments_in, checked_fit
 from distmmcem.imputation.imputer_file import IMPUTER, ensemble_from_json, settings_in
 from distmmcem.imputer import GaussianMixtureImputer
 from distmmcem.interface import automatic
@@ -39,6 +39,7 @@ def load(path: PathLike) -> Any:
             return _mixture(document)
     with CLASSIFIER.read(path) as document:
         classifier = GaussianMixtureClassifier(**document["settings"])
+        classifier.set_params(n_warmup=arguments_in(document["mixtures"][0])["n_warmup"])
         adopt_mixtures(classifier, document["classes"], list(map(_mixture, document["mixtures"])))
         return classifier
 
@@ -46,6 +47,6 @@ def load(path: PathLike) -> Any:
 def _mixture(document: Json) -> GaussianMixture:
     fit = checked_fit(document)
     starts = {name: getattr(fit.settings, name) for name in ("weights_init", "means_init", "covariances_init")}
-    mixture = GaussianMixture(**document["settings"] | starts)
+    mixture = GaussianMixture(**arguments_in(document) | starts)
     adopt(mixture, fit)
     return mixture

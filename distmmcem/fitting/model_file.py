@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from distmmcem.common.arrays import Json
 from distmmcem.fitting.fit import Comparison, Fit, Replicates
-from distmmcem.fitting.settings import Settings
+from distmmcem.fitting.settings import PAPER_WARM_UP, Settings
 from distmmcem.io.codes import as_codes, code_to_json, codes_in, column_codes_to_json
 from distmmcem.io.documents import Format
 from distmmcem.model.criteria import Score
@@ -19,8 +19,7 @@ def _version_of_model(body: Json) -> int:
     """1, unless a reader of that version would refuse it or misread it."""
     newer = {"steps", "weak_prior", "repeated_holes", "resolution", "weight_kind", "fixed", "column_codes"}
     newer |= {"categorical", "levels", "scales", "censored", "limits"}
-    settings = body["settings"]
-    return 2 if newer & {*body, *settings} or settings["n_warmup"] == "auto" or not body["fit"]["history"] else 1
+    return 2 if newer & {*body, *body["settings"]} or not body["fit"]["history"] else 1
 
 
 MODEL = Format("model", 2, "Restore it from a copy, or fit the model again.", _version_of_model)
@@ -29,8 +28,9 @@ CLASSIFIER = Format("classifier", 2, MODEL.remedy, lambda body: max(map(_version
 
 def fit_to_json(fit: Fit, options: Json) -> Json:
     """`options` are the estimator's arguments that the settings do not hold as they were given."""
-    family = fit.family
+    family, auto_warmup = fit.family, fit.settings.n_warmup == "auto"
     optional = {
+        "auto_warmup": auto_warmup,  # a reader of version 1 takes only a number in the settings
         "source": fit.names_used,
         "column_codes": column_codes_to_json(fit.missing_values),
         **family.stored(),
@@ -49,7 +49,7 @@ def fit_to_json(fit: Fit, options: Json) -> Json:
     return {
         "columns": fit.columns,
         "missing_values": list(map(code_to_json, codes_in(fit.missing_values))),
-        "settings": fit.settings.as_json() | options,
+        "settings": fit.settings.as_json() | options | ({"n_warmup": PAPER_WARM_UP} if auto_warmup else {}),
         "fit": {
             "seed": fit.seed,
             **fit.score.as_json(),
@@ -64,8 +64,13 @@ def fit_to_json(fit: Fit, options: Json) -> Json:
     }
 
 
+def arguments_in(document: Json) -> Json:
+    """The estimator's."""
+    return dict(document["settings"]) | ({"n_warmup": "auto"} if document.get("auto_warmup") else {})
+
+
 def fit_from_json(document: Json) -> Fit:
-    settings = Settings.of(document["settings"], len(document["means"][0]))
+    settings = Settings.of(arguments_in(document), len(document["means"][0]))
     family = settings.family.restored(document)
     columns, facts = document["columns"], document["fit"]
     n_columns = len(document["means"][0]) + len(family.encoding(()).levels)

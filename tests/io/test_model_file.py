@@ -75,7 +75,7 @@ def test_a_file_that_an_editor_saved_again(saved, encoding):
         (lambda text: text[: len(text) // 2], "damaged.*not valid JSON.*Restore"),
         (lambda text: "", "damaged"),
         (lambda text: "[1, 2]", "not a distmmcem model file"),
-        (lambda text: text.replace('"version": 2', '"version": 99'), "version 99.*Upgrade"),
+        (lambda text: text.replace('"version": 1', '"version": 99'), "version 99.*Upgrade"),
         (lambda text: text.replace('"weights": [0.', '"weights": [0.1'), "damaged.*checksum"),
         (lambda text: text.replace('"means"', '"mean"'), "damaged"),
     ],

@@ -167,3 +167,16 @@ def test_a_checkpoint_goes_on_by_plain_maximum_likelihood_and_without_empty_rows
             assert_has(model.summary()["means"], recorded["means"])
             assert model.summary()["n_rows"] == recorded["n_rows"]
             assert not model.resolution_.any()
+
+
+def test_a_file_without_newer_options_has_the_version_and_the_settings_that_the_release_reads(tmp_path):
+    rows, path = np.random.default_rng(0).normal([[0, 0], [8, 8]] * 50), tmp_path / "saved.json"
+    for model, older in [
+        (dm.GaussianMixture(2).fit(rows), "model_v1.json"),
+        (dm.GaussianMixtureClassifier().fit(rows, [0, 1] * 50), "classifier_v1.json"),
+    ]:
+        model.save(path)
+        ours, theirs = (json.loads(each.read_text()) for each in (path, STORED.parent / older))
+        assert (ours["version"], ours["settings"]["n_warmup"]) == (1, 10)
+        assert set(ours["settings"]) <= set(theirs["settings"])
+        assert dm.load(path).n_warmup == "auto"
