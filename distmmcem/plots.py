@@ -153,7 +153,7 @@ def plot_pairs(
         (np.isnan(rows.cells) | rows.marks.censored)[:, chosen],
         clusters.labels[found.posteriors.argmax(axis=1)],
         shown,
-        Scales.of([Scale() if scales is None else list(scales)[j] for j in chosen]),
+        Scales.of([Scale()] * len(chosen)) if scales is None else scales.only(chosen),
     )
     return grid
 

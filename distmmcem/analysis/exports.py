@@ -13,13 +13,13 @@ from distmmcem.analysis.prediction import Prediction
 from distmmcem.analysis.ranges import Ranges
 from distmmcem.common.arrays import Cells, Flags
 from distmmcem.common.progress import current_progress
-from distmmcem.engine.rows import Rows
+from distmmcem.engine.rows import Rows, encoding_of, stored_cells
 from distmmcem.engine.rowwise import RowBlock, RowJob, stream_rows
 from distmmcem.errors import listed
 from distmmcem.imputation.filling import Imputation
 from distmmcem.io.read.layouts import GridLayout
 from distmmcem.io.read.variables import Variable
-from distmmcem.io.table import RowSource, Table, TabularLayout, joined
+from distmmcem.io.table import RowSource, Table, TabularLayout
 from distmmcem.io.write.columns import with_levels, with_limits
 from distmmcem.io.write.results import Batch, Output, Result
 from distmmcem.io.write.variables import as_variables
@@ -120,14 +120,9 @@ def _as_they_are(cells: RowSource) -> Iterator[Cells]:
 
 def _incomplete(table: Table) -> Iterator[Cells]:
     """With holes where only a limit is known."""
-    if table.sides is None:
-        yield from _as_they_are(table.cells)
-        return
-    width, limited = table.shape[1], list(table.sides.columns)
-    for block in _as_they_are(joined([table.cells, table.sides.values], list(range(width + len(limited))))):
-        cells = block[:, :width].copy()
-        cells[:, limited] = np.where(block[:, width:] == 0, cells[:, limited], np.nan)
-        yield cells
+    encoding = encoding_of(table, None)
+    for cells, sides in map(encoding.split, _as_they_are(stored_cells(table))):
+        yield cells if sides is None else np.where(sides == 0, cells, np.nan)
 
 
 def _twice(blocks: Iterator[Cells]) -> tuple[Iterator[Cells], Iterator[Cells]]:

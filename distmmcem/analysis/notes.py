@@ -13,6 +13,7 @@ from distmmcem.analysis.columns import columns_of
 from distmmcem.common.arrays import Floats
 from distmmcem.errors import DataWarning, SelectionWarning, listed
 from distmmcem.fitting.run import mixture_of
+from distmmcem.io.levels import MOST_LEVELS
 from distmmcem.io.options import describe_kinds
 from distmmcem.kernels.costs import row_costs
 from distmmcem.kernels.outputs import describe_rows
@@ -61,8 +62,8 @@ class _Facts:
 
 def left_out_note(left_out: Mapping[str, str]) -> str:
     return (
-        f"categorical='auto' left out {describe_kinds(left_out)}. To use a column of up to 200 levels all the same, "
-        "name it in categorical=; to leave it out quietly, use exclude=."
+        f"categorical='auto' left out {describe_kinds(left_out)}. To use a column of up to {MOST_LEVELS} levels "
+        "all the same, name it in categorical=; to leave it out quietly, use exclude=."
     )
 
 

@@ -25,10 +25,6 @@ class SampledRows(NamedTuple):
     cells: Floats
     positions: Integers  # in the table
 
-    def trimmed(self, n_rows: int) -> Floats:
-        """As even a sample, in the table's order."""
-        return self.cells[np.sort(np.argsort(_ranks(self.positions))[:n_rows])]
-
 
 @dataclass(frozen=True, eq=False)
 class Overview:

@@ -20,7 +20,6 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger("distmmcem")
 
-_CATEGORIES = {"text", "categories", "true or false"}
 columns = together(
     click.option("--columns", metavar="A,B", help="The columns to use, by name or by position from 0."),
     click.option("--exclude", metavar="A,B", help="Columns to leave out."),
@@ -72,12 +71,15 @@ class Data:
 
     def numeric(self, spared: Sequence[str] = (), to_fit: bool = False) -> "Table":
         """The columns that were named, or else all that hold numbers, or any categories, and are not `spared`."""
+        from distmmcem.io.read.kinds import CATEGORIES, LIMITS, TEXT, TRUTHS
         from distmmcem.io.read.sources import read_source
 
         table = read_source(self.source, replace(self.options, lenient=True, spared=spared, any_width=not to_fit))
         kinds = set(table.left_out.values()) if to_fit else set()
-        remedy = " --categorical auto uses categories." * bool(kinds & _CATEGORIES and not self.options.categorical)
-        remedy += " --censored COLUMN=: uses limits." * any(kind.startswith("limits") for kind in kinds)
+        remedy = " --categorical auto uses categories." * bool(
+            kinds & {TEXT, CATEGORIES, TRUTHS} and not self.options.categorical
+        )
+        remedy += " --censored COLUMN=: uses limits." * any(kind.startswith(LIMITS) for kind in kinds)
         _say_left_out(dict(table.left_out), remedy)
         return replace(table, left_out={}) if to_fit else table
 

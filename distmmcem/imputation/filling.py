@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
@@ -12,7 +12,7 @@ from distmmcem.common.progress import current_progress
 from distmmcem.engine.rows import encoding_of, stored_cells
 from distmmcem.engine.rowwise import RowBlock, RowJob, map_rows, stream_rows
 from distmmcem.imputation.truncation import cell_bounds
-from distmmcem.io.table import Array, Table
+from distmmcem.io.table import Array, RowSource, Table
 from distmmcem.model.domain import Domain
 from distmmcem.model.encoding import Encoding
 
@@ -60,17 +60,19 @@ class Imputation:
 
     def stream_means(self) -> Iterator[Cells]:
         """Batches (n, 2, d) of the rows as they are, with NaN in any censored cell, and filled."""
-        return stream_rows(stored_cells(self.table), self._job(partial(_beside_input, _means), (2,)))
+        return stream_rows(self._stored, self._job(partial(_beside_input, _means), (2,)))
 
     def stream_copy(self, seed: int, index: int) -> Iterator[Cells]:
         """The same for one of the `copies`."""
-        return stream_rows(
-            stored_cells(self.table), self._job(partial(_beside_input, partial(_draws, seed, [index])), (2,))
-        )
+        return stream_rows(self._stored, self._job(partial(_beside_input, partial(_draws, seed, [index])), (2,)))
+
+    @cached_property
+    def _stored(self) -> RowSource:
+        return stored_cells(self.table)
 
     def _map(self, function: "_Fill", shape: tuple[int, ...]) -> Array:
         current_progress().stage("Imputing")
-        return map_rows(stored_cells(self.table), self._job(function, shape), self.table.from_file)
+        return map_rows(self._stored, self._job(function, shape), self.table.from_file)
 
     def _job(self, function: "_Fill", shape: tuple[int, ...]) -> RowJob:
         table, shape = self.table, (*shape, self.table.shape[1])
@@ -83,9 +85,7 @@ class Imputation:
             table.layout.gridded,
         )
         extra_columns = int(np.prod(shape)) + 2 * table.shape[1]
-        return RowJob(
-            on_rows, shape, stored_cells(table).dtype, extra_columns, self.filler.n_bytes, table.labels, self.known
-        )
+        return RowJob(on_rows, shape, self._stored.dtype, extra_columns, self.filler.n_bytes, table.labels, self.known)
 
 
 _Fill = Callable[[Filler, Floats | None, RowBlock], Floats]

@@ -66,6 +66,9 @@ class Scales:
                 centres[j], widths[j], curved[j] = centres[j] + widths[j] * found.centre, widths[j] * found.width, True
         return Scales(centres, widths, curved, self.powers)
 
+    def only(self, columns: list[int] | Flags) -> "Scales":
+        return Scales(*(part[columns] for part in vars(self).values()))
+
     def __iter__(self) -> Iterator[Scale]:
         return map(Scale, *(part.tolist() for part in vars(self).values()))
 
@@ -118,8 +121,7 @@ class Scales:
     def log_jacobian(self, cells: Cells) -> Floats:
         """(n,), over the observed cells."""
         changed = self.bent | (self.widths != 1)
-        some = Scales(*(part[changed] for part in vars(self).values()))
-        return np.asarray(np.nansum(np.log(some.slopes(cells[:, changed])), axis=1))
+        return np.asarray(np.nansum(np.log(self.only(changed).slopes(cells[:, changed])), axis=1))
 
     def as_json(self) -> Json:
         powers = {"powers": self.powers.tolist()} if (self.powers != 1).any() else {}

@@ -140,9 +140,7 @@ def draw_pairs(
             )
             for g, (mean, covariance) in enumerate(zip(parameters.means, parameters.covariances, strict=True)):
                 outline = mean[pair, None] + np.linalg.cholesky(covariance[np.ix_(pair, pair)]) @ circle
-                axes.plot(
-                    *Scales.of([list(scales)[j] for j in pair]).backward(outline.T).T, color=colour(g), linewidth=1.2
-                )
+                axes.plot(*scales.only(pair).backward(outline.T).T, color=colour(g), linewidth=1.2)
             axes.set_ylim(*limits[row])
         axes.set_xlim(*limits[column])
         axes.set(

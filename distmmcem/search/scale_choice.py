@@ -32,9 +32,9 @@ class ScaleChoice:
     ) -> None:
         """`kind` is a scale's name, or "auto". `ends` are the table's extremes."""
         self._is_auto, self._exact, self._censored = kind == "auto", ~np.isnan(cells) & (sides == 0), sides != 0
-        levels = np.unique(cells[self._exact])
+        levels, counts = np.unique(cells[self._exact], return_counts=True)
         step = max(np.diff(levels).min(), _LEAST_STEP * np.ptp(np.quantile(levels, [0.25, 0.75])))
-        tied = self._exact & np.isin(cells, levels[np.unique(cells[self._exact], return_counts=True)[1] > 1])
+        tied = self._exact & np.isin(cells, levels[counts > 1])
         reach = np.minimum(step / 2, cells / 2) if ends[0] > 0 else step / 2  # a positive column stays so
         self.values = cells + tied * reach * generator.uniform(-1, 1, len(cells))
         self.ends = np.nanmin([*self.values, *ends]), np.nanmax([*self.values, *ends])

@@ -7,6 +7,7 @@ statistic that is shown comes from a full search for both models.
 
 import math
 from dataclasses import dataclass
+from functools import cache
 from itertools import islice
 from typing import NamedTuple
 
@@ -55,10 +56,15 @@ def likelihood_ratio_table(rows: Rows, largest: Settings, sizes: list[int], coun
         fit = fit_rows(Rows(Table(cells, rows.table.columns)), largest, seed, Execution("auto", None)).fit
     assert fit.domain is not None
     terms = [term for term in fit.family.terms if isinstance(term, Resolution)]
+
+    @cache  # one test's larger model is the next one's null
+    def on_the_data(size: int) -> _Compared:
+        return _compare(cells, largest.for_model(largest.covariance_type, size, *terms), seed, _THOROUGH)
+
     found = []
     for size in sizes:
         null = largest.for_model(largest.covariance_type, size, *terms)
-        statistic, parameters, level = _compare(cells, null, seed, _THOROUGH)
+        statistic, parameters, level = on_the_data(size)
         if parameters is None:
             text = f"The fit of {size} component(s) collapses or rests on a few rows, so it is not tested. Try fewer."
             warn(text, DegenerateFitWarning)
@@ -66,7 +72,7 @@ def likelihood_ratio_table(rows: Rows, largest: Settings, sizes: list[int], coun
             continue
         simulated = _Null(parameters, null, np.isnan(cells), fit.domain, seed)
         replicates = np.array(map_tasks(simulated.statistic, range(count), f"Testing {size} against {size + 1}"))
-        larger = _compare(cells, null.for_model(null.covariance_type, size + 1, *terms), seed, _THOROUGH)
+        larger = on_the_data(size + 1)
         highest = statistic if larger.parameters is None else max(statistic, 2 * (larger.log_likelihood - level))
         found.append((size, highest, (1 + np.count_nonzero(replicates >= statistic)) / (count + 1), len(cells)))
     return pd.DataFrame(found, columns=["n_components", "statistic", "p_value", "n_rows"])

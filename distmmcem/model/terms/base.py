@@ -9,12 +9,16 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Self
 
+import numpy as np
+
 from distmmcem.common.arrays import Floats, Integers, Json
 from distmmcem.model.covariance import CovarianceModel
 from distmmcem.model.encoding import Encoding
 from distmmcem.model.floor import Floor
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.statistics import Moments, Statistics
+
+_NEVER_SEEN = 0.01  # cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,3 +181,13 @@ class ExtraComponent(Term):
     def stored_with_weight(self) -> Json:
         """What else stands under that key."""
         return {}
+
+
+def chances_if_never_seen(chances: Floats, proportions: Floats, n_rows: float) -> Floats:
+    """For (K, ...) `chances`: what a component has never seen is not impossible there. 0 for what it has seen.
+
+    It is the posterior mean under a prior that is worth one such cell at the rate of all rows.
+    """
+    sizes = n_rows * proportions.reshape(-1, *[1] * (chances.ndim - 1))
+    overall = np.tensordot(proportions, chances, 1).clip(0)
+    return np.where(sizes * chances < _NEVER_SEEN, overall / (1 + sizes * overall), 0)

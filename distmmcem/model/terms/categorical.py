@@ -18,13 +18,12 @@ from distmmcem.model.encoding import Encoding
 from distmmcem.model.marks import NO_LEVEL
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.statistics import Statistics
-from distmmcem.model.terms.base import DataFacts, LevelTerms, LogDensity, Term
+from distmmcem.model.terms.base import DataFacts, LevelTerms, LogDensity, Term, chances_if_never_seen
 
 TABLE = "category_probabilities"
 """(K, all levels), column after column."""
 LEAST_PROBABILITY = 1e-10
 """No level rules a component out, and EM can leave a zero."""
-_NEVER_SEEN = 0.01  # rows
 _LEAST_AT_START = 1e-3  # of the level's share in all rows
 _TILT = 0.4  # of a log probability
 
@@ -91,13 +90,7 @@ class Categorical(Term):
         return n_all * (int(self._starts[-1]) - len(self.levels))
 
     def for_new_rows(self, parameters: Parameters, n_rows: float) -> Self:
-        """A level that a component has never seen is not impossible there.
-
-        Its chance is the posterior mean under a prior that is worth one such cell at the rate of all rows.
-        """
-        table, sizes = parameters.tables[TABLE], n_rows * parameters.proportions[:, None]
-        overall = parameters.proportions @ table
-        unseen = np.where(sizes * table < _NEVER_SEEN, overall / (1 + sizes * overall), 0)
+        unseen = chances_if_never_seen(parameters.tables[TABLE], parameters.proportions, n_rows)
         return replace(self, least=np.maximum(unseen, LEAST_PROBABILITY))
 
     def stored(self) -> Json:

@@ -15,12 +15,11 @@ from distmmcem.common.validation import one_of
 from distmmcem.model.covariance import CovarianceModel
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.statistics import Statistics
-from distmmcem.model.terms.base import DataFacts, LogDensity, Term
+from distmmcem.model.terms.base import DataFacts, LogDensity, Term, chances_if_never_seen
 
 KINDS = ("ignorable", "mnarz", "mnarzj")
 LEAST_RATE = 1e-12
 """What a rate of 0 or 1 leaves for the impossible, so that a row with such a hole still has a density."""
-_NEVER_SEEN = 0.01  # cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,14 +71,8 @@ class Missingness(Term):
         return n_all * (n_columns - len(self.repeats) if self.kind == "mnarzj" else 1)
 
     def for_new_rows(self, parameters: Parameters, n_rows: float) -> Self:
-        """What a component has never seen is not impossible there.
-
-        Its chance is the posterior mean under a prior that is worth one such cell at the rate of all rows.
-        """
-        rates, sizes = parameters.tables["missing_rates"], n_rows * parameters.proportions[:, None, None]
-        chances = np.stack([rates, 1 - rates], axis=1)
-        overall = np.tensordot(parameters.proportions, chances, 1).clip(0)
-        unseen = np.where(sizes * chances < _NEVER_SEEN, overall / (1 + sizes * overall), 0)
+        rates = parameters.tables["missing_rates"]
+        unseen = chances_if_never_seen(np.stack([rates, 1 - rates], axis=1), parameters.proportions, n_rows)
         return replace(self, least=np.maximum(unseen, LEAST_RATE))
 
     @classmethod
