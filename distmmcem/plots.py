@@ -47,7 +47,7 @@ def plot_bic(found: Selection | GaussianMixture, *, ax: "Axes | None" = None) ->
     if (selection := fit_of(model).selection) is None:
         raise ValueError("This model was not chosen from a grid, so there is nothing to compare. Use select_model.")
     axes = _axes(ax)
-    charts.draw_criterion(axes, as_frame(selection), selection.criterion)
+    charts.draw_criterion(axes, as_frame(selection), selection.criterion, fit_of(model).n_numeric > 0)
     return axes
 
 

@@ -79,6 +79,12 @@ def test_a_column_that_one_group_never_has():
     )
 
 
+def test_a_categorical_column_that_one_group_never_has():
+    ages = np.random.default_rng(1).normal(np.repeat([0, 12], 200))
+    frame = pd.DataFrame({"stage": [None] * 200 + ["early", "late"] * 100, "age": ages})
+    assert "hardly observe a column: 'stage' in component 0 (0 of 200 rows)" in said(frame, categorical="auto")[1]
+
+
 def test_a_rival_maximum():
     corners = np.repeat([[0, 0], [0, 9], [9, 0], [9, 9]], 100, axis=0) + GENERATOR.normal(size=(400, 2))
     assert "A rival maximum" in said(corners)[0]

@@ -6,6 +6,8 @@ import pytest
 from matplotlib import pyplot
 
 import distmmcem as dm
+from distmmcem.report.charts import colour
+from distmmcem.report.cluster_charts import draw_map
 from tests.helpers import fit, make_data
 
 matplotlib.use("agg")
@@ -64,3 +66,26 @@ def test_large_data_is_drawn_through_a_sample():
     lazy = da.concatenate([da.from_array(X)] * 500)
     grid = dm.plot_pairs(fit(X), lazy, n_rows=1000)
     assert sum(len(each.get_offsets()) for each in grid[1, 0].collections) == 1000
+
+
+def test_the_maps_hollow_rows_are_hollow():
+    axes, labels, hollow = pyplot.subplots()[1], np.array([0, 0, 1, 1]), np.array([True, False, False, True])
+    places = np.random.default_rng(0).normal(size=(4, 2))
+    draw_map(axes, places, labels, hollow, places, ["a", "b"])
+    axes.figure.canvas.draw()
+    assert (axes.collections[0].get_facecolors()[:, 3] == 0).tolist() == hollow.tolist()
+    assert (axes.collections[0].get_edgecolors()[:, 3] > 0).all()
+
+
+def test_a_mean_without_values_is_hollow_in_the_profiles():
+    rows = np.random.default_rng(0).normal(np.repeat([[0, 0], [12, 12]], 200, axis=0))
+    model = fit(rows, 2, method="exact")
+    rows[:200, 1] = np.nan
+    hollow = [line for line in dm.plot_profiles(model, rows).lines if line.get_markerfacecolor() == "none"]
+    assert [(line.get_color(), len(line.get_xdata())) for line in hollow] == [(colour(0), 1)]
+
+
+def test_latent_classes_have_no_covariance_model_to_name():
+    answers = np.random.default_rng(0).random((400, 6)) < np.repeat([[0.1], [0.9]], 200, axis=0)
+    axes = dm.plot_bic(dm.select_model(pd.DataFrame(answers), [1, 2, 3], categorical="auto", random_state=0))
+    assert (axes.get_title(), axes.get_legend()) == ("Best: 2 component(s)", None)

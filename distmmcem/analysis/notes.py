@@ -17,6 +17,7 @@ from distmmcem.io.levels import MOST_LEVELS
 from distmmcem.io.options import describe_kinds
 from distmmcem.kernels.costs import row_costs
 from distmmcem.kernels.outputs import describe_rows
+from distmmcem.model.marks import NO_LEVEL
 from distmmcem.model.terms.noise import Noise
 from distmmcem.model.terms.resolution import Resolution
 from distmmcem.model.terms.scaled import scaled_labels
@@ -26,7 +27,7 @@ from distmmcem.search.screening import MOST_LOST
 from distmmcem.search.spurious import find_twins
 
 _HEAP = 0.9  # of a component's rows on one value
-_HARDLY = 0.05  # of the rate at which the whole table observes a column
+HARDLY = 0.05  # of the rate at which the whole table observes a column
 _MANY_TIMES = 4
 _LONG_PASS = 1e10  # multiply-adds, which take one core a second or two
 _MOST_NAMED = 5
@@ -158,19 +159,20 @@ def _heaps(facts: _Facts) -> Iterator[Note]:
 
 
 def _hardly_observed(facts: _Facts) -> Iterator[Note]:
-    observed = ~np.isnan(facts.cells)
+    observed, encoding = ~np.isnan(facts.cells), facts.fit.encoding
+    labels = [*facts.labels, *(encoding.labels[j] for j in encoding.levels)]
+    if facts.marks.codes is not None:
+        observed = np.hstack([observed, facts.marks.codes != NO_LEVEL])
     if observed.all() or len(facts.fit.parameters.means) == 1:
         return
     counts, sizes = facts.responsibilities.T @ observed, facts.responsibilities.sum(axis=0)[:, None]
     expected = sizes * counts.sum(axis=0) / sizes.sum()
     one_row = sizes.sum() / len(observed)
-    hardly = np.argwhere((counts < _HARDLY * expected) & (expected > 5 * one_row)).tolist()
+    hardly = np.argwhere((counts < HARDLY * expected) & (expected > 5 * one_row)).tolist()
     if hardly:
-        found = [
-            f"{facts.labels[j]!r} in component {g} ({counts[g, j]:,.0f} of {sizes[g, 0]:,.0f} rows)" for g, j in hardly
-        ]
+        found = [f"{labels[j]!r} in component {g} ({counts[g, j]:,.0f} of {sizes[g, 0]:,.0f} rows)" for g, j in hardly]
         yield Note(
-            f"Some components hardly observe a column: {_some(found)}. Their means and imputations there rest on "
+            f"Some components hardly observe a column: {_some(found)}. Their estimates and imputations there rest on "
             "little or nothing. Do not use them, or leave the column out with exclude=.",
             DataWarning,
         )
@@ -181,7 +183,7 @@ def _past_limits(facts: _Facts) -> Iterator[Note]:
         return
     censored, shares = facts.marks.sides != 0, facts.responsibilities.T
     exact, past = shares @ ~(censored | np.isnan(facts.cells)), shares @ censored
-    if beyond := np.argwhere(exact < _HARDLY * past).tolist():
+    if beyond := np.argwhere(exact < HARDLY * past).tolist():
         yield Note(
             "Some components lie almost wholly past a limit: "
             f"{_some([f'component {g} in column {facts.labels[j]!r}' for g, j in beyond])}. The data does not say how "
@@ -191,7 +193,7 @@ def _past_limits(facts: _Facts) -> Iterator[Note]:
     fit, scales, rows = facts.fit, facts.fit.encoding.scales, np.flatnonzero(censored.any(axis=1))[:_FILLED_ROWS]
     mixture, lowest = mixture_of(fit.family, fit.parameters), fit.encoding.decode(facts.first_pass.lowest)
     filled = describe_rows(facts.cells[rows], mixture, fill=True, marks=facts.marks[rows], scales=scales).filled
-    negative = ((filled < 0) & censored[rows]).sum(axis=0) > _HARDLY * censored[rows].sum(axis=0)
+    negative = ((filled < 0) & censored[rows]).sum(axis=0) > HARDLY * censored[rows].sum(axis=0)
     if names := list(compress(fit.encoding.numeric_labels, negative & (lowest[fit.encoding.numeric] > 0))):
         yield Note(
             f"Column {listed(names)} has only positive values, but many of those below the limit are filled with "

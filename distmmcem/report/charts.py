@@ -39,8 +39,11 @@ def as_label(name: object) -> str:
     return (text if len(text) <= 28 else text[:27] + "\u2026").replace("$", r"\$")
 
 
-def draw_criterion(axes: "Axes", table: pd.DataFrame, criterion: str) -> None:
-    """A line for each covariance model. Degenerate and spurious fits are left out, as is other missingness."""
+def draw_criterion(axes: "Axes", table: pd.DataFrame, criterion: str, gaussian: bool) -> None:
+    """A line for each covariance model. Degenerate and spurious fits are left out, as is other missingness.
+
+    Latent classes, which are not `gaussian`, have one line and no model to name.
+    """
     if "missingness" in table:
         table = table[table["missingness"] == table["missingness"].iloc[0]]
     sound = table[~table["status"].str.startswith(("degenerate", "spurious", "failed", "left out"))]
@@ -55,8 +58,10 @@ def draw_criterion(axes: "Axes", table: pd.DataFrame, criterion: str) -> None:
         top = sound[criterion].quantile(0.75)
         if sound[criterion].max() - top > 2 * (spread := top - best[criterion]) > 0:  # far ones would flatten the rest
             axes.set_ylim(best[criterion] - 0.08 * spread, top + 0.3 * spread)
-        axes.set_title(f"Best: {best['covariance_type']} with {best['n_components']} component(s)")
-        axes.legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+        model = f"{best['covariance_type']} with " * gaussian
+        axes.set_title(f"Best: {model}{best['n_components']} component(s)")
+        if gaussian:
+            axes.legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     axes.set(xlabel="components", ylabel=f"{criterion.upper()} (lower is better)")
     axes.locator_params(axis="x", integer=True)
 

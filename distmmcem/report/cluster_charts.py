@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from distmmcem.analysis.clusters.profile import hardly_observed
 from distmmcem.common.arrays import Flags, Floats, Integers
 from distmmcem.report.charts import as_label, colour, limits_of
 
@@ -19,15 +20,22 @@ def profile_height(n_columns: int, n_clusters: int) -> float:
 
 
 def draw_profiles(axes: "Axes", profile: pd.DataFrame) -> None:
-    """A band for each column, with each cluster's mean and a standard deviation to either side."""
+    """A band for each column, with each cluster's mean and a standard deviation to either side.
+
+    A mean that hardly rests on values is hollow, and has no bar.
+    """
     columns, clusters = list(dict.fromkeys(profile["column"])), list(dict.fromkeys(profile["cluster"]))
+    profile = profile.assign(hollow=hardly_observed(profile))
     for place, label in enumerate(clusters):
         own = profile[profile["cluster"] == label]
         heights = np.arange(len(own)) + 0.8 * ((place + 0.5) / len(clusters) - 0.5)
-        means, spreads = own["scaled_mean"].to_numpy(), own["scaled_spread"].to_numpy()
-        axes.hlines(heights, means - spreads, means + spreads, colour(label), linewidth=2, alpha=0.35)
+        means, spreads, hollow = (own[name].to_numpy() for name in ("scaled_mean", "scaled_spread", "hollow"))
+        bars = heights[~hollow], (means - spreads)[~hollow], (means + spreads)[~hollow]
+        axes.hlines(*bars, colour(label), linewidth=2, alpha=0.35)
         name = f"{'noise' if label < 0 else label} ({own['share'].iloc[0]:.0%})".replace("(0%)", "(<1%)")
-        axes.plot(means, heights, "o", color=colour(label), markersize=5, label=name)
+        axes.plot(means[~hollow], heights[~hollow], "o", color=colour(label), markersize=5, label=name)
+        if hollow.any():
+            axes.plot(means[hollow], heights[hollow], "o", color=colour(label), markersize=5, markerfacecolor="none")
     for row in range(0, len(columns), 2):
         axes.axhspan(row - 0.5, row + 0.5, color="#f4f4f4", linewidth=0, zorder=0)
     axes.axvline(0, color="#888888", linewidth=0.8, zorder=1)
@@ -46,17 +54,17 @@ def draw_map(
     axes: "Axes", places: Floats, labels: Integers, hollow: Flags, filled: Floats, names: Sequence[str]
 ) -> None:
     """The rows at their `places`. An axis is named for the columns of `filled` that go with it most."""
+    from matplotlib.colors import to_rgba_array
+
     if places.shape[1] == 1:
         present = np.unique(labels)
         parts = [filled[labels == label, 0] for label in present]
         axes.hist(parts, 40, range=limits_of(filled[:, 0]), stacked=True, color=list(map(colour, present)))
         axes.set(xlabel=as_label(names[0]), ylabel="rows")
         return
-    colours, size = np.array(list(map(colour, labels))), float(np.clip(12_000 / len(places), 5, 22))
-    faces = np.where(hollow, "none", colours).tolist()
-    axes.scatter(
-        places[:, 0], places[:, 1], size, facecolors=faces, edgecolors=list(colours), alpha=0.55, linewidths=0.6
-    )
+    edges, size = to_rgba_array(list(map(colour, labels)), 0.55), float(np.clip(12_000 / len(places), 5, 22))
+    faces = np.where(hollow[:, None], 0.0, edges)  # an `alpha` for the whole would turn "none" into black
+    axes.scatter(places[:, 0], places[:, 1], size, facecolors=faces, edgecolors=edges.tolist(), linewidths=0.6)
     for label in np.unique(labels[labels >= 0]):
         box = {"boxstyle": "circle,pad=0.25", "facecolor": "white", "edgecolor": colour(label), "linewidth": 2}
         x, y = np.median(places[labels == label], axis=0)

@@ -9,11 +9,12 @@ import pandas as pd
 
 from distmmcem.analysis.clusters.grouping import Clusters
 from distmmcem.analysis.clusters.merged_file import Merge
-from distmmcem.analysis.clusters.profile import columns_of_levels
+from distmmcem.analysis.clusters.profile import columns_of_levels, hardly_observed
 
 _MARKED = 0.3  # standard deviations from the overall mean
 _MOST_MARKS = 4
 _FEWEST_VALUES = 20
+_OPENINGS = {(False, 1): "High in", (False, -1): "Low in", (True, 1): "More often", (True, -1): "Less often"}
 _FIRM, _DOUBTFUL = 0.85, 0.6  # Hennig's thresholds for the Jaccard index
 
 
@@ -34,6 +35,14 @@ class Findings:
         counts = (self.profile["size"] * self.profile["observed"]).groupby(self.profile["column"]).transform("sum")
         enough = counts >= _FEWEST_VALUES
         return self.profile[enough] if enough.any() else self.profile
+
+    @cached_property
+    def stated(self) -> pd.DataFrame:
+        """Those means that may mark a cluster. Values past a limit say on which side it lies, as holes do not."""
+        fit, supported = self.clusters.fit, self.supported
+        open_ends = None if fit.domain is None else fit.domain.open_ends
+        censored = [] if open_ends is None else [fit.encoding.labels[j] for j in np.nonzero(open_ends)[1]]
+        return supported[~hardly_observed(supported) | supported["column"].isin(censored)]
 
     def name(self, label: int) -> str:
         classes = () if self.clusters.is_merged else self.clusters.fit.classes
@@ -71,17 +80,18 @@ class Findings:
             return "Rows that fit no cluster."
         if len(self.clusters.groups) == 1:
             return ""
-        own = self.supported[self.supported["cluster"] == label]
+        own = self.stated[self.stated["cluster"] == label]
         far = own.loc[own["scaled_mean"].abs().nlargest(_MOST_MARKS).index]
         overall = (self.profile["mean"] * self.profile["share"]).groupby(self.profile["column"]).sum()
-        sentences, levels = [], columns_of_levels(self.clusters.fit.encoding)
-        for word, side in (("High", far["scaled_mean"] >= _MARKED), ("Low", far["scaled_mean"] <= -_MARKED)):
+        sentences, is_level = [], far["column"].isin(list(columns_of_levels(self.clusters.fit.encoding)))
+        for (of_levels, sign), words in _OPENINGS.items():
+            marked = far[(is_level == of_levels) & (sign * far["scaled_mean"] >= _MARKED)]
             named = [
-                f"{column} ({_against(mean, overall[column], column in levels)})"
-                for column, mean in zip(far["column"][side], far["mean"][side], strict=True)
+                f"{column} ({_against(mean, overall[column], of_levels)})"
+                for column, mean in zip(marked["column"], marked["mean"], strict=True)
             ]
-            sentences += [f"{word} in {_and(named)}."] * bool(named)
-        sentences = sentences or ["Near the average in every column."]
+            sentences += [f"{words} {_and(named)}."] * bool(named)
+        sentences = sentences or ["Near the average in every column that it has."]
         if own["scaled_spread"].median() >= 1.15:
             sentences.append("Its rows are more spread out than the table's.")
         return " ".join(sentences)

@@ -12,7 +12,7 @@ import pandas as pd
 
 from distmmcem import __version__
 from distmmcem.analysis.clusters.directions import coordinates, features
-from distmmcem.analysis.clusters.profile import columns_of_levels
+from distmmcem.analysis.clusters.profile import columns_of_levels, hardly_observed
 from distmmcem.analysis.clusters.samples import EvenSample
 from distmmcem.report import charts, cluster_charts, html
 from distmmcem.report.findings import Findings
@@ -87,8 +87,13 @@ def _profiles(findings: Findings) -> Iterator[str]:
     profile, n_clusters = findings.supported, len(findings.sizes)
     if n_clusters > 1:
         shown, n_columns = profile.head(_MOST_PROFILED * n_clusters), len(profile) // n_clusters
-        which = f"The {_MOST_PROFILED} of {n_columns} columns that" if len(shown) < len(profile) else "The columns that"
+        kinds = "columns" + " and levels" * bool(findings.clusters.fit.encoding.levels)
+        which = (
+            f"The {_MOST_PROFILED} of {n_columns} {kinds} that" if len(shown) < len(profile) else f"The {kinds} that"
+        )
         caption = f"{which} tell the clusters apart best come first. A dot is a mean, and a bar one standard deviation."
+        if hardly_observed(shown).any():
+            caption += " A hollow dot rests on the model: that cluster has hardly any exact values there."
         height = cluster_charts.profile_height(len(shown) // n_clusters, n_clusters)
         yield _heading("What marks each cluster", caption)
         yield _image("Profiles", lambda axes: cluster_charts.draw_profiles(axes, shown), height)
@@ -99,9 +104,10 @@ def _profiles(findings: Findings) -> Iterator[str]:
 
 def _selection(findings: Findings) -> Iterator[str]:
     if (selection := findings.clusters.fit.selection) is not None:
-        table = as_frame(selection)
-        yield _heading("Model selection", "A line for each shape of component. Degenerate fits are left out.")
-        yield _image("Model selection", lambda axes: charts.draw_criterion(axes, table, selection.criterion))
+        table, gaussian = as_frame(selection), findings.clusters.fit.n_numeric > 0
+        caption = "A line for each shape of component. " * gaussian + "Degenerate fits are left out."
+        yield _heading("Model selection", caption)
+        yield _image("Model selection", lambda axes: charts.draw_criterion(axes, table, selection.criterion, gaussian))
         yield _folded("The best models", html.table(leaders(table), index=False))
     if findings.merge.n_clusters < len(curve := entropy_curve(findings.merge)):
         caption = "The two clusters that overlap most are joined, for as long as their bar is above the line."
@@ -118,9 +124,13 @@ def _holes(findings: Findings, inspection: Inspection) -> Iterator[str]:
         yield _heading(title, "There are none.")
         return
     shown = missing.iloc[np.argsort(missing.min(axis=1) - missing.max(axis=1), kind="stable")[:_MOST_PROFILED]]
+    if not (n_holed := np.count_nonzero(inspection.missing_shares)):
+        caption = "No cell is missing. These are the shares past a limit in each cluster, with the most uneven first."
+        yield _heading(title, caption) + html.shaded(shown)
+        return
     caption = (
-        f"{inspection.missing_shares.mean():.1%} of the cells are missing, in "
-        f"{np.count_nonzero(inspection.missing_shares)} column(s). These are the shares in each cluster"
+        f"{inspection.missing_shares.mean():.1%} of the cells are missing, in {n_holed} column(s). "
+        "These are the shares in each cluster"
         f"{', together with the cells past a limit' * encoding.censors}, with the most uneven first. A mean rests on "
         "the model where much is missing."
     )
@@ -139,7 +149,7 @@ def _map(findings: Findings, sample: EvenSample, n_rows: int) -> Iterator[str]:
     along = "best separate the clusters" if len(clusters.groups) > 1 else "have the most variance"
     caption = f"{which}, on the two directions that {along}." if rows.shape[1] > 1 else f"{which}, by cluster."
     if hollow.any() and rows.shape[1] > 1:
-        caption += " Hollow ones have holes."
+        caption += f" Hollow ones have holes{' or cells past a limit' * clusters.fit.encoding.censors}."
     yield _heading("A map of the rows", caption)
     yield _image("Map", lambda axes: cluster_charts.draw_map(axes, *drawn), 5.0)
     if posteriors.shape[1] > 1:

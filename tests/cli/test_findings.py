@@ -87,3 +87,37 @@ def test_a_column_with_a_handful_of_values_marks_no_cluster():
     model.save("model.json")
     run_cli("report", "model.json", "rare.parquet", "-o", "report.html")
     assert "rare (" not in Path("report.html").read_text()
+
+
+def cards_of(model, table):
+    """Of a report, and the page."""
+    table.to_parquet("own.parquet")
+    model.save("model.json")
+    run_cli("report", "model.json", "own.parquet", "-o", "report.html")
+    page = Path("report.html").read_text()
+    return re.findall("<div class='card' .*?</div>", page), page
+
+
+def test_a_cluster_is_not_marked_by_a_column_that_it_lacks():
+    generator, groups = np.random.default_rng(1), np.arange(900) % 3
+    table = pd.DataFrame({"age": generator.normal(12 * (groups > 0)), "sex": np.where(groups > 0, "f", "m")})
+    table["stage"] = np.where(groups > 0, "late", "early")
+    model = fit(table, 2, method="exact", categorical="auto")
+    (young, old), page = cards_of(model, table.assign(stage=table["stage"].where(groups > 0)))
+    assert "Low in age (" in young
+    assert "More often sex = m (100% against 33% overall)" in young
+    assert "stage" not in young
+    assert "More often stage = late" in old
+    assert "Less often sex = m (0% against 33% overall)" in old
+    assert "A hollow dot rests on the model" in page
+
+
+def test_a_cluster_below_a_limit_is_marked_as_low():
+    generator = np.random.default_rng(1)
+    table = pd.DataFrame({"age": generator.normal(12 * ~GROUPS), "lead": generator.normal(8 * ~GROUPS).clip(2.5)})
+    with pytest.warns(dm.DataWarning, match="almost wholly past a limit"):
+        model = fit(table, 2, method="exact", covariance_type="EEI", censored={"lead": (2.5, None)})
+    (young, _), page = cards_of(model, table)
+    assert re.search(r"Low in .*lead \(", young)
+    assert "No cell is missing. These are the shares past a limit" in page
+    assert "Which go missing together" not in page

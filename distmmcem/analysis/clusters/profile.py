@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from distmmcem.analysis.clusters.grouping import Clusters, Piece, require_rows
+from distmmcem.analysis.notes import HARDLY
 from distmmcem.common.arrays import Floats
 from distmmcem.common.progress import current_progress
 from distmmcem.engine.rows import Rows, encoding_of
@@ -57,6 +58,12 @@ def profile(clusters: Clusters, rows: Rows) -> pd.DataFrame:
     }
     order = shown[np.argsort(-separation[shown].round(9), kind="stable")]
     return pd.DataFrame({name: np.broadcast_to(each, means.shape).T[order].ravel() for name, each in values.items()})
+
+
+def hardly_observed(profile: pd.DataFrame) -> "pd.Series[bool]":
+    """The rows of a profile whose cluster all but lacks exact values of the column, though others have them."""
+    overall = (profile["observed"] * profile["share"]).groupby(profile["column"]).transform("sum")
+    return profile["observed"] < HARDLY * overall
 
 
 def feature_labels(encoding: Encoding) -> list[str | int]:
