@@ -119,6 +119,17 @@ def test_auto_leaves_out_identifiers_and_says_so():
         dm.GaussianMixture(2).fit(frame)
 
 
+def test_auto_leaves_nothing_out_of_an_array_whose_columns_could_not_be_found_again():
+    frame, _ = survey(300)
+    rows = frame.assign(id=frame.index.map("p{}".format)).to_numpy()
+    model = dm.GaussianMixture(2, categorical="auto", random_state=0)
+    with pytest.raises(ValueError, match=r"leave out column '12' \(identifiers\).*pass a DataFrame"):
+        model.fit(rows)
+    with pytest.warns(dm.DataWarning, match="identifiers"):
+        labels = model.fit(pd.DataFrame(rows)).predict(pd.DataFrame(rows))
+    np.testing.assert_array_equal(labels, model.fit(rows[:, :-1]).predict(rows[:, :-1]))
+
+
 def test_what_is_stored_opens_again(fitted, tmp_path):
     model, frame, classes = fitted
     options, path = {"categorical": "auto", "random_state": 0}, tmp_path / "saved.json"

@@ -75,12 +75,19 @@ def choose_columns(stored: Stored, options: ReadOptions, positions: list[int] | 
     roles = find_roles(stored, options, wanted, lenient)
     if lenient and len(roles.left_out) == len(wanted):
         wanted, roles = positions, find_roles(stored, options, positions, False)
-    if wanted and len(roles.left_out) == len(wanted):
+    positions, names = options.name(labels, [j for j in wanted if j not in roles.left_out])
+    left_out = describe_kinds({str(labels[j]): roles.left_out[j] for j in wanted if j in roles.left_out})
+    if wanted and not positions:
         raise ValueError(
-            f"No column is left to fit without {describe_kinds({str(labels[j]): roles.left_out[j] for j in wanted})}. "
-            "Name those that are categories in categorical=, in place of 'auto'."
+            f"No column is left to fit without {left_out}. Name those that are categories in categorical=, in place "
+            "of 'auto'."
         )
-    return Columns(stored, *options.name(labels, [j for j in wanted if j not in roles.left_out]), roles)
+    if left_out and names is None and not lenient:
+        raise ValueError(
+            f"categorical='auto' would leave out column {left_out}, but the columns have no names by which a model "
+            "could find the others again. Remove it from the array, or pass a DataFrame."
+        )
+    return Columns(stored, positions, names, roles)
 
 
 def _each(converts: Sequence[_Convert], batch: Batch) -> Floats:
