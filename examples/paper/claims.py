@@ -1,8 +1,12 @@
-"""The paper's claims, each as a number for every data set, with a verdict from the 95% interval of their mean."""
+"""The paper's claims, each as a number for every data set, with a verdict from the 95% interval of their mean.
+
+The questions in italics are not the paper's.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import designs
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -46,8 +50,8 @@ class Study:
     """Each measure of one study, with a row for each data set and a column for each method."""
 
     def __init__(self, results: pd.DataFrame) -> None:
-        wide = results.pivot(index=["setting", "replicate"], columns="method", values=["kl", "ari", "G"])
-        self.ari, self.size = wide["ari"], wide["G"]
+        wide = results.pivot(index=["setting", "replicate"], columns="method", values=["kl", "ari", "G", "bic"])
+        self.ari, self.size, self.bic = wide["ari"], wide["G"], wide["bic"]
         self.log_kl = np.log(wide["kl"].clip(lower=LEAST_KL))
 
     def denser(self, words: str, one: str, other: str, margin: float | None = None) -> Claim:
@@ -73,6 +77,8 @@ def _known(study: Study) -> Iterator[Claim]:
     )
     yield study.clusters("They cluster better than imputation", "MMCEM2", "imputation", "^[abcefg] ")
     yield study.clusters("But not if clusters are unbalanced and overlap", "imputation", "MMCEM2", "^[dh] ")
+    yield study.denser("*MMCEM estimates the density better than deletion*", "MMCEM2", "deletion")
+    yield study.denser("*Our default is as good as the paper's settings*", "default", "MMCEM2", margin=0.05)
 
 
 def _chosen(study: Study) -> Iterator[Claim]:
@@ -90,12 +96,16 @@ def _chosen(study: Study) -> Iterator[Claim]:
         off["MMCEM1"] - off["MMCEM2"],
     )
     yield Claim("And finds G more often", "share, MMCEM2 - MMCEM1", right["MMCEM2"] - right["MMCEM1"])
+    yield study.denser("*Our default is as good as the paper's settings*", "default", "MMCEM2", margin=0.05)
 
 
 def _diabetes(study: Study) -> Iterator[Claim]:
     yield study.clusters("With one hole in a row, methods are alike", "MMCEM2", "imputation", "rows", margin=0.05)
-    yield study.clusters("With holes anywhere, MMCEM leads", "MMCEM2", "imputation", "cells")
-    yield study.clusters("Not the paper's: its start beats our default there", "MMCEM2", "default", "cells")
+    yield study.clusters("With holes anywhere, MMCEM leads imputation", "MMCEM2", "imputation", "cells")
+    yield study.clusters("And deletion", "MMCEM2", "deletion", "cells")
+    for setting in designs.DIABETES:
+        yield study.clusters(f"*The paper's start beats our default, {setting}*", "MMCEM2", "default", setting)
+    yield Claim("*Our default finds a lower BIC*", "BIC, MMCEM2 - default", study.bic["MMCEM2"] - study.bic["default"])
 
 
 HEADER = ["Claim", "Measure", "Data sets", "Mean (95% interval)", "Verdict", "Settings in which it held"]

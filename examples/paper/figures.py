@@ -28,19 +28,19 @@ def write_report(results: pd.DataFrame, folder: Path) -> str:
 
     parts = []
     for study, mine in _panels(results):
-        counts = mine.groupby("method")["replicate"].nunique()
-        summary = _summary(study, mine)[METHODS].map("{:.3f}".format)
         parts += [
-            f"## {TITLES[study]}: {counts.max():,} replicates, {counts['imputation']:,} with imputation",
+            f"## {TITLES[study]}: {mine['replicate'].nunique():,} replicates",
             _markdown(claims.HEADER, claims.verdicts(study, mine)),
-            _markdown(["", *METHODS], summary.reset_index().to_numpy().tolist()),
+            _markdown(["", *METHODS], _summary(study, mine)[METHODS].reset_index().to_numpy().tolist()),
         ]
     return "\n\n".join(parts)
 
 
 def _summary(study: str, results: pd.DataFrame) -> pd.DataFrame:
-    medians = results.groupby(["setting", "method"])[["kl", "ari", "true_ari"]].median()
-    kl, ari, true_ari = (medians[measure].unstack() for measure in medians)
+    complete = results.loc[results["method"] == "complete", ["setting", "replicate", "kl"]]
+    results = results.merge(complete, on=["setting", "replicate"], suffixes=("", "_complete"))  # the same data sets
+    medians = results.groupby(["setting", "method"])[["kl", "kl_complete", "ari", "true_ari"]].median()
+    kl, kl_complete, ari, true_ari = (medians[measure].unstack() for measure in medians)
     if study == "diabetes":
         rows = {f"median ARI, holes in {setting}": ari.loc[setting] for setting in designs.DIABETES}
     else:
@@ -48,13 +48,14 @@ def _summary(study: str, results: pd.DataFrame) -> pd.DataFrame:
             "median ARI, mean over settings": ari.mean(),
             "below the true parameters', at worst": (true_ari - ari).max(),
             "median KL, mean over settings": kl.mean(),
-            "times the complete data's": kl.div(kl["complete"], axis=0).mean(),
+            "times the complete data's": (kl / kl_complete).mean(),
         }
     if study != "known":
         rows["share with G = 3"] = (results["G"] == 3).groupby(results["method"]).mean()
         rows["mean G"] = results.groupby("method")["G"].mean()
     rows["share degenerate"] = results.groupby("method")["degenerate"].mean()
-    return pd.DataFrame(rows).T
+    replicates = results.groupby("method")["replicate"].nunique().map("{:,}".format)
+    return pd.DataFrame({"replicates": replicates} | {name: row.map("{:.3f}".format) for name, row in rows.items()}).T
 
 
 def _markdown(header: list[str], rows: list[list[str]]) -> str:

@@ -14,8 +14,14 @@ from sklearn.metrics import adjusted_rand_score
 import distmmcem as dm
 
 PAPER = {"init": "complete_cases", "n_draws": 10, "n_warmup": 10, "patience": 1, "tol": 0}
+MCLUST = {"method": "exact", "n_init": 1, "tol": 1e-5}  # The paper fits tables without holes by Mclust's defaults.
 METHODS = ["complete", "MMCEM1", "MMCEM2", "default", "exact", "deletion", "imputation"]
 KL_DRAWS = 10_000
+
+
+def is_occasional(study, method):
+    """Whether it is run on a share of the replicates: the costly baseline, and what is beside the paper's point."""
+    return method in ("imputation", "exact") or (method == "deletion" and study != "diabetes")
 
 
 def estimate(rows, study, model, **options):
@@ -39,13 +45,13 @@ def majority_vote(partitions, sizes):
 def run_method(method, complete, holed, study, model, seed, n_imputations):
     """The fitted mixtures, whose average is the density estimate, and a label for each row."""
     options = {"study": study, "model": model, "random_state": seed}
-    if method == "imputation":  # as Mclust would fit them: from agglomeration alone
+    if method == "imputation":
         tables = augmentation.impute(holed, n_imputations, np.random.default_rng(seed))
-        fits = [estimate(rows, method="exact", n_init=1, tol=1e-5, **options) for rows in tables]
+        fits = [estimate(rows, **MCLUST, **options) for rows in tables]
         partitions = [fit.predict(rows) for fit, rows in zip(fits, tables, strict=True)]
         return fits, majority_vote(partitions, [fit.n_components for fit in fits])
     rows, settings = {
-        "complete": (complete, {"method": "exact"}),
+        "complete": (complete, MCLUST),
         "MMCEM1": (holed, {"method": "mmcem1", **PAPER}),
         "MMCEM2": (holed, {"method": "mmcem2", **PAPER}),
         "default": (holed, {}),
@@ -89,6 +95,7 @@ def replicate(study, setting, number, methods, n_imputations):
                     "ari": adjusted_rand_score(classes, labels),
                     "true_ari": best_ari,
                     "G": statistics.mode(fit.n_components for fit in fits),
+                    "bic": fits[0].bic_ if method not in ("complete", "deletion", "imputation") else np.nan,
                     "degenerate": any(fit.degenerate_ for fit in fits),
                 }
             )

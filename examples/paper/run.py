@@ -16,7 +16,7 @@ import designs
 import pandas as pd
 from distributed import Client, LocalCluster, as_completed
 from figures import write_report
-from methods import METHODS, replicate
+from methods import METHODS, is_occasional, replicate
 from tqdm import tqdm
 
 STUDIES = {"known": designs.SYNTHETIC, "G": designs.SYNTHETIC, "both": designs.SYNTHETIC, "diabetes": designs.DIABETES}
@@ -30,7 +30,12 @@ def main() -> None:
     parser.add_argument("--g", type=int, default=100, help="with G chosen by BIC (default: 100)")
     parser.add_argument("--both", type=int, default=30, help="with G and the model chosen (default: 30)")
     parser.add_argument("--diabetes", type=int, default=100, help="of the diabetes study (default: 100)")
-    parser.add_argument("--imputed", type=float, default=0.1, help="the share with the costly baseline (default: 0.1)")
+    parser.add_argument(
+        "--imputed",
+        type=float,
+        default=0.1,
+        help="the share of them with the costly baseline, and with the methods that no claim rests on (default: 0.1)",
+    )
     parser.add_argument("--imputations", type=int, default=50, help="for the baseline (default: 50)")
     parser.add_argument("--workers", type=int, help="processes (default: one for each core)")
     options = parser.parse_args()
@@ -43,7 +48,7 @@ def main() -> None:
         (study, setting, number, method)
         for study, count in counts.items()
         for setting, number, method in itertools.product(STUDIES[study], range(count), METHODS)
-        if method != "imputation" or number < options.imputed * count
+        if not is_occasional(study, method) or number < options.imputed * count
     ]
     jobs = defaultdict(list)
     for *data_set, method in (fit for fit in wanted if fit not in done):
@@ -63,7 +68,7 @@ def main() -> None:
             ]
             for future in tqdm(as_completed(futures), total=len(futures), file=sys.stderr, disable=None):
                 records = pd.DataFrame(future.result())
-                records.to_csv(file, mode="a", header=not file.exists(), index=False, float_format="%.4g")
+                records.to_csv(file, mode="a", header=not file.exists(), index=False, float_format="%.6g")
 
     print(write_report(pd.read_csv(file).merge(pd.DataFrame(wanted, columns=KEY)), options.folder))
 
