@@ -90,7 +90,8 @@ def test_with_a_mixture_it_counts_the_values_that_left_the_range(table):
     assert outside > 0
     assert f"\n{outside} of the" in run_cli("impute", "model.json", "data.csv", "-o", "a.csv").stderr
     assert "\n0 of the" in run_cli("impute", "model.json", "data.csv", "-o", "b.csv", "--bounds=observed").stderr
-    said = run_cli("impute", "model.json", "data.csv", "-o", "c.csv", "--bounds=score=5:,age=:50", "--copies=1").stderr
+    flags = ["--bounds=score=5:,age=:50", "--copies=1", "--seed=0"]
+    said = run_cli("impute", "model.json", "data.csv", "-o", "c.csv", *flags).stderr
     assert "parameters fixed" in said
     drawn = pd.read_csv("c.csv")[200:].reset_index(drop=True)[table.isna()]
     assert (drawn["score"].min() > 5, drawn["age"].max()) == (True, 50)
