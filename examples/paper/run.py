@@ -34,7 +34,7 @@ def main() -> None:
         "--imputed",
         type=float,
         default=0.1,
-        help="the share of them with the costly baseline, and with the methods that no claim rests on (default: 0.1)",
+        help="the share of them with the costly baseline, and with the methods that the paper lacks (default: 0.1)",
     )
     parser.add_argument("--imputations", type=int, default=50, help="for the baseline (default: 50)")
     parser.add_argument("--workers", type=int, help="processes (default: one for each core)")
