@@ -68,6 +68,18 @@ class Refinement:
             winner.result.parameters
         )
 
+    def revived(self, runs: list[Run]) -> list[Run]:
+        """Of runs that have all collapsed: those that a fresh covariance makes sound on the wider rows, the best first.
+
+        One of many components often collapses on a few rows while two clusters elsewhere share another. It need
+        stay sound only until a move finds a better use for it.
+        """
+        wider = self._wider
+        starts = [wider.run_from(split_merge.revived(run.result.parameters, wider.floor), run.settings) for run in runs]
+        return [
+            run for run in ranked(wider, wider.map(partial(wider.advance, n_passes=2), starts)) if not wider.flaw(run)
+        ]
+
     def improved(self, run: Run, others: list[Run]) -> Run:
         """Of a run on the wider rows, which comes back itself unless a move clearly beats it.
 

@@ -4,16 +4,19 @@
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import entr
 
 from distmmcem.common.arrays import Floats, Integers
-from distmmcem.model.dense import invert_all
+from distmmcem.model.dense import all_exceed, invert_all
+from distmmcem.model.floor import FLOOR, Floor
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.terms.categorical import TABLE
 
 _MOST_PAIRS = 45
+_NEAR_FLOOR = 100
 _LEAST_NOISE = 0.01  # EM would be slow to revive noise that the old fit had no use for
 
 
@@ -49,6 +52,16 @@ def add(parameters: Parameters, mean: Floats, weight: float, tables: Mapping[str
     """One more component, at `mean`, with the average covariance."""
     new = Parameters(np.array([weight]), mean[None], parameters.average_covariance[None], tables or {})
     return replaced(parameters, [], new)
+
+
+def revived(parameters: Parameters, floor: Floor) -> Parameters:
+    """With the average covariance for each component that has collapsed."""
+    least = _NEAR_FLOOR * np.maximum(floor.variances, FLOOR * parameters.covariances.diagonal(0, 1, 2))
+    sound = np.array(
+        [all_exceed(each[None], own[None]) for each, own in zip(parameters.covariances, least, strict=True)]
+    )
+    covariances = np.where(sound[:, None, None], parameters.covariances, parameters.average_covariance)
+    return replace(parameters, covariances=covariances)
 
 
 def pooled(first: Parameters, second: Parameters) -> Parameters:

@@ -53,7 +53,9 @@ def _refined(refinement: Refinement, leader: Run, others: list[Run], safeguards:
             raise RestsOnTiesError
         return run
 
-    improved = refinement.improved(checked(leader), others)
+    if checked(leader).result.degenerate:
+        leader, *others = refinement.revived([leader, *others[:_FINALISTS]]) or [leader]
+    improved = refinement.improved(leader, others)
     return refinement.polished(improved if improved is leader else checked(improved))
 
 

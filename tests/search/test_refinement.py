@@ -29,6 +29,26 @@ def test_components_too_small_for_the_sample_are_found(small_sample):
     assert fit(X, 12, method="exact").log_likelihood_ > top - 2
 
 
+def test_a_component_that_collapsed_on_the_searchs_rows_is_put_to_use(monkeypatch):
+    """As happens among tens of components. Here one is on a single row, while two clusters share another."""
+    means = 8.0 * np.array([[0, 0], [1, 0], [0, 1], [1, 1]])
+    truth = Parameters(np.full(4, 0.25), means, np.stack([np.eye(2)] * 4))
+    rows = draw(truth, 6000, missing=0)[0]
+
+    def collapsed(search, settings):
+        cells = search.rows.cells - search.rows.cells.mean(axis=0)
+        labels = np.where(cells[:, 1] > 0, 2, cells[:, 0] > 0)
+        start = search.start_from(np.append(3, labels[1:]), settings)
+        start.means[3], start.covariances[3] = search.rows.cells[0], 1e-12 * np.eye(2)
+        runs = search.race([], [start], settings)
+        assert runs[0].result.degenerate
+        return runs
+
+    top = fit(rows, **start_at(truth), method="exact").log_likelihood_
+    monkeypatch.setattr("distmmcem.search.multistart.first_race", collapsed)
+    assert fit(rows, 4, method="exact").log_likelihood_ > top - 1
+
+
 def test_the_chunking_makes_no_difference_to_it(monkeypatch, small_blocks):
     monkeypatch.setattr("distmmcem.engine.first_pass._SAMPLE_ROWS", (3000, 3000))
     rows = np.exp(make_data(6000, 2, 2)[0] / 2)
