@@ -269,7 +269,8 @@ class GaussianMixtureImputer(OneToOneFeatureMixin, TransformerMixin, GaussianMix
             levels = {kept[j]: own for j, own in fit.encoding.levels.items()} | getattr(self, "_constant_levels", {})
             encoding = Encoding(self._columns or tuple(range(len(kept) + len(self._constants))), levels)
             whole = _AllColumns(len(encoding.labels), self._columns, fit.missing_values, fit.names_used, encoding)
-            return table_for(whole, X, type(self).__name__)
+            table = table_for(whole, X, type(self).__name__)
+            return replace(table, layout=table.layout.with_limits([kept[j] for j in fit.encoding.limited]))
         return table_for(fit, X, type(self).__name__)
 
     def _unmodelled(self) -> Constants:

@@ -1,8 +1,8 @@
 """What the first pass says about single columns: those that are no measurements as they stand, and their shapes."""
 
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -31,6 +31,10 @@ class Column:
     extreme_rows: tuple[int, int]
     n_observed: float
 
+    def converted(self, convert: Callable[[Floats], Floats]) -> "Column":
+        *values, lowest, highest = convert(np.append(self.values, self.extremes)).tolist()
+        return replace(self, values=np.array(values), extremes=(lowest, highest))
+
     def suspicions(self) -> Iterator[str]:
         if self.is_identifier:
             yield f"Column {self.label!r} looks like a row id. If it is one, leave it out with exclude= or columns=."
@@ -52,8 +56,10 @@ class Column:
     def codes(self) -> list[float]:
         return [code for code in self.extremes if _CODE.fullmatch(f"{code:.7g}") and _is_code(code, self.values)]
 
-    def outliers(self, remedy: str = "Correct them, make them missing, or set noise=True.") -> str | None:
-        """A few values beyond a gap that is wider than all the others span."""
+    def outliers(
+        self, remedy: str = "Correct them, make them missing, or set noise=True.", recorded: "Column | None" = None
+    ) -> str | None:
+        """A few values beyond a gap that is wider than all the others span. They are quoted as `recorded`."""
         values, rows = np.append(self.values, self.extremes), np.append(self.rows, self.extreme_rows)
         ordered = np.sort(values[np.unique(rows, return_index=True)[1]])
         most = min(_MOST_OUTLIERS, max(len(ordered) // 50, len(ordered) >= 20))
@@ -65,8 +71,10 @@ class Column:
             beyond = np.abs(np.diff(tail)) > _FAR * (span + np.abs(tail[:-1] - tail[0]))
             if beyond.any():
                 far |= sign * values > sign * tail[beyond.argmax()]
+        recorded = recorded or self
+        values = np.append(recorded.values, recorded.extremes)
         found = dict(sorted(zip(rows[far].tolist(), values[far].tolist(), strict=True)))
-        if not (found := {row: value for row, value in found.items() if value not in self.codes}):
+        if not (found := {row: value for row, value in found.items() if value not in recorded.codes}):
             return None
         others, shown = values[~far], ", ".join(f"{value:.6g}" for value in list(found.values())[:5])
         return (

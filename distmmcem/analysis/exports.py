@@ -71,13 +71,16 @@ class Tally:
 
     filled: int = 0
     outside: int = 0  # the observed range
+    past_limit: int = 0  # and those that are outside it at an end where their column is censored
 
     def counting(self, domain: Domain, categorical: list[int], blocks: Iterator[Cells]) -> Iterator[Cells]:
         for block in blocks:
             rows, columns = np.nonzero(np.isnan(block[:, 0]))
-            values, (low, high) = block[rows, 1, columns], domain.bounds.astype(block.dtype)[:, columns]
+            values, (low, high) = block[rows, 1, columns], np.array([domain.lowest, domain.highest], block.dtype)
+            beyond = np.stack([values < low[columns], values > high[columns]]) & ~np.isin(columns, categorical)
             self.filled += int(np.count_nonzero(~np.isnan(values)))
-            self.outside += int(np.count_nonzero(((values < low) | (values > high)) & ~np.isin(columns, categorical)))
+            self.outside += int(np.count_nonzero(beyond & ~domain.censored[:, columns]))
+            self.past_limit += int(np.count_nonzero(beyond & domain.censored[:, columns]))
             yield block
 
 
@@ -105,13 +108,13 @@ def imputations(imputation: Imputation, keep: Sequence[str] | None, shape: Shape
         whole = whole if imputation.bounds is None else domain.stays_whole(imputation.bounds)
     else:
         output = written(counting(imputation.stream_means()))
-    return replace(output, integers=partial(_integers, table, whole)), tally
+    return replace(output, integers=partial(_integers, table, imputation.filler.encoding.limited, whole)), tally
 
 
 def conversion(table: Table, keep: Sequence[str] | None, own_variables: bool = False) -> Output:
     output = _of_cells(table, _as_they_are(table.cells), keep or (), own_variables, limits=True)
     output = with_limits(with_levels(output, complete=False))
-    return replace(output, integers=partial(_integers, table, np.ones(table.shape[1], bool)))
+    return replace(output, integers=partial(_integers, table, [], np.ones(table.shape[1], bool)))
 
 
 def _as_they_are(cells: RowSource) -> Iterator[Cells]:
@@ -185,14 +188,17 @@ def _of_cells(
     return Output(table, [result], carried, ({result.name: block} for block in blocks))
 
 
-def _integers(table: Table, keep_whole: Flags, with_holes: bool, together: Sequence[Result]) -> dict[str, pa.DataType]:
+def _integers(
+    table: Table, limited: list[int], keep_whole: Flags, with_holes: bool, together: Sequence[Result]
+) -> dict[str, pa.DataType]:
     """The columns of whole numbers, except those that the input declares to be something else.
 
     A column's holes get fractions, unless it is among those that `keep_whole`. On a grid, land is not filled.
+    Censored cells always get fractions.
     """
     names, declared = list(map(str, table.labels)), _declared_types(table)
     whole = np.array([name not in declared or pa.types.is_integer(declared[name]) for name in names])
-    whole[list(table.sides.columns if table.sides else ())] = False
+    whole[[*limited, *(table.sides.columns if table.sides else ())]] = False
     foreign = isinstance(table.layout, GridLayout) and not table.layout.choice.contents.is_ours
     for j, levels in table.levels.items():  # a column that stands by itself has its own type
         whole[j] &= foreign and type(levels[0]) is int

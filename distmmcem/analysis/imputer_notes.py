@@ -6,13 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from distmmcem.analysis.columns import columns_of
-from distmmcem.analysis.notes import left_out_note
+from distmmcem.analysis.notes import left_out_note, negative_amounts
 from distmmcem.common.arrays import Floats, Json
 from distmmcem.engine.rows import Rows
+from distmmcem.engine.rowwise import RowBlock
+from distmmcem.engine.sample import Sample
 from distmmcem.errors import listed
 from distmmcem.fitting.settings import Settings
 from distmmcem.imputation.ensemble import Ensemble
 from distmmcem.imputation.training import fit_ensemble
+from distmmcem.model.encoding import place_of
 from distmmcem.model.terms.censored import Censored
 from distmmcem.model.terms.scaled import Scaled
 from distmmcem.search.scaling import with_encoding
@@ -25,14 +28,17 @@ def noted_ensemble(rows: Rows, options: Json, seed: int) -> Ensemble:
     """`options` are the estimator's arguments.
 
     Hidden cells choose the scales that those leave open. They cannot show what lies past a limit, so the likelihood
-    chooses those of censored columns.
+    proposes those of censored columns.
     """
     settings, encoding = Settings.of(options | {"n_components": 1}, len(rows.encoding.numeric)), rows.encoding
     scaled, censored = settings.family.find(Scaled), settings.family.find(Censored)
     limited = [*(str(encoding.labels[j]) for j in encoding.flagged), *((censored and censored.given) or ())]
     named = scaled.given if scaled and isinstance(scaled.given, dict) else {}
     rows = with_encoding(rows, settings.adding(Scaled(dict.fromkeys(limited, "auto") | named)), range(1, 4))
-    (ensemble, found), labels = fit_ensemble(rows, settings.weight_kind == "survey", seed), rows.encoding.numeric_labels
+    labels = encoding.numeric_labels
+    given = [place_of("scales", name, encoding.labels, encoding.numeric) for name in named]
+    ensemble, found = fit_ensemble(rows, settings.weight_kind == "survey", seed, given)
+    negatives = _negative_amounts(ensemble, found.sample.trimmed(_MOST_ROWS))
     found = replace(found, sample=found.sample.uncensored())
     remedy = "They pull the filled values their way. If they are mistakes, correct them or make them missing."
     suspicions = [
@@ -40,7 +46,17 @@ def noted_ensemble(rows: Rows, options: Json, seed: int) -> Ensemble:
     ]
     if rows.table.left_out and options["categorical"] == "auto":
         suspicions.insert(0, left_out_note(rows.table.left_out))
-    return replace(ensemble, notes=(*suspicions, *_extrapolation(found.sample.trimmed(_MOST_ROWS).cells, labels)))
+    return replace(
+        ensemble, notes=(*suspicions, *negatives, *_extrapolation(found.sample.trimmed(_MOST_ROWS).cells, labels))
+    )
+
+
+def _negative_amounts(ensemble: Ensemble, sample: Sample) -> Iterator[str]:
+    if sample.marks.sides is not None:
+        encoding = ensemble.encoding
+        sides = np.nan_to_num(encoding.widened(sample.marks.sides.astype(np.float64))).astype(np.int8)
+        filled = ensemble.means(RowBlock(encoding.widened(sample.cells, sample.marks.codes), 0, None, sides))
+        yield from negative_amounts(encoding.labels, ensemble.domain.lowest, filled, sides != 0)
 
 
 def _extrapolation(cells: Floats, labels: Sequence[object]) -> Iterator[str]:

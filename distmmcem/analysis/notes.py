@@ -1,22 +1,23 @@
 """What a careful statistician would say about a fit, each with its remedy. A clean table gets nothing."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from distmmcem.analysis.columns import columns_of
-from distmmcem.common.arrays import Floats
+from distmmcem.common.arrays import Flags, Floats
 from distmmcem.errors import DataWarning, SelectionWarning, listed
 from distmmcem.fitting.run import mixture_of
 from distmmcem.io.levels import MOST_LEVELS
 from distmmcem.io.options import describe_kinds
 from distmmcem.kernels.costs import row_costs
 from distmmcem.kernels.outputs import describe_rows
+from distmmcem.model.domain import as_recorded
 from distmmcem.model.marks import NO_LEVEL
 from distmmcem.model.terms.noise import Noise
 from distmmcem.model.terms.resolution import Resolution
@@ -48,9 +49,16 @@ class _Facts:
     def __init__(self, outcome: Outcome) -> None:
         self.fit, self.first_pass, self.relations, self.rival, self.left_out = outcome
         self.cells, self.marks = self.first_pass.sample.cells, self.first_pass.sample.marks
-        self.labels = scaled_labels(self.fit.encoding)
+        self.labels, self.formulas = self.fit.encoding.numeric_labels, scaled_labels(self.fit.encoding)
         resolution = self.fit.family.find(Resolution)
         self.steps = resolution.steps if resolution and resolution.given == "auto" else np.zeros(len(self.labels))
+
+    def recorded(self, label: str | int, values: Floats) -> Floats:
+        """Some of a column's cells, in the user's units."""
+        scales, j = self.fit.encoding.scales, self.labels.index(label)
+        if scales is None or not scales.bent[j]:
+            return values
+        return as_recorded(scales.only([j]).backward(values[:, None]), 0.0)[:, 0]
 
     @cached_property
     def responsibilities(self) -> Floats:
@@ -77,12 +85,13 @@ def _columns(facts: _Facts) -> Iterator[Note]:
     skewed, limited, exact = [], [], facts.first_pass.sample.uncensored()
     cut = set(compress(facts.labels, (np.isnan(exact.cells) != np.isnan(facts.cells)).any(axis=0)))
     for column in columns_of(replace(facts.first_pass, sample=exact), facts.labels):
-        if column.label not in cut and (limit := column.heap_at_an_end) is not None:
+        recorded = column.converted(partial(facts.recorded, column.label))
+        if column.label not in cut and (limit := recorded.heap_at_an_end) is not None:
             limited.append(f"{limit:.6g} in column {column.label!r}")
-        yield from (Note(text, DataWarning) for text in column.suspicions())
-        if not facts.fit.family.find(Noise) and (text := column.outliers()):
+        yield from (Note(text, DataWarning) for text in recorded.suspicions())
+        if not facts.fit.family.find(Noise) and (text := column.outliers(recorded=recorded)):
             yield Note(text, DataWarning)
-        skewed += [column.label] * (column.is_skewed and not column.is_identifier and column.label not in cut)
+        skewed += [column.label] * (column.is_skewed and not recorded.is_identifier and column.label not in cut)
     if limited:
         yield Note(
             f"Many values lie exactly at an end of their column: {_some(limited)}. If that is a detection limit or a "
@@ -97,7 +106,7 @@ def _columns(facts: _Facts) -> Iterator[Note]:
 
 def _relations(facts: _Facts) -> Iterator[Note]:
     for relation in facts.relations[:_MOST_NAMED]:
-        name, others = facts.labels[relation.column], listed(facts.labels[j] for j in relation.others)
+        name, others = facts.formulas[relation.column], listed(facts.formulas[j] for j in relation.others)
         remedy = "Leave one of them out with exclude=, unless it is there to fill their holes."
         if relation.exact:
             cause = f"Column {name!r} is an exact linear function of {others}"
@@ -118,7 +127,9 @@ def _twins(facts: _Facts) -> Iterator[Note]:
 def _ties(facts: _Facts) -> Iterator[Note]:
     if not facts.steps.any():
         return
-    steps = [f"{step:.3g} for column {label!r}" for label, step in zip(facts.labels, facts.steps, strict=True) if step]
+    steps = [
+        f"{step:.3g} for column {label!r}" for label, step in zip(facts.formulas, facts.steps, strict=True) if step
+    ]
     more = f" and {len(steps) - 10} more" if len(steps) > 10 else ""
     yield Note(
         "Plain maximum likelihood would rest on tied or exactly related values, so each value is taken to stand for "
@@ -148,7 +159,8 @@ def _heaps(facts: _Facts) -> Iterator[Note]:
         levels, places = np.unique(facts.cells[seen, j], return_inverse=True)
         masses = np.bincount(places, facts.responsibilities[seen, g], len(levels))
         if len(levels) > 2 and masses.max() > max(_HEAP * masses.sum(), 3 * facts.first_pass.lightest):
-            found.append(f"component {g} at {levels[masses.argmax()]:.6g} in column {facts.labels[j]!r}")
+            value = facts.recorded(facts.labels[j], levels)[masses.argmax()]
+            found.append(f"component {g} at {value:.6g} in column {facts.labels[j]!r}")
     if found:
         yield Note(
             f"Some components are heaps of rows on one value, and not Gaussian clusters: {_some(found)}. Their "
@@ -193,9 +205,13 @@ def _past_limits(facts: _Facts) -> Iterator[Note]:
     fit, scales, rows = facts.fit, facts.fit.encoding.scales, np.flatnonzero(censored.any(axis=1))[:_FILLED_ROWS]
     mixture, lowest = mixture_of(fit.family, fit.parameters), fit.encoding.decode(facts.first_pass.lowest)
     filled = describe_rows(facts.cells[rows], mixture, fill=True, marks=facts.marks[rows], scales=scales).filled
-    negative = ((filled < 0) & censored[rows]).sum(axis=0) > HARDLY * censored[rows].sum(axis=0)
-    if names := list(compress(fit.encoding.numeric_labels, negative & (lowest[fit.encoding.numeric] > 0))):
-        yield Note(
+    yield from map(Note, negative_amounts(facts.labels, lowest[fit.encoding.numeric], filled, censored[rows]))
+
+
+def negative_amounts(labels: Sequence[str | int], lowest: Floats, filled: Floats, censored: Flags) -> Iterator[str]:
+    negative = ((filled < 0) & censored).sum(axis=0) > HARDLY * censored.sum(axis=0)
+    if names := list(compress(labels, negative & (lowest > 0))):
+        yield (
             f"Column {listed(names)} has only positive values, but many of those below the limit are filled with "
             "negative ones. If it is an amount, give it a log scale with scales=."
         )

@@ -19,7 +19,7 @@ common = options.together(options.overwrite, data.reading, options.progress, clu
 
 
 def keep(text: str) -> Callable[[options.Command], options.Command]:
-    return click.option("--keep", metavar="A,B", help=f"Columns of DATA to carry along, such as an id. {text}")
+    return options.listing("--keep", metavar="A,B", help=f"Columns of DATA to carry along, such as an id. {text}")
 
 
 @click.command()

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING
 
 import click
 
-from distmmcem.cli.options import Given, name_or_position, split_list, together
+from distmmcem.cli.options import Given, listing, split_list, together
+from distmmcem.common.names import name_or_position
 
 if TYPE_CHECKING:
     from distmmcem.engine.rows import Rows
@@ -21,8 +22,8 @@ if TYPE_CHECKING:
 logger = logging.getLogger("distmmcem")
 
 columns = together(
-    click.option("--columns", metavar="A,B", help="The columns to use, by name or by position from 0."),
-    click.option("--exclude", metavar="A,B", help="Columns to leave out."),
+    listing("--columns", metavar="A,B", help="The columns to use, by name or by position from 0."),
+    listing("--exclude", metavar="A,B", help="Columns to leave out."),
 )
 reading = together(
     click.option("--variable", help="The variable that holds all the columns, or a workbook's sheet."),

@@ -95,7 +95,7 @@ def merge(n_clusters: int | None, output: str | None, overwrite: bool, as_json: 
 
 
 @click.command()
-@click.option("--of", "names", metavar="A,B", required=True, help="Columns of DATA that were not fitted.")
+@options.listing("--of", "names", metavar="A,B", required=True, help="Columns of DATA that were not fitted.")
 @_with_model
 def outcomes(names: str, as_json: bool, **given: Any) -> None:
     """Print the means of other columns by cluster, corrected for misclassification, with a test.
@@ -104,10 +104,12 @@ def outcomes(names: str, as_json: bool, **given: Any) -> None:
     Example:
       distmmcem outcomes model.json data.csv --of age,income
     """
-    from distmmcem.analysis.clusters.outcomes import outcomes
+    from distmmcem.analysis.clusters.outcomes import outcomes, reading_outcomes
 
     with _opened(given) as (clusters, rows, where):
-        found = outcomes(clusters, rows, where.others(options.split_list(names) or []))
+        with reading_outcomes():
+            others = where.others(options.split_list(names) or [])
+        found = outcomes(clusters, rows, others)
     _print(found, as_json)
 
 

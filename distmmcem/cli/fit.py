@@ -30,7 +30,7 @@ _common = options.together(options.fitting, _output, data.columns, data.reading,
 @click.option("-g", "--components", "n_components", type=int, required=True, help="The number of components.")
 @click.option("--covariance", "covariance_type", metavar="MODEL", help="EII to VVV, as in mclust. [default: VVV]")
 @click.option("--start", metavar="MODEL", help="Start from the weights, means and covariances in this model file.")
-@click.option("--fixed", metavar="A,B", help="Hold these at the start's values: weights, means or covariances.")
+@options.listing("--fixed", metavar="A,B", help="Hold these at the start's values: weights, means or covariances.")
 @options.clustering
 @_common
 def fit(start: str | None, **given: Any) -> None:
@@ -58,7 +58,7 @@ def fit(start: str | None, **given: Any) -> None:
 @click.command()
 @click.argument("source", metavar="DATA")
 @options.sizes("[default: 1-9]")
-@click.option("--covariance", "covariance_types", metavar="A,B", help="The models to try. [default: all]")
+@options.listing("--covariance", "covariance_types", metavar="A,B", help="The models to try. [default: all]")
 @click.option("--criterion", type=click.Choice(["bic", "icl", "aic"]), help="Lower is better. [default: bic]")
 @click.option(
     "--search",
@@ -90,7 +90,7 @@ def select(**given: Any) -> None:
 @click.option("--labels", metavar="COLUMN", required=True, help="The classes. A blank is a row without one.")
 @click.option("--unlabeled", metavar="VALUE", help="Another value that marks a row without a class, such as -1.")
 @options.sizes("Components in each class, chosen by BIC. [default: 1]")
-@click.option("--covariance", "covariance_type", metavar="A,B", help="The models to try. [default: all]")
+@options.listing("--covariance", "covariance_type", metavar="A,B", help="The models to try. [default: all]")
 @options.method("exact")
 @_common
 def classify(unlabeled: str | None, **given: Any) -> None:

@@ -35,7 +35,7 @@ def _as_bounds(context: click.Context, parameter: click.Parameter, text: str | N
 @apply.output
 @click.option("--copies", type=click.IntRange(1), metavar="M", help="Write M tables of draws, for multiple imputation.")
 @click.option("--flag", is_flag=True, help="Add columns that tell which cells were filled.")
-@click.option(
+@options.listing(
     "--bounds",
     metavar="A=LOW:HIGH",
     callback=_as_bounds,
@@ -91,7 +91,10 @@ def impute(paths: tuple[str, ...], bounds: "Bounds", labels: str | None, save: s
     copies = f" in {shape.n_copies} copies" * (shape.n_copies > 1)
     click.echo(f"Wrote {output.table.shape[0]:,} rows{copies} to {path}.", err=True)
     remedy = " --bounds observed keeps them inside." * (tally.outside > 0 and bounds == "auto")
-    outside = f"{tally.outside:,} of the {tally.filled:,} filled values lie outside the observed range.{remedy}"
+    censored = f", apart from {tally.past_limit:,} past a detection limit" * (tally.past_limit > 0)
+    outside = (
+        f"{tally.outside:,} of the {tally.filled:,} filled values lie outside the observed range{censored}.{remedy}"
+    )
     click.echo(outside if tally.filled else "No cell was filled.", err=True)
 
 

@@ -8,11 +8,13 @@ from typing import Any, TypeVar
 
 import click
 
+from distmmcem.common.names import name_or_position
 from distmmcem.report import progress as display
 
 Command = TypeVar("Command", bound=Callable[..., object])
 Given = dict[str, Any]
 """A command's options by name, as click hands them over."""
+_Callback = Callable[[click.Context, click.Parameter, str | None], object]
 
 
 def together(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
@@ -29,13 +31,24 @@ def split_list(text: str | None) -> list[str] | None:
     return None if text is None else [item.strip() for item in next(csv.reader([text], skipinitialspace=True), [])]
 
 
+def listing(
+    *names: str, callback: _Callback = lambda context, parameter, text: text, **more: Any
+) -> Callable[[Command], Command]:
+    """An option for items with commas between them. Given several times, it has the items of all."""
+
+    def joined(context: click.Context, parameter: click.Parameter, texts: tuple[str, ...]) -> object:
+        return callback(context, parameter, ",".join(texts) if texts else None)
+
+    return click.option(*names, multiple=True, callback=joined, **more)
+
+
 def method(default: str) -> Callable[[Command], Command]:
     choices = click.Choice(["mmcem2", "mmcem1", "exact"])
     return click.option("--method", type=choices, help=f"The E-step. [default: {default}]")
 
 
 def sizes(text: str) -> Callable[[Command], Command]:
-    return click.option("-g", "--components", "n_components", metavar="RANGE", callback=_as_sizes, help=text)
+    return listing("-g", "--components", "n_components", metavar="RANGE", callback=_as_sizes, help=text)
 
 
 def _as_sizes(context: click.Context, parameter: click.Parameter, text: str | None) -> list[int] | None:
@@ -93,13 +106,8 @@ def _as_limits(context: click.Context, parameter: click.Parameter, text: str | N
         ) from None
 
 
-def name_or_position(text: str) -> str | int:
-    """A number is still tried as a name first."""
-    return int(text) if text.isascii() and text.isdigit() and str(int(text)) == text else text
-
-
 COLUMN_KINDS = ("categorical", "scales", "censored")
-categorical = click.option(
+categorical = listing(
     "--categorical",
     metavar="A,B",
     callback=_as_categorical,
@@ -107,10 +115,10 @@ categorical = click.option(
 )
 column_kinds = together(
     categorical,
-    click.option(
+    listing(
         "--scales", metavar="A=log", callback=_as_scales, help="Fit columns on a log, asinh or power scale; or auto."
     ),
-    click.option(
+    listing(
         "--censored",
         metavar="A=LOW:HIGH",
         callback=_as_limits,
@@ -154,7 +162,7 @@ fitting = together(
     click.option("--missingness", metavar="KIND", help="ignorable, mnarz or mnarzj. [default: ignorable]"),
     click.option("--prior", flag_value="default", help="Keep components from collapsing with a conjugate prior."),
     click.option("--equal-weights", is_flag=True, help="Give all components, or classes, one weight."),
-    click.option(
+    listing(
         "--resolution",
         metavar="STEP",
         callback=_as_resolution,

@@ -63,6 +63,12 @@ def flag(name: str, value: object) -> bool:
     return bool(value)
 
 
+def refuse_mask(option: str, columns: Iterable[object]) -> None:
+    """True and False would pass for the positions 1 and 0."""
+    if any(isinstance(each, bool | np.bool_) for each in columns):
+        raise TypeError(f"{option}= takes names or positions, not True and False. For a mask, pass X.columns[mask].")
+
+
 def open_interval(name: str, pair: object) -> tuple[float, float]:
     """From (low, high), in which None leaves a side open."""
     try:

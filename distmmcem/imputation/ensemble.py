@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distmmcem.common.arrays import Cells, Floats, Integers
+from distmmcem.common.arrays import Cells, Flags, Floats, Integers
 from distmmcem.engine.rowwise import RowBlock
 from distmmcem.imputation.bounds import Bounds, bounds_of
 from distmmcem.imputation.calibration import Calibration
@@ -70,6 +70,10 @@ class Ensemble:
     @property
     def n_bytes(self) -> int:
         return sum(each.parameters.covariances.nbytes for each in [*self.members, *self.replicates])
+
+    @property
+    def positive(self) -> Flags:
+        return np.isin(range(self.n_columns), self.varying[self.scales[0].powers != 1] if self.scales else [])
 
     def imputation(self, table: Table, bounds: Bounds) -> Imputation:
         bounds = "observed" if isinstance(bounds, str) and bounds == "auto" else bounds

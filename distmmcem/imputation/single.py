@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distmmcem.common.arrays import Cells, Floats
+from distmmcem.common.arrays import Cells, Flags, Floats
 from distmmcem.engine.rowwise import RowBlock
 from distmmcem.imputation.levels import level_probabilities, likeliest_levels, with_drawn_levels
 from distmmcem.imputation.truncation import draw_within
@@ -30,6 +30,12 @@ class SingleMixture:
     @property
     def n_bytes(self) -> int:
         return 2 * (1 + len(self.replicates)) * self.mixture.covariances.nbytes
+
+    @property
+    def positive(self) -> Flags:
+        encoding = self.encoding
+        powered = [] if encoding.scales is None else encoding.numeric[encoding.scales.powers != 1]
+        return np.isin(range(len(encoding.labels)), powered)
 
     def means(self, block: RowBlock) -> Floats:
         return self._moments(block, deviations=False)[0]

@@ -39,8 +39,12 @@ _PASS_CELLS, _PASSES = 4_000_000, (2, 6)
 _CALIBRATION_PARTS = 5
 
 
-def fit_ensemble(rows: Rows, survey: bool, seed: int) -> tuple[Ensemble, FirstPass]:
-    """Any scales of the `rows` hold in all members. The first pass is in the user's units."""
+def fit_ensemble(rows: Rows, survey: bool, seed: int, given: Sequence[int]) -> tuple[Ensemble, FirstPass]:
+    """The first pass is in the user's units. A scale of the `rows` holds in all members if it was `given` or is safe.
+
+    A power is safe in a column that is censored below, where it shortens the tail that is not seen. It would lengthen
+    that over a ceiling, and rows that are high in other columns would be filled far out.
+    """
     table, named, encoding = rows.table, rows.encoding.scales, replace(rows.encoding, scales=None)
     rows, levels = rows._replace(model_encoding=encoding), list(encoding.levels)
     require_few_columns(table.shape[1])
@@ -62,7 +66,9 @@ def fit_ensemble(rows: Rows, survey: bool, seed: int) -> tuple[Ensemble, FirstPa
         kept, domain = np.searchsorted(encoding.numeric, varying), domain.only(varying)
         sample, whole = _sample(found, kept, factor, domain, encoding)
         linear = Scales.linear(sample.cells, domain.lowest, domain.highest)
-        scales = _scales_to_try(linear, sample, [] if named is None else [list(named)[j] for j in kept])
+        proposed = [] if named is None else zip(named.only(kept.tolist()), kept, domain.censored[0], strict=True)
+        held = [own if j in given or (below and not own.asinh) else Scale() for own, j, below in proposed]
+        scales = _scales_to_try(linear, sample, held)
         budget = Budget.of(found.n_rows, width, whole, sample.marks.censored_share)
         tuning = tune(sample, scales, linear.widths, budget.largest, seed, pool.map)
         recipes, shares, held_out = for_means(tuning, budget)
@@ -100,7 +106,7 @@ def _sample(
 
 def _scales_to_try(linear: Scales, sample: Rehearsal, named: Sequence[Scale]) -> list[Scales]:
     """A censored column has only one: a curve that suits its values may be wild past its limit."""
-    given = {j: own for j, own in enumerate(linear) if np.isinf(sample.domain.bounds[:, j]).any()}
+    given = {j: own for j, own in enumerate(linear) if sample.domain.censored[:, j].any()}
     given |= {j: scale for j, scale in enumerate(named) if scale != Scale()}
     both = (
         tuple(given.get(j, own) for j, own in enumerate(each)) for each in (linear, linear.normalising(sample.cells))
@@ -135,9 +141,7 @@ def _e_steps(varying: Integers, factor: float, steps: Sequence[tuple[Scales, ESt
 def _calibrations(ensemble: Ensemble, sample: Rehearsal) -> dict[int, Calibration]:
     """Every observed cell of a column with common values and no limit is hidden once for each replicate."""
     (cells, marks, weights, domain, encoding), varying = sample, ensemble.varying
-    tied = np.array([len(common_values(column)) > 0 for column in cells.T], bool) & np.isfinite(domain.bounds).all(
-        axis=0
-    )
+    tied = np.array([len(common_values(column)) > 0 for column in cells.T], bool) & ~domain.censored.any(axis=0)
     if not tied.any():
         return {}
     current_progress().stage("Calibrating the draws")

@@ -45,6 +45,8 @@ class _Fold:
 
     A hidden level gives an error for each level of its column, in its probability. They are scaled so that the
     column's shares, like a numeric column's mean, have a squared error of 1.
+
+    In a censored column the error is in what would have been recorded: a guess past a limit counts as the limit.
     """
 
     def __init__(self, rows: Rehearsal, hidden: Flags, spread: Floats, scales: Sequence[Scales], units: Floats) -> None:
@@ -52,7 +54,8 @@ class _Fold:
         cells, marks, self._asked = rows.cells, rows.marks, np.flatnonzero(hidden.any(axis=1))
         numbers, levels = np.hsplit(hidden, [cells.shape[1]])
         codes = None if marks.codes is None else np.where(levels, NO_LEVEL, marks.codes)
-        given = rows._replace(cells=np.where(numbers, np.nan, cells), marks=replace(marks, codes=codes))
+        sides = None if marks.sides is None else marks.sides * ~numbers
+        given = rows._replace(cells=np.where(numbers, np.nan, cells), marks=replace(marks, codes=codes, sides=sides))
         self.fitter, self._domain, self._marks = Fitter(given, True, scales), rows.domain, marks[self._asked]
 
         slices, shares = list(rows.encoding.level_slices.values()), rows.level_shares
@@ -66,15 +69,22 @@ class _Fold:
             np.append(units, impurities)[self.columns],
         )
 
-        whole = np.where(numbers, spread, cells)[self._asked]
+        ends = np.where(rows.domain.censored, [rows.domain.lowest, rows.domain.highest], [[-np.inf], [np.inf]])
+        ends = np.hstack([ends, np.outer([-np.inf, np.inf], np.ones(len(slices)))])[:, self.columns]
+        past = np.zeros(self._entries.shape, np.int8)
+        past[:, : cells.shape[1]] = 0 if marks.sides is None else marks.sides
+        self._recordable = np.where(past[self._entries] == [[-1], [1]], self._truth, ends)
+
+        exact = numbers & ~np.asarray(marks.censored)
+        whole = np.where(exact, spread, cells)[self._asked]
         self._whole = [each.forward(whole) for each in scales]
         slopes = [np.log(each.slopes(whole) * units) for each in scales]
-        self._jacobians = [each.sum(axis=1, where=numbers[self._asked]) for each in slopes]
+        self._jacobians = [each.sum(axis=1, where=exact[self._asked]) for each in slopes]
 
     def trial(self, recipe: Recipe, seed: Sequence[int]) -> _Trial:
         member, rows = self.fitter.fit(recipe, seed), self.fitter.rows[recipe.scales]
         means = member_means(rows.cells, rows.marks, rows.tiles, member.mixture, rows.scales, self._domain)
-        errors = (means[self._entries] - self._truth) / self._units
+        errors = (np.clip(means[self._entries], *self._recordable) - self._truth) / self._units
         # The draws will be rounded, so the spread within a step is no error of theirs.
         covariances = member.parameters.covariances + np.diag(rows.rounding - rows.rounding_of(recipe))
         mixture = replace(member, parameters=replace(member.parameters, covariances=covariances)).mixture
@@ -87,7 +97,7 @@ class _Fold:
 def tune(sample: Rehearsal, scales: Sequence[Scales], units: Floats, largest: int, seed: int, run: Map) -> Tuning:
     """The number of components grows for as long as the ensemble gains by it. `units` are standard deviations."""
     (cells, marks, weights, domain, _), generator = sample, generator_for(Purpose.HELD_OUT, seed, 0)
-    observed = ~(np.isnan(cells) | marks.censored)
+    observed = ~np.isnan(cells)
     observed = observed if marks.codes is None else np.hstack([observed, marks.codes != NO_LEVEL])
     parts = generator.random(observed.shape).argsort(axis=0).argsort(axis=0) % _PARTS
     spread = cells + domain.steps * generator.uniform(-0.5, 0.5, cells.shape)

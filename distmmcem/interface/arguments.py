@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from distmmcem.common.arrays import Source
+from distmmcem.common.names import name_or_position
 from distmmcem.common.validation import one_of
 from distmmcem.engine.rows import ClassNames, Rows
 from distmmcem.errors import listed
@@ -61,7 +62,8 @@ def table_to_fit(source: Source, options: Mapping[str, object] | None = None) ->
     """`options` are the estimator's arguments."""
     given = {**term_defaults(), **(options or {})}
     categorical, censored = Categorical.from_options(given, 0).given, Censored.from_options(given, 0).given
-    table = read_source(source, ReadOptions(categorical=categorical or (), censored=tuple(censored or ())))
+    limited = tuple(map(name_or_position, censored or ()))
+    table = read_source(source, ReadOptions(categorical=categorical or (), censored=limited))
     for count, noun in zip(table.shape, ("sample", "feature"), strict=True):
         if count == 0:
             raise ValueError(f"The data is empty: 0 {noun}(s) (shape={table.shape}) while a minimum of 1 is required.")
@@ -95,7 +97,7 @@ def table_for(fit: Fitted, source: Source, owner: str, options: ReadOptions | No
             f"Column {listed(odd)} is not categorical in the table as it is in the model. Pass the data itself, "
             "or open it with the model's categorical=."
         )
-    return table
+    return replace(table, layout=table.layout.with_limits(encoding.limited)) if encoding.limited else table
 
 
 def rows_of(table: Table, sample_weight: Source, labels: Source = None) -> Rows:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from distmmcem.analysis.clusters.grouping import Clusters
-from distmmcem.analysis.clusters.outcomes import outcomes
+from distmmcem.analysis.clusters.outcomes import outcomes, reading_outcomes
 from distmmcem.analysis.clusters.profile import profile
 from distmmcem.analysis.clusters.stability import stability
 from distmmcem.common.arrays import Source
@@ -99,6 +99,8 @@ def _outcomes_table(X: Source, Y: Source, n_rows: int) -> Table:
         Y = Y.to_frame()
     elif getattr(Y, "ndim", None) == 1 or (isinstance(Y, list | tuple) and np.ndim(Y) == 1):
         Y = (Y.data if hasattr(Y, "coords") else np.asarray(Y) if isinstance(Y, list | tuple) else Y)[:, None]
-    if (table := table_to_fit(Y)).shape[0] != n_rows:
+    with reading_outcomes():
+        table = table_to_fit(Y)
+    if table.shape[0] != n_rows:
         raise ValueError(f"Y has {table.shape[0]:,} rows and X has {n_rows:,}. Give a row of outcomes for each row.")
     return table

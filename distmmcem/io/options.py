@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from distmmcem.common.arrays import Levels, Source
+from distmmcem.common.validation import refuse_mask
 from distmmcem.errors import DataWarning, listed, warn
 from distmmcem.io.codes import Code, Codes, ColumnCode, EachColumn, codes_in
 
@@ -183,7 +184,8 @@ def as_columns(given: Source) -> tuple[Hashable, ...]:
 def as_categorical(given: Source) -> Literal["auto"] | tuple[Hashable, ...]:
     if isinstance(given, bool):
         raise TypeError(f"categorical= takes 'auto' or a list of columns, not {given}.")
-    return "auto" if isinstance(given, str) and given == "auto" else as_columns(given)
+    refuse_mask("categorical", columns := as_columns(given))
+    return "auto" if isinstance(given, str) and given == "auto" else columns
 
 
 def warn_of_absent_columns(absent: Mapping[str, Sequence[Hashable]]) -> None:

@@ -49,6 +49,10 @@ class Layout:
         """On a grid, a cell with nothing observed is a place without data, such as land, and its results are NaN."""
         return False
 
+    def with_limits(self, columns: list[int]) -> "Layout":
+        """For a model that may fill any cell of these columns, though they have no holes."""
+        return self
+
     def per_row(self, values: Array, name: str) -> Source:
         """Dress an (n,) or (n, G) result."""
         return values

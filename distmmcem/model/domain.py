@@ -6,7 +6,7 @@ import numpy as np
 
 from distmmcem.common.arrays import Flags, Floats, Integers, Json
 from distmmcem.model.encoding import Encoding
-from distmmcem.model.marks import Marks
+from distmmcem.model.marks import Marks, Signs
 from distmmcem.model.validation import checked_array, with_nulls
 
 _MOST_ROWS = 5_000
@@ -34,7 +34,7 @@ class Domain:
         """From what a mixture sees. A categorical column has the places of its levels."""
         cells, ends = encoding.decode(np.where(marks.censored, np.nan, sample), marks.codes), encoding.decode(extremes)
         if encoding.scales is not None:  # there and back has left round-off
-            cells, ends = _as_recorded(cells, 0.0), _as_recorded(ends, np.array([[1.0], [-1.0]]))
+            cells, ends = as_recorded(cells, 0.0), as_recorded(ends, np.array([[1.0], [-1.0]]))
         for j, levels in encoding.levels.items():
             ends[:, j] = 0, len(levels) - 1
         domain = cls.of(cells, *ends)
@@ -50,10 +50,20 @@ class Domain:
         return cls(np.full(n_columns, np.nan), np.full(n_columns, np.nan), np.zeros(n_columns))
 
     @property
+    def censored(self) -> Flags:
+        """The `open_ends`, also if there are none."""
+        return np.zeros((2, len(self.steps)), bool) if self.open_ends is None else self.open_ends
+
+    @property
     def bounds(self) -> Floats:
         """(2, d), infinite where nothing is known."""
-        unknown = np.isnan(self.lowest) | (self.open_ends is not None and self.open_ends)
-        return np.where(unknown, [[-np.inf], [np.inf]], [self.lowest, self.highest])
+        return np.where(np.isnan(self.lowest) | self.censored, [[-np.inf], [np.inf]], [self.lowest, self.highest])
+
+    def sides_of(self, values: Floats) -> Signs:
+        """-1 or 1 for values that lie beyond an open end, and otherwise 0."""
+        below, above = self.censored
+        sides: Signs = np.subtract(above & (values > self.highest), below & (values < self.lowest), dtype=np.int8)
+        return sides
 
     def only(self, columns: Integers) -> "Domain":
         open_ends = None if self.open_ends is None else self.open_ends[:, columns]
@@ -62,15 +72,15 @@ class Domain:
     def cell_limits(self, bounds: Floats) -> Floats:
         """(2, d): the values that `rounded` takes to a step within the `bounds`."""
         inner, steps = self._inside(bounds)
-        return inner + np.outer([-0.5, 0.5], steps)
+        return np.where(self.sides_of(bounds), bounds, inner + np.outer([-0.5, 0.5], steps))
 
     def rounded(self, values: Floats, bounds: Floats) -> Floats:
-        """To the nearest step within the `bounds`."""
+        """To the nearest step within the `bounds`. A value past a limit is finer than what could be recorded."""
         inner, steps = self._inside(bounds)
         rounded = values.copy()
         for j in np.flatnonzero(steps).tolist():
             rounded[:, j] = self._value(j, np.rint((values[:, j] - self.lowest[j]) / steps[j]))
-        return np.clip(rounded, *inner)
+        return np.where(self.sides_of(values), values, np.clip(rounded, *inner))
 
     def stays_whole(self, bounds: Floats) -> Flags:
         """Whether `rounded` gives whole numbers."""
@@ -107,7 +117,7 @@ class Domain:
         return values
 
 
-def _as_recorded(values: Floats, inward: Floats | float) -> Floats:
+def as_recorded(values: Floats, inward: Floats | float) -> Floats:
     """To 11 digits of each column's largest, if that is what they had; otherwise a little way `inward`."""
     size = np.fmax.reduce(np.abs(values), initial=1e-290)
     units = 10.0 ** (10 - np.floor(np.log10(size)))

@@ -40,6 +40,11 @@ class Encoding:
         return np.array([j for j in range(len(self.labels)) if j not in self.levels], np.int64)
 
     @property
+    def limited(self) -> list[int]:
+        """The positions of the columns that were given a limit."""
+        return [] if self.limits is None else self.numeric[np.isfinite(self.limits).any(axis=0)].tolist()
+
+    @property
     def numeric_labels(self) -> list[str | int]:
         return [self.labels[j] for j in self.numeric]
 

@@ -40,8 +40,7 @@ class Findings:
     def stated(self) -> pd.DataFrame:
         """Those means that may mark a cluster. Values past a limit say on which side it lies, as holes do not."""
         fit, supported = self.clusters.fit, self.supported
-        open_ends = None if fit.domain is None else fit.domain.open_ends
-        censored = [] if open_ends is None else [fit.encoding.labels[j] for j in np.nonzero(open_ends)[1]]
+        censored = [] if fit.domain is None else [fit.encoding.labels[j] for j in np.nonzero(fit.domain.censored)[1]]
         return supported[~hardly_observed(supported) | supported["column"].isin(censored)]
 
     def name(self, label: int) -> str:

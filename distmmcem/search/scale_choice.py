@@ -40,10 +40,11 @@ class ScaleChoice:
         self.ends = np.nanmin([*self.values, *ends]), np.nanmax([*self.values, *ends])
         self._weights, self._n_values = weights, float(weights @ self._exact)
 
-        kind = "linear" if self._is_auto and len(levels) < _FEWEST_LEVELS else kind
-        if kind == "auto" and ends[0] > 0 and (sides < 0).any():  # asinh would put amounts below a limit below 0 too
-            kind = "power"
-        self._scales = _candidates(kind, levels, cells[self._exact], ends)
+        self._scales = [
+            scale
+            for each in (_open_choices(len(levels), sides, ends[0]) if self._is_auto else [kind])
+            for scale in _candidates(each, levels, cells[self._exact], ends)
+        ]
         self.start = self._scales[0]
         scales, values = Scales.of(self._scales), self.values[self._exact, None]
         self._scaled, self._log_slopes = scales.forward(values), weights[self._exact] @ np.log(scales.slopes(values))
@@ -94,6 +95,20 @@ class ScaleChoice:
                 ) / total
         squares = scatter + size * (centre - mean) ** 2
         return np.asarray(at_limits @ log_probabilities - 0.5 * (size * np.log(variance) + squares / variance))
+
+
+def _open_choices(n_levels: int, sides: Signs, lowest: float) -> list[str]:
+    """The kinds of scale that "auto" tries.
+
+    Past a limit no value holds the scale in check. There asinh would take amounts below 0, and about another centre
+    than 0 it can stretch a tail to many times its length.
+    """
+    amounts = lowest > 0 and (sides < 0).any() and not (sides > 0).any()
+    if n_levels < _FEWEST_LEVELS and not amounts:
+        return ["linear"]
+    if sides.any():
+        return ["power"] if lowest > 0 else ["linear", "asinh"]
+    return ["auto"]
 
 
 def _candidates(kind: str, levels: Floats, values: Floats, ends: tuple[float, float]) -> list[Scale]:

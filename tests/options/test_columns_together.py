@@ -13,6 +13,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import distmmcem as dm
 from distmmcem.cli import main
+from tests.helpers import run_cli
 
 OPTIONS = {"categorical": "auto", "scales": {"lead": "log"}, "censored": {"lead": (0.6, None)}, "random_state": 0}
 
@@ -177,3 +178,65 @@ def test_the_commands(fitted, tmp_path, monkeypatch):
     assert "Missing and censored values" in page
     run("report lab.csv -o classes.html -g 1-2 --refits 1 --columns ward,smoker --categorical auto --seed 0")
     assert "Latent class model" in (tmp_path / "classes.html").read_text()
+
+
+def test_a_flag_given_twice_has_the_items_of_both(tmp_path):
+    path, table = tmp_path / "data.csv", laboratory()[1].assign(a=1.5, b=2.5, c=np.arange(500) % 2)
+    table.to_csv(path, index=False)
+    flags = {
+        "--exclude": "a,b",
+        "--categorical": "ward,c",
+        "--scales": "lead=log,zinc=log",
+        "--censored": "lead=1:,zinc=:11",
+    }
+    together = [f"{flag}={items}" for flag, items in flags.items()]
+    apart = [f"{flag}={item}" for flag, items in flags.items() for item in items.split(",")]
+    first, second = (run_cli("fit", path, "-g", 1, "--seed=0", "--json", *each).stdout for each in (together, apart))
+    assert json.loads(first)["log_likelihood"] == json.loads(second)["log_likelihood"]
+
+
+@pytest.mark.parametrize("form", [list, np.array, pd.Series])
+def test_a_mask_is_not_taken_for_positions(form):
+    table, mask = pd.DataFrame(np.arange(60).reshape(20, 3) % 7), form([False, False, True])
+    with pytest.raises(TypeError, match="not True and False"):
+        dm.GaussianMixture(1, categorical=mask).fit(table)
+    with pytest.raises(TypeError, match="not True and False"):
+        dm.open_table(table, categorical=mask)
+
+
+def test_limits_may_name_a_column_by_its_position(fitted):
+    options = OPTIONS | {"censored": {1: (0.6, None)}}
+    assert dm.GaussianMixture(2, **options).fit(laboratory()[0]).log_likelihood_ == fitted[0].log_likelihood_
+
+
+def test_limits_are_numbers_whether_they_are_held_as_text_or_as_categories():
+    truth = laboratory()[1]
+    text = truth.assign(lead=truth["lead"].round(1).astype(str).mask(truth["lead"] < 0.6, "<0.6"))
+    first, second = (
+        dm.GaussianMixture(1, categorical="auto", scales={"lead": "log"}, random_state=0).fit(each)
+        for each in (text, text.astype({"lead": "category"}))
+    )
+    assert first.log_likelihood_ == second.log_likelihood_
+
+
+def test_a_converted_store_keeps_the_order_of_its_columns(tmp_path):
+    table = laboratory()[0]
+    table.to_csv(tmp_path / "data.csv", index=False)
+    run_cli("convert", tmp_path / "data.csv", tmp_path / "data.zarr", "--categorical=auto")
+    assert list(table) != sorted(table)
+    assert list(dm.open_table(tmp_path / "data.zarr", categorical="auto").columns) == list(table)
+
+
+def test_notes_quote_a_scaled_column_as_it_was_recorded():
+    lead = np.exp(np.random.default_rng(0).normal(0, 0.3, 400)).clip(max=1.4)
+    lead[:8], lead[8] = 999, 1e-6
+    with pytest.warns(dm.DataWarning):
+        notes = dm.GaussianMixture(1, scales={"lead": "log"}).fit(pd.DataFrame({"lead": lead})).notes_
+    assert any("Column 'lead' holds 999" in note for note in notes)
+    assert any("Column 'lead' has gross outliers in row 8 (counted from 0): 1e-06," in note for note in notes)
+
+
+def test_a_text_outcome_gets_its_own_remedy(fitted):
+    model, table = fitted[:2]
+    with pytest.raises(ValueError, match="columns of 0 and 1"):
+        model.outcomes(table, pd.Series(["well", "ill"] * 250))

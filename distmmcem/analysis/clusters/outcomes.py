@@ -6,6 +6,7 @@ instruments, and has that sandwich variance. To it is added what R itself owes t
 """
 
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
@@ -23,6 +24,7 @@ from distmmcem.engine.rowwise import require_finite
 from distmmcem.errors import DataWarning, DegenerateFitWarning, listed, warn
 from distmmcem.fitting.fit import Fit
 from distmmcem.fitting.run import Run
+from distmmcem.io.read.kinds import NotNumericError
 from distmmcem.io.table import Table
 from distmmcem.kernels.simd.streams import Purpose, generator_for
 from distmmcem.model.floor import FLOOR, Floor
@@ -31,6 +33,15 @@ from distmmcem.search.subsample import Subsample
 
 _N_REFITS = 50
 _MOST_STEPS = 200
+_ONLY_NUMBERS = "Outcomes must be plain numbers. Give a category as columns of 0 and 1, and no '<' or '>'."
+
+
+@contextmanager
+def reading_outcomes() -> Iterator[None]:
+    try:
+        yield
+    except NotNumericError as error:
+        raise ValueError(_ONLY_NUMBERS) from error
 
 
 def outcomes(clusters: Clusters, rows: Rows, others: Table) -> pd.DataFrame:
@@ -43,7 +54,7 @@ def outcomes(clusters: Clusters, rows: Rows, others: Table) -> pd.DataFrame:
             DataWarning,
         )
     if others.levels or others.sides:
-        raise ValueError("Outcomes must be plain numbers. Give a category as columns of 0 and 1, and no '<' or '>'.")
+        raise ValueError(_ONLY_NUMBERS)
     current_progress().stage("Summing the outcomes")
     crossed, sums = clusters.total(rows, partial(_equations, tuple(names)), others.cells)
     counts = crossed.sum(axis=2)

@@ -32,8 +32,11 @@ class PartitionLayout(Layout):
     parts: list[Delayed]
     positions: list[int]
     lengths: tuple[int, ...]
-    marked: list[bool]  # for each chosen column, whether a code or a mask can make holes in it
+    marked: list[bool]  # for each chosen column, whether a code, a mask or a limit can make holes in it
     written: list[int]  # the positions of those whose numbers are held as text
+
+    def with_limits(self, columns: list[int]) -> Layout:
+        return replace(self, marked=[marked or k in columns for k, marked in enumerate(self.marked)])
 
     def per_cell(self, values: Array, *, imputed: bool) -> Source:
         empty = dd.utils.make_meta(self.frame)

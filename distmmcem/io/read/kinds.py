@@ -16,6 +16,10 @@ DATES = "dates or times"
 _DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}:\d\d")
 
 
+class NotNumericError(ValueError):
+    """Its remedies are for columns that are to be fitted."""
+
+
 def is_textual(kind: str | None) -> bool:
     return kind is not None and kind.startswith((TEXT, FOLDER, LIMITS))
 
@@ -32,7 +36,7 @@ def are_stray(n_words: int, n_numbers: int) -> bool:
 def require_numeric(kinds: Mapping[str, str | None]) -> None:
     if found := {name: kind for name, kind in kinds.items() if kind}:
         remedy = " or censored=" * (LIMITS in found.values())
-        raise ValueError(
+        raise NotNumericError(
             f"Only numbers can be fitted, which rules out {describe_kinds(found)}. Convert them, name them in "
             f"categorical={remedy}, or choose others with columns= or exclude=."
         )

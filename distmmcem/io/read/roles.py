@@ -124,7 +124,7 @@ class _Judge:
                     "Correct it, or add it to missing_values=."
                 )
             self.roles.written[j] = census.n_limits > 0
-        elif not kinds.is_textual(kind):
+        elif not (kinds.is_textual(kind) or are_numbers):
             self._take_levels(j, census)
         elif are_numbers and not (self.lenient and census.n_limits):
             self.roles.written[j] = census.n_limits > 0

@@ -8,6 +8,7 @@ from pathlib import Path
 from distmmcem.io.write.staging import PathLike, writable_path
 
 MARK = {"created_by": "distmmcem"}
+ORDER = "column_order"  # an attribute, since the members of a Zarr group have none
 """In the attributes of every Zarr store that this package writes."""
 
 

@@ -9,7 +9,7 @@ import zarr
 
 from distmmcem.common.arrays import Json
 from distmmcem.io.read.zarr_rows import ZarrArray
-from distmmcem.io.write.paths import MARK
+from distmmcem.io.write.paths import MARK, ORDER
 from distmmcem.io.write.results import Output, Result
 from distmmcem.io.write.stores import write_store
 
@@ -24,11 +24,13 @@ class _Group:
     def __init__(self, group: zarr.Group) -> None:
         self.group = group
         self.arrays: dict[str, ZarrArray] = {}
+        self.results: list[Result] = []
 
     def legal(self, name: str) -> str:
         return re.sub(r"[/\\\s]|^[._]+$|^__|^zarr\.json$|^$", "_", name)
 
     def create(self, name: str, chunks: dict[str, tuple[int, int]], dtype: np.dtype, result: Result | None) -> None:
+        self.results += [result] if result else []
         self.arrays[name] = self.group.create_array(
             name,
             shape=tuple(size for size, _ in chunks.values()),
@@ -46,7 +48,9 @@ class _Group:
         self.arrays[name].attrs.update(plain)
 
     def finish(self, results: list[str], coordinates: list[str]) -> None:
-        self.group.attrs.update({**MARK, "coordinates": " ".join(coordinates)} if coordinates else MARK)
+        attributes: Json = {**MARK, "coordinates": " ".join(coordinates)} if coordinates else {**MARK}
+        one_each = all(result.dim is None and result.columns for result in self.results)
+        self.group.attrs.update(attributes | {ORDER: results} if one_each else attributes)
         with warnings.catch_warnings():  # xarray wants consolidated metadata, which format 3 does not yet specify
             warnings.filterwarnings("ignore", "Consolidated metadata")
             zarr.consolidate_metadata(self.group.store)

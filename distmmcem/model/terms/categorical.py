@@ -13,6 +13,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from distmmcem.common.arrays import Floats, Integers, Json, Levels
+from distmmcem.common.validation import refuse_mask
 from distmmcem.model.covariance import CovarianceModel
 from distmmcem.model.encoding import Encoding
 from distmmcem.model.marks import NO_LEVEL
@@ -45,7 +46,8 @@ class Categorical(Term):
             return cls(value)
         if isinstance(value, bool | Mapping) or not isinstance(value, Iterable | numbers.Integral):
             raise ValueError(f"categorical must be 'auto', None or a list of columns, not {value!r}.")
-        columns = value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+        columns = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+        refuse_mask("categorical", columns)
         return cls([int(each) if isinstance(each, numbers.Integral) else str(each) for each in columns])
 
     def options(self) -> Json:
