@@ -15,7 +15,7 @@ from distmmcem.errors import listed
 from distmmcem.fitting.settings import Settings
 from distmmcem.imputation.ensemble import Ensemble
 from distmmcem.imputation.training import fit_ensemble
-from distmmcem.model.encoding import place_of
+from distmmcem.model.encoding import Encoding, place_of
 from distmmcem.model.terms.censored import Censored
 from distmmcem.model.terms.scaled import Scaled
 from distmmcem.search.scaling import with_encoding
@@ -36,9 +36,13 @@ def noted_ensemble(rows: Rows, options: Json, seed: int) -> Ensemble:
     named = scaled.given if scaled and isinstance(scaled.given, dict) else {}
     rows = with_encoding(rows, settings.adding(Scaled(dict.fromkeys(limited, "auto") | named)), range(1, 4))
     labels = encoding.numeric_labels
-    given = [place_of("scales", name, encoding.labels, encoding.numeric) for name in named]
+    asked = limited if scaled and scaled.given == "auto" else named
+    given = [place_of("scales", name, encoding.labels, encoding.numeric) for name in asked]
     ensemble, found = fit_ensemble(rows, settings.weight_kind == "survey", seed, given)
-    negatives = _negative_amounts(ensemble, found.sample.trimmed(_MOST_ROWS))
+    of_limits = [
+        *_negative_amounts(ensemble, found.sample.trimmed(_MOST_ROWS)),
+        *_cautious_ceilings(ensemble, rows.encoding),
+    ]
     found = replace(found, sample=found.sample.uncensored())
     remedy = "They pull the filled values their way. If they are mistakes, correct them or make them missing."
     suspicions = [
@@ -47,7 +51,7 @@ def noted_ensemble(rows: Rows, options: Json, seed: int) -> Ensemble:
     if rows.table.left_out and options["categorical"] == "auto":
         suspicions.insert(0, left_out_note(rows.table.left_out))
     return replace(
-        ensemble, notes=(*suspicions, *negatives, *_extrapolation(found.sample.trimmed(_MOST_ROWS).cells, labels))
+        ensemble, notes=(*suspicions, *of_limits, *_extrapolation(found.sample.trimmed(_MOST_ROWS).cells, labels))
     )
 
 
@@ -55,8 +59,20 @@ def _negative_amounts(ensemble: Ensemble, sample: Sample) -> Iterator[str]:
     if sample.marks.sides is not None:
         encoding = ensemble.encoding
         sides = np.nan_to_num(encoding.widened(sample.marks.sides.astype(np.float64))).astype(np.int8)
-        filled = ensemble.means(RowBlock(encoding.widened(sample.cells, sample.marks.codes), 0, None, sides))
-        yield from negative_amounts(encoding.labels, ensemble.domain.lowest, filled, sides != 0)
+        block = RowBlock(encoding.widened(sample.cells, sample.marks.codes), 0, None, sides)
+        drawn = ensemble.draws(block, ensemble.seed, [0], None)[:, 0]
+        yield from negative_amounts(encoding.labels, ensemble.domain.lowest, drawn, sides != 0)
+
+
+def _cautious_ceilings(ensemble: Ensemble, proposed: Encoding) -> Iterator[str]:
+    if proposed.scales is None or not ensemble.scales:
+        return
+    unused = np.setdiff1d(proposed.numeric[proposed.scales.bent], ensemble.varying[ensemble.scales[0].bent])
+    if names := [proposed.labels[j] for j in unused if ensemble.domain.censored[1, j]]:
+        yield (
+            f"Column {listed(names)} is skewed and has a ceiling. The values over it are filled on a linear scale, "
+            "which is cautious and may leave them too low. If its tail goes on as it begins, use scales='auto'."
+        )
 
 
 def _extrapolation(cells: Floats, labels: Sequence[object]) -> Iterator[str]:

@@ -1,20 +1,20 @@
 """What the automatic imputer knows: mixtures whose means it averages, and others from which it draws."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from distmmcem.common.arrays import Cells, Flags, Floats, Integers
+from distmmcem.common.arrays import Cells, Floats, Integers
 from distmmcem.engine.rowwise import RowBlock
 from distmmcem.imputation.bounds import Bounds, bounds_of
 from distmmcem.imputation.calibration import Calibration
 from distmmcem.imputation.filling import Imputation
 from distmmcem.imputation.levels import level_probabilities, likeliest_levels, with_drawn_levels
 from distmmcem.imputation.members import mixture_with_levels
-from distmmcem.imputation.truncation import draw_within
+from distmmcem.imputation.truncation import draw_within, means_within
 from distmmcem.io.codes import Codes
 from distmmcem.io.table import Table
 from distmmcem.kernels.outputs import describe_rows
@@ -57,7 +57,6 @@ class Ensemble:
     replicates: Sequence[ScaledMixture]  # each fitted under the bootstrap's weights
     calibrations: Mapping[int, Calibration]  # by position among the d
     notes: tuple[str, ...] = ()
-    bounds: Floats | None = None  # (2, D), for a member's means. By default the observed range
 
     @property
     def n_columns(self) -> int:
@@ -71,24 +70,17 @@ class Ensemble:
     def n_bytes(self) -> int:
         return sum(each.parameters.covariances.nbytes for each in [*self.members, *self.replicates])
 
-    @property
-    def positive(self) -> Flags:
-        return np.isin(range(self.n_columns), self.varying[self.scales[0].powers != 1] if self.scales else [])
-
     def imputation(self, table: Table, bounds: Bounds) -> Imputation:
         bounds = "observed" if isinstance(bounds, str) and bounds == "auto" else bounds
-        within = bounds_of(bounds, table.labels, self.domain, others_observed=True)
-        lowest, highest = self.domain.bounds
-        widest = np.stack([np.minimum(within[0], lowest), np.maximum(within[1], highest)])
-        return Imputation(replace(self, bounds=widest), table, within)
+        return Imputation(self, table, bounds_of(bounds, table.labels, self.domain, others_observed=True))
 
-    def means(self, block: RowBlock) -> Floats:
+    def means(self, block: RowBlock, bounds: Floats | None) -> Floats:
         filled, levels = self._with_constants(block), list(self.encoding.levels)
         holed = np.flatnonzero(block.unknown[:, [*self.varying, *levels]].any(axis=1))
         if not (self.members and len(holed)):
             return filled
         (cells, marks), domain = self._seen(block), self.domain.only(self.varying)
-        cells, marks, bounds = cells[holed], marks[holed], None if self.bounds is None else self.bounds[:, self.varying]
+        cells, marks, bounds = cells[holed], marks[holed], None if bounds is None else bounds[:, self.varying]
         sizes = [*[1] * len(self.varying), *map(len, self.encoding.levels.values())]
         total = np.zeros((len(cells), sum(sizes)))
         for index, scales in enumerate(self.scales):
@@ -102,7 +94,7 @@ class Ensemble:
             filled[holed[:, None], levels] = likeliest_levels(probabilities, self.encoding)[0]
         return filled
 
-    def moments(self, block: RowBlock) -> tuple[Floats, Floats]:
+    def moments(self, block: RowBlock, bounds: Floats | None) -> tuple[Floats, Floats]:
         raise ValueError("An average of mixtures has no return_std. See errors_, or the spread of sample_imputations.")
 
     def draws(self, block: RowBlock, seed: int, indices: Sequence[int], limits: Floats | None) -> Floats:
@@ -153,9 +145,11 @@ def member_means(
 ) -> Floats:
     """(n, d + all levels): means in the user's units, and probabilities. Only the unknown cells mean anything.
 
-    The `cells` are on their scales, and the `tiles` hold them. A mean on an asinh scale always has bounds.
+    The `cells` are on their scales, and the `tiles` hold them. A hole's mean is cut to the wider of the `bounds`
+    and the observed range, and on an asinh scale it always has some.
     """
-    bounds, means = domain.bounds if bounds is None else bounds, np.zeros(cells.shape)
+    within, means = domain.bounds if bounds is None else bounds, np.zeros(cells.shape)
+    bounds = np.stack([np.minimum(within[0], domain.bounds[0]), np.maximum(within[1], domain.bounds[1])])
     by_quadrature = np.full(len(cells), (scales.powers != 1).any())
     if not by_quadrature.all():
         limits = (np.where(np.isinf(bounds), [domain.lowest, domain.highest], bounds) - scales.centres) / scales.widths
@@ -163,9 +157,10 @@ def member_means(
     if marks.sides is not None:
         by_quadrature |= marks.sides.any(axis=1)
     if by_quadrature.any():
-        found = describe_rows(cells[by_quadrature], mixture, fill=True, marks=marks[by_quadrature], scales=scales)
-        means[by_quadrature] = found.filled
-    means = np.clip(means, *bounds)
+        some, theirs = cells[by_quadrature], marks[by_quadrature]
+        found = describe_rows(some, mixture, fill=True, marks=theirs, scales=scales)
+        means[by_quadrature] = means_within(found, some, theirs, mixture, scales, within)
+    means = np.where(marks.censored, means, np.clip(means, *bounds))
     if marks.codes is None:
         return means
     posteriors = describe_rows(cells, mixture, posteriors=True, marks=marks).posteriors

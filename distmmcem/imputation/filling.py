@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from distmmcem.common.arrays import Cells, Flags, Floats, Source
+from distmmcem.common.arrays import Cells, Floats, Source
 from distmmcem.common.progress import current_progress
 from distmmcem.engine.rows import encoding_of, stored_cells
 from distmmcem.engine.rowwise import RowBlock, RowJob, map_rows, stream_rows
@@ -30,13 +30,10 @@ class Filler(Protocol):
     @property
     def n_bytes(self) -> int: ...
 
-    @property
-    def positive(self) -> Flags:
-        """The columns whose scale has no values below 0."""
+    def means(self, block: RowBlock, bounds: Floats | None) -> Floats:
+        """That of a censored cell is between its limit and the (2, d) `bounds`. Others may lie outside them."""
 
-    def means(self, block: RowBlock) -> Floats: ...
-
-    def moments(self, block: RowBlock) -> tuple[Floats, Floats]:
+    def moments(self, block: RowBlock, bounds: Floats | None) -> tuple[Floats, Floats]:
         """The means and the standard deviations."""
 
     def draws(self, block: RowBlock, seed: int, indices: Sequence[int], limits: Floats | None) -> Floats:
@@ -114,34 +111,13 @@ def _in_holes(values: Floats, filler: Filler, bounds: Floats | None, block: RowB
     return np.where(block.unknown, np.clip(values, *ends), block.cells)
 
 
-def _short_of_bounds(means: Floats, filler: Filler, bounds: Floats | None, block: RowBlock) -> Floats:
-    """For censored cells that a bound closes in, as if their distance past the limit were a truncated exponential.
-
-    The same goes for a hole whose mean lies past a limit.
-    """
-    if bounds is None or block.sides is None:
-        return means
-    domain, means = filler.domain, means.copy()
-    past = np.isnan(block.cells) * domain.sides_of(means)
-    sides, limits = block.sides + past, np.select([past < 0, past > 0], [domain.lowest, domain.highest], block.cells)
-    low, high = cell_bounds(block._replace(cells=limits, sides=sides), bounds)
-    low = np.where(filler.positive & (low <= 0), -np.inf, low)  # the means have allowed for that already
-    closed = (sides != 0) & np.isfinite(high - low)
-    sides, limits, widths = sides[closed], limits[closed], (high - low)[closed]
-    ratios = (widths / np.maximum(sides * (means[closed] - limits), 1e-300)).clip(1e-4, 700)
-    means[closed] = limits + sides * widths * (1 / ratios - 1 / np.expm1(ratios))
-    return means
-
-
 def _means(filler: Filler, bounds: Floats | None, block: RowBlock) -> Floats:
-    return _in_holes(_short_of_bounds(filler.means(block), filler, bounds, block), filler, bounds, block)
+    return _in_holes(filler.means(block, bounds), filler, bounds, block)
 
 
 def _means_and_deviations(filler: Filler, bounds: Floats | None, block: RowBlock) -> Floats:
-    means, deviations = filler.moments(block)
-    return np.stack(
-        [_in_holes(_short_of_bounds(means, filler, bounds, block), filler, bounds, block), deviations], axis=1
-    )
+    means, deviations = filler.moments(block, bounds)
+    return np.stack([_in_holes(means, filler, bounds, block), deviations], axis=1)
 
 
 def _draws(seed: int, indices: Sequence[int], filler: Filler, bounds: Floats | None, block: RowBlock) -> Floats:

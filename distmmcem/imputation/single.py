@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distmmcem.common.arrays import Cells, Flags, Floats
+from distmmcem.common.arrays import Cells, Floats
 from distmmcem.engine.rowwise import RowBlock
 from distmmcem.imputation.levels import level_probabilities, likeliest_levels, with_drawn_levels
-from distmmcem.imputation.truncation import draw_within
+from distmmcem.imputation.truncation import draw_within, means_within
 from distmmcem.kernels.imputations import sample_missing
 from distmmcem.kernels.outputs import describe_rows
 from distmmcem.kernels.simd.streams import Purpose, stream_key
@@ -31,27 +31,21 @@ class SingleMixture:
     def n_bytes(self) -> int:
         return 2 * (1 + len(self.replicates)) * self.mixture.covariances.nbytes
 
-    @property
-    def positive(self) -> Flags:
-        encoding = self.encoding
-        powered = [] if encoding.scales is None else encoding.numeric[encoding.scales.powers != 1]
-        return np.isin(range(len(encoding.labels)), powered)
+    def means(self, block: RowBlock, bounds: Floats | None) -> Floats:
+        return self._moments(block, bounds, deviations=False)[0]
 
-    def means(self, block: RowBlock) -> Floats:
-        return self._moments(block, deviations=False)[0]
-
-    def moments(self, block: RowBlock) -> tuple[Floats, Floats]:
-        return self._moments(block, deviations=True)
+    def moments(self, block: RowBlock, bounds: Floats | None) -> tuple[Floats, Floats]:
+        return self._moments(block, bounds, deviations=True)
 
     def draws(self, block: RowBlock, seed: int, indices: Sequence[int], limits: Floats | None) -> Floats:
         """The `indices` are consecutive."""
         (cells, marks), mixtures, encoding = self._encoded(block), self.replicates or [self.mixture], self.encoding
         keys = [stream_key(seed, Purpose.IMPUTATIONS, index) for index in indices]
         turns = [mixtures[(seed + index) % len(mixtures)] for index in indices]
-        if limits is None and marks.codes is None:
+        if limits is None and marks.codes is None and not (encoding.scales and encoding.scales.has_floor.any()):
             drawn = sample_missing(cells, block.first_row, turns[: len(mixtures)], keys, block.labels, marks=marks)
             return encoding.decode(drawn)
-        limits = (Domain.unknown(len(encoding.labels)).bounds if limits is None else limits)[:, encoding.numeric]
+        limits = self._of_numbers(limits)
         limits = limits if encoding.scales is None else encoding.scales.of_limits(limits)
         rows, copies = block._replace(cells=cells), []
         for mixture, key in zip(turns, keys, strict=True):
@@ -59,7 +53,7 @@ class SingleMixture:
             copies.append(encoding.decode(draw_within(rows, own, mixture, key, limits), own.codes))
         return np.stack(copies, axis=1)
 
-    def _moments(self, block: RowBlock, deviations: bool) -> tuple[Floats, Floats]:
+    def _moments(self, block: RowBlock, bounds: Floats | None, deviations: bool) -> tuple[Floats, Floats]:
         (cells, marks), encoding = self._encoded(block), self.encoding
         found = describe_rows(
             cells,
@@ -71,13 +65,20 @@ class SingleMixture:
             marks=marks,
             scales=encoding.scales,
         )
-        means, spreads = encoding.widened(found.filled), encoding.widened(found.deviations)
+        ends = self._of_numbers(bounds)
+        means = means_within(found, cells, marks, self.mixture, encoding.scales, ends, block.labels)
+        means, spreads = encoding.widened(means), encoding.widened(found.deviations)
         if marks.codes is not None:
             columns = list(encoding.levels)
             means[:, columns], sure = likeliest_levels(level_probabilities(found.posteriors, self.mixture), encoding)
             if deviations:
                 spreads[:, columns] = np.isnan(block.cells[:, columns]) * np.sqrt((sure * (1 - sure)).clip(0))
         return means, spreads
+
+    def _of_numbers(self, bounds: Floats | None) -> Floats:
+        return (Domain.unknown(len(self.encoding.labels)).bounds if bounds is None else bounds)[
+            :, self.encoding.numeric
+        ]
 
     def _encoded(self, block: RowBlock) -> tuple[Cells, Marks]:
         if block.labels is not None and block.labels.max(initial=-1) >= (count := len(self.mixture.means)):

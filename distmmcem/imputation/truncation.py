@@ -1,18 +1,21 @@
-"""Draws that keep within limits, with no heap on them."""
+"""Draws, and the means of censored cells, that keep within limits, with no heap on them."""
 
 from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
-from distmmcem.common.arrays import Floats
+from distmmcem.common.arrays import Cells, Floats, Integers
 from distmmcem.engine.rowwise import RowBlock
 from distmmcem.kernels.imputations import sample_missing
 from distmmcem.kernels.outputs import describe_rows
+from distmmcem.kernels.posteriors import RowOutputs
 from distmmcem.kernels.workspace import Mixture
 from distmmcem.model.marks import Marks
+from distmmcem.model.scales import Scales
 
 _ROUNDS = 6
+_LEAST_SHARE, _LEAST_SIMULATED_SHARE = 1e-6, 0.02  # of a probability, that a difference can resolve
 
 
 def draw_within(
@@ -53,6 +56,40 @@ def draw_within(
         if not wanted.any():
             break
     return rows
+
+
+def means_within(
+    found: RowOutputs,
+    cells: Cells,
+    marks: Marks,
+    mixture: Mixture,
+    scales: Scales | None,
+    bounds: Floats,
+    labels: Integers | None = None,
+) -> Floats:
+    """What was `found` for the rows, with each censored cell's mean between its limit and its column's bound.
+
+    The row with the cell censored at the bound gives the probability and the mean of what is to be taken away.
+    Where that leaves next to nothing, the cell gets the middle.
+    """
+    if (sides := marks.sides) is None:
+        return found.filled
+    low, high = bounds if scales is None else scales.of_limits(bounds)
+    means, far = found.filled.copy(), np.where(sides < 0, low, high)
+    closed = np.isfinite(far) & np.where(sides < 0, far < cells, (sides > 0) & (far > cells))
+    for j in np.flatnonzero(closed.any(axis=0)):
+        rows = np.flatnonzero(closed[:, j])
+        moved, known = np.array(cells[rows], np.float64), None if labels is None else labels[rows]
+        moved[:, j] = far[rows, j]
+        beyond = describe_rows(moved, mixture, fill=True, labels=known, marks=marks[rows], scales=scales)
+        share = -np.expm1(np.minimum(beyond.log_density - found.log_density[rows], 0))
+        least = np.where(np.count_nonzero(sides[rows], axis=1) > 1, _LEAST_SIMULATED_SHARE, _LEAST_SHARE)
+        ends = np.stack([cells[rows], moved]) if scales is None else scales.backward(np.stack([cells[rows], moved]))
+        inside = means[rows, j] + (1 - share) * (means[rows, j] - beyond.filled[:, j]) / np.maximum(share, least)
+        means[rows, j] = np.where(
+            share > least, np.clip(inside, *np.sort(ends[..., j], axis=0)), ends[..., j].mean(axis=0)
+        )
+    return means
 
 
 def cell_bounds(block: RowBlock, bounds: Floats) -> tuple[Floats, Floats]:

@@ -81,6 +81,11 @@ class Scales:
         return np.asarray(self.curved | (self.powers != 1))
 
     @property
+    def has_floor(self) -> Flags:
+        """Whether a Gaussian on it reaches below every value."""
+        return np.asarray((self.powers != 0) & (self.powers != 1))
+
+    @property
     def n_parameters(self) -> int:
         """That were estimated: a power, or the width of asinh."""
         return sum(name in ("asinh", "power") for name in self.names)
@@ -99,7 +104,10 @@ class Scales:
     def of_limits(self, limits: Floats) -> Floats:
         """As `forward`, for bounds, which may lie below a scale's values."""
         outside = self.is_outside(limits)
-        return np.where(outside, -np.inf, self.forward(np.where(outside, np.nan, limits)))
+        floors = np.divide(
+            LEAST_POWER_BASE - 1, self.powers, out=np.full(len(self.powers), -np.inf), where=self.has_floor
+        )
+        return np.where(outside, floors, self.forward(np.where(outside, np.nan, limits)))
 
     def backward(self, scaled: Floats) -> Floats:
         units = scaled.copy()

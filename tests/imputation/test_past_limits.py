@@ -4,6 +4,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import distmmcem as dm
 from tests.helpers import run_cli
@@ -16,6 +17,10 @@ def adults(n_rows=300):
     generator = np.random.default_rng(0)
     age = 21 + np.floor(54 * generator.beta(0.6, 2.2, n_rows)).astype(int)
     return pd.DataFrame({"age": age, "pressure": 60 + 0.3 * age + generator.normal(0, 8, n_rows)})
+
+
+def tens():
+    return pd.DataFrame(np.random.default_rng(0).normal([10, 0], 1, (2000, 2)), columns=["a", "b"])
 
 
 def soil(n_rows=500):
@@ -62,9 +67,51 @@ def test_a_bound_at_zero_gets_no_heap():
     model = dm.GaussianMixture(1, random_state=0).fit(table)
     table.loc[:99, "lead"] = None
     assert model.impute(table)["lead"][:100].min() < 0
-    for filled in (model.impute(table, bounds=bounds), *model.sample_imputations(table, 2, bounds=bounds)):
+    assert model.impute(table, bounds=bounds)["lead"][100:].min() > 0
+    for filled in model.sample_imputations(table, 2, bounds=bounds):
         assert filled["lead"].min() > 0
         assert filled["lead"][100:][below[100:]].max() <= 0.2
+
+
+@pytest.mark.parametrize("scale", [None, {"a": "log"}])
+@pytest.mark.parametrize(
+    ("cell", "low", "high"), [("<50", 1, 50), ("<9.5", 9, 9.5), ("<12", 9, 12), (">2", 2, 10.5), (">13", 13, 14)]
+)
+def test_between_a_limit_and_a_bound_the_mean_is_the_truncated_one(cell, low, high, scale):
+    model = dm.GaussianMixture(1, scales=scale, random_state=0).fit(tens())
+    family = stats.lognorm if scale else stats.norm
+    mean, spread = model.means_[0, 0], np.sqrt(model.covariances_[0, 0, 0])
+    law = family(spread, scale=np.exp(mean)) if scale else family(mean, spread)
+    bounds = {"a": (low, None) if cell[0] == "<" else (None, high)}
+    filled = model.impute(pd.DataFrame({"a": [cell, "10"], "b": np.nan}), bounds=bounds)["a"][0]
+    assert filled == pytest.approx(law.expect(lb=low, ub=high, conditional=True), abs=2e-3)
+
+
+def test_the_imputer_takes_limits_in_new_rows_that_are_loose_or_beyond_all_it_saw():
+    new = pd.DataFrame({"a": ["<15", "<50", ">0", ">15", "<3", "10"], "b": 0.0})
+    filled = dm.GaussianMixtureImputer("auto", random_state=0).fit(tens()).impute(new)["a"]
+    np.testing.assert_allclose(filled, [10, 10, 10, 15.2, 2.85, 10], atol=0.12)
+
+
+@pytest.mark.parametrize("model", [dm.GaussianMixtureImputer("auto"), dm.GaussianMixture(1)], ids=["imputer", "one"])
+def test_draws_on_a_power_scale_make_no_heap_at_zero(model):
+    rows = np.abs(np.random.default_rng(0).normal(size=(1000, 2)))
+    model.set_params(scales={0: "power"}, censored={0: (0.4, None)}, random_state=0).fit(rows)
+    below = rows[:, 0] < 0.4
+    drawn = model.sample_imputations(rows, 1)[0][below, 0]
+    assert len(np.unique(drawn)) == below.sum()
+    assert drawn.mean() == pytest.approx(rows[below, 0].mean(), abs=0.04)
+
+
+def test_a_long_tail_over_a_ceiling_gets_a_note_whose_remedy_works():
+    rows = np.exp(np.random.default_rng(0).normal(size=(1000, 2)))
+    plain, scaled = (
+        dm.GaussianMixtureImputer("auto", censored={0: (None, 2)}, scales=each, random_state=0).fit(rows)
+        for each in (None, "auto")
+    )
+    assert any("has a ceiling" in note for note in plain.notes_)
+    assert not any("has a ceiling" in note for note in scaled.notes_)
+    assert scaled.impute(rows)[:, 0].mean() == pytest.approx(rows[:, 0].mean(), rel=0.1)
 
 
 def test_a_bound_that_the_scale_keeps_anyway_changes_nothing():

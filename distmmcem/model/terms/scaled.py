@@ -48,7 +48,8 @@ class Scaled(Term):
     def remark(cls, summary: Json) -> str | None:
         if "column_scales" not in summary:
             return None
-        return "Means and covariances are on the scales shown; the criteria compare with those of unscaled fits"
+        compared = "; the criteria compare with those of unscaled fits" * ("steps" not in summary)
+        return f"Means and covariances are on the scales shown{compared}"
 
     def stored(self) -> Json:
         return {} if self.scales is None else {"column_scales": self.scales.as_json()}
