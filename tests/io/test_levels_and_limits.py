@@ -29,6 +29,7 @@ from distmmcem.io.read import scratch
 from distmmcem.io.read.sources import make_options, read_source
 from distmmcem.io.read.text import parsing
 from distmmcem.io.write.writers import write_output
+from distmmcem.model.domain import Domain
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:The data type")
 
@@ -456,7 +457,7 @@ def imputation(table, filled):
     def stream(*_):
         return iter(np.split(np.stack([before, filled], axis=1), [1]))
 
-    filler = SimpleNamespace(domain=SimpleNamespace(bounds=np.stack([filled.min(0), filled.max(0)])))
+    filler = SimpleNamespace(domain=Domain.of(filled, filled.min(0), filled.max(0)), encoding=Rows(table).encoding)
     return SimpleNamespace(table=table, filler=filler, bounds=None, stream_means=stream, stream_copy=stream)
 
 
