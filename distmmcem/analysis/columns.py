@@ -32,8 +32,9 @@ class Column:
     n_observed: float
 
     def converted(self, convert: Callable[[Floats], Floats]) -> "Column":
-        *values, lowest, highest = convert(np.append(self.values, self.extremes)).tolist()
-        return replace(self, values=np.array(values), extremes=(lowest, highest))
+        if (values := convert(given := np.append(self.values, self.extremes))) is given:
+            return self
+        return replace(self, values=values[:-2], extremes=(float(values[-2]), float(values[-1])))
 
     def suspicions(self) -> Iterator[str]:
         if self.is_identifier:
