@@ -53,7 +53,8 @@ def family(process):
 
 def listening(process):
     """The addresses on which a process and its children accept connections."""
-    return {each.laddr for member in family(process) for each in member.net_connections() if each.status == "LISTEN"}
+    connections = psutil.Process.net_connections if psutil.version_info >= (6,) else psutil.Process.connections
+    return {each.laddr for member in family(process) for each in connections(member) if each.status == "LISTEN"}
 
 
 def scheduler(port, *more):
