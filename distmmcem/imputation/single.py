@@ -76,9 +76,8 @@ class SingleMixture:
         return means, spreads
 
     def _of_numbers(self, bounds: Floats | None) -> Floats:
-        return (Domain.unknown(len(self.encoding.labels)).bounds if bounds is None else bounds)[
-            :, self.encoding.numeric
-        ]
+        numeric = self.encoding.numeric
+        return Domain.unknown(len(numeric)).bounds if bounds is None else bounds[:, numeric]
 
     def _encoded(self, block: RowBlock) -> tuple[Cells, Marks]:
         if block.labels is not None and block.labels.max(initial=-1) >= (count := len(self.mixture.means)):

@@ -74,9 +74,9 @@ def means_within(
     """
     if (sides := marks.sides) is None:
         return found.filled
-    low, high = bounds if scales is None else scales.of_limits(bounds)
+    low, high = cell_bounds(RowBlock(cells, 0, labels, sides), bounds if scales is None else scales.of_limits(bounds))
     means, far = found.filled.copy(), np.where(sides < 0, low, high)
-    closed = np.isfinite(far) & np.where(sides < 0, far < cells, (sides > 0) & (far > cells))
+    closed = (sides != 0) & np.isfinite(far)
     for j in np.flatnonzero(closed.any(axis=0)):
         rows = np.flatnonzero(closed[:, j])
         moved, known = np.array(cells[rows], np.float64), None if labels is None else labels[rows]

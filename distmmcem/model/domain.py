@@ -6,7 +6,7 @@ import numpy as np
 
 from distmmcem.common.arrays import Flags, Floats, Integers, Json
 from distmmcem.model.encoding import Encoding
-from distmmcem.model.marks import Marks, Signs
+from distmmcem.model.marks import Marks
 from distmmcem.model.validation import checked_array, with_nulls
 
 _MOST_ROWS = 5_000
@@ -59,12 +59,6 @@ class Domain:
         """(2, d), infinite where nothing is known."""
         return np.where(np.isnan(self.lowest) | self.censored, [[-np.inf], [np.inf]], [self.lowest, self.highest])
 
-    def sides_of(self, values: Floats) -> Signs:
-        """-1 or 1 for values that lie beyond an open end, and otherwise 0."""
-        below, above = self.censored
-        sides: Signs = np.subtract(above & (values > self.highest), below & (values < self.lowest), dtype=np.int8)
-        return sides
-
     def only(self, columns: Integers) -> "Domain":
         open_ends = None if self.open_ends is None else self.open_ends[:, columns]
         return Domain(self.lowest[columns], self.highest[columns], self.steps[columns], open_ends)
@@ -72,7 +66,7 @@ class Domain:
     def cell_limits(self, bounds: Floats) -> Floats:
         """(2, d): the values that `rounded` takes to a step within the `bounds`."""
         inner, steps = self._inside(bounds)
-        return np.where(self.sides_of(bounds), bounds, inner + np.outer([-0.5, 0.5], steps))
+        return np.where(self._is_past_limit(bounds), bounds, inner + np.outer([-0.5, 0.5], steps))
 
     def rounded(self, values: Floats, bounds: Floats) -> Floats:
         """To the nearest step within the `bounds`. A value past a limit is finer than what could be recorded."""
@@ -80,7 +74,7 @@ class Domain:
         rounded = values.copy()
         for j in np.flatnonzero(steps).tolist():
             rounded[:, j] = self._value(j, np.rint((values[:, j] - self.lowest[j]) / steps[j]))
-        return np.where(self.sides_of(values), values, np.clip(rounded, *inner))
+        return np.where(self._is_past_limit(values), values, np.clip(rounded, *inner))
 
     def stays_whole(self, bounds: Floats) -> Flags:
         """Whether `rounded` gives whole numbers."""
@@ -97,6 +91,12 @@ class Domain:
         lowest, highest = np.array([document["lowest"], document["highest"]], float).reshape(2, n_columns)
         open_ends = np.array(document["open_ends"], bool).reshape(2, n_columns) if "open_ends" in document else None
         return cls(lowest, highest, checked_array("steps", document["steps"], (n_columns,)), open_ends)
+
+    def _is_past_limit(self, values: Floats) -> Flags | bool:
+        if self.open_ends is None:
+            return False
+        below, above = self.open_ends
+        return np.asarray((below & (values < self.lowest)) | (above & (values > self.highest)))
 
     def _inside(self, bounds: Floats) -> tuple[Floats, Floats]:
         """The outermost steps within the bounds. A column that has none there is left unrounded."""

@@ -66,6 +66,10 @@ def _within(values: pd.Series, settings: str) -> pd.Series:
     return values[values.index.get_level_values("setting").str.contains(settings)]
 
 
+def _our_default(study: Study) -> Claim:
+    return study.denser("*Our default is as good as the paper's settings*", "default", "MMCEM2", margin=0.05)
+
+
 def _known(study: Study) -> Iterator[Claim]:
     yield study.denser("MMCEM estimates the density better than imputation", "MMCEM2", "imputation")
     yield study.denser("MMCEM1 and MMCEM2 are equivalent", "MMCEM2", "MMCEM1", margin=0.05)
@@ -78,7 +82,7 @@ def _known(study: Study) -> Iterator[Claim]:
     yield study.clusters("They cluster better than imputation", "MMCEM2", "imputation", "^[abcefg] ")
     yield study.clusters("But not if clusters are unbalanced and overlap", "imputation", "MMCEM2", "^[dh] ")
     yield study.denser("*MMCEM estimates the density better than deletion*", "MMCEM2", "deletion")
-    yield study.denser("*Our default is as good as the paper's settings*", "default", "MMCEM2", margin=0.05)
+    yield _our_default(study)
 
 
 def _chosen(study: Study) -> Iterator[Claim]:
@@ -96,7 +100,7 @@ def _chosen(study: Study) -> Iterator[Claim]:
         off["MMCEM1"] - off["MMCEM2"],
     )
     yield Claim("And finds G more often", "share, MMCEM2 - MMCEM1", right["MMCEM2"] - right["MMCEM1"])
-    yield study.denser("*Our default is as good as the paper's settings*", "default", "MMCEM2", margin=0.05)
+    yield _our_default(study)
 
 
 def _diabetes(study: Study) -> Iterator[Claim]:

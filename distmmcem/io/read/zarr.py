@@ -24,7 +24,7 @@ from distmmcem.io.read.zarr_rows import StoredColumns, ZarrArray, ZarrRows, atte
 from distmmcem.io.read.zarr_stores import Node, reopened
 from distmmcem.io.read.zarr_stores import open_store as open_store
 from distmmcem.io.table import RowSource, Table, in_rows_of, row_lengths, some_columns
-from distmmcem.io.write.paths import MARK, ORDER
+from distmmcem.io.write.paths import ORDER
 
 
 def read_zarr(node: Node, options: ReadOptions) -> Table:
@@ -118,12 +118,13 @@ def _look(top: zarr.Group, options: ReadOptions, path: str) -> Contents | None:
     coordinates = {name for name, each in found.items() if each.dims == (name,)}
     coordinates.update(str(group.attrs.get("coordinates", "")).split())
     coordinates.update(name for each in found.values() for name in each.referred(["coordinates"]))
-    order = group.attrs.get(ORDER) if MARK.items() <= dict(group.attrs).items() else None
+    attributes = dict(group.attrs)
+    order = attributes.get(ORDER) if Contents({}, attrs=attributes).is_ours else None
     first = [name for name in order if isinstance(name, str) and name in found] if isinstance(order, list) else []
     return Contents(
         {name: found[name] for name in [*first, *sorted(found)] if name not in coordinates},
         {name: found[name] for name in sorted(found) if name in coordinates},
-        dict(group.attrs),
+        attributes,
     )
 
 

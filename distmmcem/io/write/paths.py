@@ -8,8 +8,8 @@ from pathlib import Path
 from distmmcem.io.write.staging import PathLike, writable_path
 
 MARK = {"created_by": "distmmcem"}
-ORDER = "column_order"  # an attribute, since the members of a Zarr group have none
 """In the attributes of every Zarr store that this package writes."""
+ORDER = "column_order"  # an attribute, since the members of a Zarr group have none
 
 
 def claim_output(path: PathLike, overwrite: bool, *inputs: PathLike | None, folder: bool) -> Path:
