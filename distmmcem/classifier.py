@@ -22,6 +22,7 @@ from distmmcem.engine.rows import ClassNames, Rows
 from distmmcem.errors import SelectionWarning
 from distmmcem.estimator import GaussianMixture
 from distmmcem.fitting.model_file import CLASSIFIER
+from distmmcem.fitting.preparation import for_each_class
 from distmmcem.fitting.settings import Settings
 from distmmcem.interface.arguments import Columns, Limits, ScaleNames, Steps, rows_of, table_for, table_to_fit
 from distmmcem.interface.attributes import document_of, fit_of, unpickled, warn_of
@@ -32,7 +33,7 @@ from distmmcem.model.terms.missingness import KINDS
 from distmmcem.report.progress import showing_progress
 from distmmcem.report.summary import ClassifierSummary
 from distmmcem.search.scaling import with_encoding
-from distmmcem.search.selection import checked_sizes
+from distmmcem.search.select import checked_sizes
 from distmmcem.selection import choose
 
 _OWN_OPTIONS = ("n_components", "covariance_type", "unlabeled")
@@ -56,7 +57,7 @@ class GaussianMixtureClassifier(ClassifierMixin, BaseEstimator):  # type: ignore
         It needs `n_components=1`.
     equal_weights
         Whether the classes are equally probable beforehand. Otherwise they have their shares of the rows.
-    method, n_draws, n_warmup, patience, tol, max_iter, n_init
+    method, n_draws, n_warmup, patience, tol, max_iter, n_init, effort
         As for `GaussianMixture`.
     missingness, prior, resolution, weight_kind, memory, progress, random_state
         As for `GaussianMixture`.
@@ -110,6 +111,7 @@ class GaussianMixtureClassifier(ClassifierMixin, BaseEstimator):  # type: ignore
         categorical: Columns = None,
         scales: ScaleNames = None,
         censored: Limits = None,
+        effort: str = "normal",
         memory: str = "auto",
         checkpoint: PathLike | None = None,
         progress: bool | str = "auto",
@@ -133,6 +135,7 @@ class GaussianMixtureClassifier(ClassifierMixin, BaseEstimator):  # type: ignore
         self.categorical = categorical
         self.scales = scales
         self.censored = censored
+        self.effort = effort
         self.memory = memory
         self.checkpoint = checkpoint
         self.progress = progress
@@ -211,7 +214,7 @@ def fit_classes(classifier: GaussianMixtureClassifier, rows: Rows, labels: Array
     else:
         _require_all_labelled(labels, rows.weights)
         shared = Settings.of(vars(GaussianMixture(**options)), len(rows.encoding.numeric))
-        rows, chosen = with_encoding(rows._replace(labels=labels), shared, [len(classes)]), []
+        rows, chosen = for_each_class(with_encoding(rows._replace(labels=labels), shared, [len(classes)])), []
         for k, name in enumerate(classes.tolist()):
             weights = (labels == k) if rows.weights is None else (labels == k) * rows.weights
             members = rows._replace(weights=weights, labels=None, classes=ClassNames())

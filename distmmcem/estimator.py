@@ -16,10 +16,12 @@ from distmmcem.analysis.clusters.merged_file import Merge
 from distmmcem.analysis.prediction import Prediction
 from distmmcem.bootstrap import Bootstrap
 from distmmcem.common.arrays import Floats, Integers, Json, Source
+from distmmcem.common.options import METHODS
 from distmmcem.common.validation import RandomState, flag, fresh_seed, one_of, resolve_seed, whole_number
+from distmmcem.engine.rows import Rows
 from distmmcem.fitting.fit import Fit
 from distmmcem.fitting.model_file import MODEL
-from distmmcem.fitting.settings import METHODS, Settings
+from distmmcem.fitting.settings import Settings
 from distmmcem.imputation.bounds import Bounds
 from distmmcem.imputation.filling import Imputation
 from distmmcem.interface.arguments import (
@@ -34,6 +36,7 @@ from distmmcem.interface.arguments import (
     table_to_fit,
 )
 from distmmcem.interface.attributes import (
+    Covariances,
     adopt,
     adopt_outcome,
     document_of,
@@ -44,14 +47,13 @@ from distmmcem.interface.attributes import (
 )
 from distmmcem.interface.cluster_methods import ClusterMethods
 from distmmcem.io.levels import as_frame
-from distmmcem.io.table import Table
 from distmmcem.io.write.staging import PathLike
 from distmmcem.merged import MergedMixture
 from distmmcem.model.criteria import Score
 from distmmcem.model.sampling import sample_levels, sample_rows
 from distmmcem.report.progress import showing_progress
 from distmmcem.report.summary import Summary
-from distmmcem.search.multistart import fit_rows
+from distmmcem.search.fit import fit_rows
 
 
 class GaussianMixture(ClusterMethods, DensityMixin, BaseEstimator):  # type: ignore[misc]
@@ -85,7 +87,7 @@ class GaussianMixture(ClusterMethods, DensityMixin, BaseEstimator):  # type: ign
     init
         "auto" needs no complete row. "complete_cases" starts from a fit to the complete rows.
     n_init
-        The number of candidate starts. "auto" is 30, or fewer for wide data; 1 is agglomeration alone.
+        The number of candidate starts. "auto" is up to 30, as the `effort` allows; 1 is agglomeration alone.
     weights_init, means_init, covariances_init
         Shapes (G,), (G, d) and (G, d, d). With all three, EM starts exactly there and keeps their order.
     missingness
@@ -115,6 +117,10 @@ class GaussianMixture(ClusterMethods, DensityMixin, BaseEstimator):  # type: ign
     censored
         {column: (low, high)}, either of which may be None. A value at or past a limit means "at least that far".
         Text cells such as "<0.5" mean that by themselves.
+    effort
+        "quick", "normal" or "thorough": how much work a fit may take. "normal" allows what 300 exact iterations cost,
+        or a second or two if that is more, and gives a third of it to the search for a good maximum. A note says when
+        that ends a fit. It never overrides `n_init`, nor a stopping rule that you have changed.
     memory
         For large data: "resident" keeps it in the workers' memory, "disk" on their local disks, and "stream" reads it
         on every pass. "auto" keeps it in memory if it fits, and else on disk if the source is slow to read.
@@ -128,7 +134,7 @@ class GaussianMixture(ClusterMethods, DensityMixin, BaseEstimator):  # type: ign
     Attributes
     ----------
     weights_, means_, covariances_
-        Shapes (G,), (G, d) and (G, d, d), whatever the model.
+        Shapes (G,), (G, d) and (G, d, d), whatever the model. A constant column has its value and no variance.
     category_probabilities_
         {column: DataFrame}, with a row for each component and a column for each level.
     scales_
@@ -176,7 +182,7 @@ class GaussianMixture(ClusterMethods, DensityMixin, BaseEstimator):  # type: ign
 
     weights_: Floats
     means_: Floats
-    covariances_: Floats
+    covariances_ = Covariances()
     n_parameters_: int
     notes_: list[str]
     bootstrap_: Bootstrap | None
@@ -207,6 +213,7 @@ class GaussianMixture(ClusterMethods, DensityMixin, BaseEstimator):  # type: ign
         categorical: Columns = None,
         scales: ScaleNames = None,
         censored: Limits = None,
+        effort: str = "normal",
         memory: str = "auto",
         checkpoint: PathLike | None = None,
         progress: bool | str = "auto",
@@ -235,6 +242,7 @@ class GaussianMixture(ClusterMethods, DensityMixin, BaseEstimator):  # type: ign
         self.categorical = categorical
         self.scales = scales
         self.censored = censored
+        self.effort = effort
         self.memory = memory
         self.checkpoint = checkpoint
         self.progress = progress
@@ -255,7 +263,7 @@ class GaussianMixture(ClusterMethods, DensityMixin, BaseEstimator):  # type: ign
         parameters, names = given_parameters(weights, means, covariances, columns)
         starts = {f"{name}_init": values.copy() for name, values in parameters.of_gaussians().items()}
         model = cls(len(parameters.weights)).set_params(**starts)
-        adopt(model, Fit.given(parameters, Settings.of(vars(model), parameters.means.shape[1]), names))
+        adopt(model, Fit.given(parameters, vars(model), names))
         return cast(Self, model)
 
     def fit(self, X: Source, y: object = None, sample_weight: Source = None, labels: Source = None) -> Self:
@@ -266,15 +274,13 @@ class GaussianMixture(ClusterMethods, DensityMixin, BaseEstimator):  # type: ign
         execution_of(self.memory, self.checkpoint)  # a wrong option should not wait for the data
         with showing_progress(self.progress):
             table = table_to_fit(X, vars(self))
-        return self._fit_table(table, sample_weight, labels)
+        return self._fit_rows(rows_of(table, sample_weight, labels))
 
-    def _fit_table(self, table: Table, sample_weight: Source, labels: Source) -> Self:
+    def _fit_rows(self, rows: Rows) -> Self:
         execution = execution_of(self.memory, self.checkpoint)
         with showing_progress(self.progress):
-            settings = Settings.of(vars(self), table.shape[1] - len(table.levels))
-            outcome = fit_rows(
-                rows_of(table, sample_weight, labels), settings, resolve_seed(self.random_state), execution
-            )
+            settings = Settings.of(vars(self), len(rows.encoding.numeric))
+            outcome = fit_rows(rows, settings, resolve_seed(self.random_state), execution)
         warn_of(adopt_outcome(self, outcome))
         return self
 
@@ -398,10 +404,10 @@ class GaussianMixture(ClusterMethods, DensityMixin, BaseEstimator):  # type: ign
         n_rows, fit = whole_number("n_samples", n_samples, 1), fit_of(self)
         generator = np.random.default_rng(self._seed(random_state))
         values, labels = sample_rows(fit.parameters, n_rows, generator, fit.family.log_density(fit.parameters).box)
-        if not (encoding := fit.encoding).levels:
-            return encoding.decode(values), labels
-        codes = sample_levels(fit.parameters, encoding, labels, generator)
-        return as_frame(encoding.decode(values, codes), encoding.labels, encoding.levels), labels
+        encoding = fit.encoding
+        codes = sample_levels(fit.parameters, encoding, labels, generator) if encoding.levels else None
+        rows = encoding.decode(values, codes)
+        return as_frame(rows, encoding.labels, encoding.all_levels) if encoding.all_levels else rows, labels
 
     def merge(self, X: Source, n_clusters: int | str = "auto", *, sample_weight: Source = None) -> MergedMixture:
         """Join the components into clusters by entropy, in one pass. "auto" goes on for as long as they overlap.

@@ -1,9 +1,8 @@
 """`GaussianMixtureImputer`: a scikit-learn transformer that fills holes from one mixture, or from many."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -13,13 +12,11 @@ from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
 
-from distmmcem.analysis.clusters.grouping import Clusters
 from distmmcem.analysis.imputer_notes import noted_ensemble
 from distmmcem.analysis.prediction import Prediction
-from distmmcem.analysis.unmodelled import Constants, find_constants, without_constants
+from distmmcem.analysis.ranges import constant_columns
 from distmmcem.common.arrays import Json, Source
 from distmmcem.common.validation import RandomState
-from distmmcem.engine.rows import Rows
 from distmmcem.errors import DataWarning, listed, warn
 from distmmcem.estimator import GaussianMixture
 from distmmcem.imputation.bounds import Bounds, bounds_of
@@ -28,12 +25,10 @@ from distmmcem.imputation.filling import Imputation
 from distmmcem.interface import automatic
 from distmmcem.interface.arguments import Columns, Limits, ScaleNames, Steps, rows_of, table_for, table_to_fit
 from distmmcem.interface.attributes import fit_of
-from distmmcem.io.codes import Codes
 from distmmcem.io.levels import as_frame
 from distmmcem.io.table import Layout, Table
 from distmmcem.io.write.staging import PathLike
 from distmmcem.model.domain import Domain
-from distmmcem.model.encoding import Encoding
 from distmmcem.report.progress import showing_progress
 
 
@@ -56,11 +51,11 @@ class GaussianMixtureImputer(OneToOneFeatureMixin, TransformerMixin, GaussianMix
     n_components
         "auto" averages regularised mixtures, which it chooses by how well they fill cells that it hides. It has
         `transform`, `impute`, `sample_imputations` and `save`, and of the other parameters it takes `bounds`,
-        `categorical`, `scales`, `censored`, `weight_kind`, `progress` and `random_state`. It chooses scales by itself,
-        unless a dictionary sets those of some columns.
+        `categorical`, `scales`, `censored`, `weight_kind`, `effort`, `progress` and `random_state`. It chooses scales
+        by itself, unless a dictionary sets those of some columns.
 
         A number gives one mixture, with the parameters, attributes and methods of `GaussianMixture`. Constant and
-        empty columns are no part of that, so `means_` and the like, and a saved model, lack them.
+        empty columns are no part of that, so `means_` and the like lack them.
     bounds
         "observed" keeps the filled values within each column's range in `fit`, and None leaves them free. A
         dictionary {column: (low, high)} sets those of some columns, with None for an open side. "auto" is "observed"
@@ -116,6 +111,7 @@ class GaussianMixtureImputer(OneToOneFeatureMixin, TransformerMixin, GaussianMix
         categorical: Columns = None,
         scales: ScaleNames = None,
         censored: Limits = None,
+        effort: str = "normal",
         memory: str = "auto",
         checkpoint: PathLike | None = None,
         progress: bool | str = "auto",
@@ -197,7 +193,6 @@ class GaussianMixtureImputer(OneToOneFeatureMixin, TransformerMixin, GaussianMix
 
     def __setstate__(self, state: Json) -> None:
         super().__setstate__(automatic.unpickled(state))
-        self._count_all_columns()
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -211,36 +206,16 @@ class GaussianMixtureImputer(OneToOneFeatureMixin, TransformerMixin, GaussianMix
 
     def _fit_many(self, table: Table, sample_weight: Source, labels: Source) -> None:
         automatic.require_no_settings(self, labels)
-        ensemble = noted_ensemble(rows_of(table, sample_weight), self.get_params(), self._seed(None))
+        ensemble, doubts = noted_ensemble(rows_of(table, sample_weight), self.get_params(), self._seed(None))
         automatic.adopt(self, ensemble)
-        for note in ensemble.notes:
+        for note in doubts:
             warn(note, DataWarning)
 
     def _fit_one(self, table: Table, sample_weight: Source, labels: Source) -> None:
-        constants = find_constants(rows_of(table, sample_weight))
-        try:
-            self._fit_table(without_constants(table, constants), sample_weight, labels)
-        except ValueError as error:
-            if constants:
-                error.add_note(
-                    f"The mixture leaves out {listed(table.labels[j] for j in constants)}, constant or empty."
-                )
-            raise
+        """It looks for constant columns beforehand, since any start is given without them, and some may be empty."""
+        rows = rows_of(table, sample_weight, labels)
+        self._fit_rows(rows._replace(constants=constant_columns(rows._replace(labels=None))))
         automatic.forget(self)
-        self._constants, self._columns = constants, table.columns
-        self._constant_levels = {j: own for j, own in table.levels.items() if j in constants}
-        self._count_all_columns()
-
-    @contextmanager
-    def _applied_to(self, X: Source) -> Iterator[Prediction]:
-        with showing_progress(self.progress):
-            yield Prediction.of(fit_of(self), without_constants(self._table(X), self._unmodelled()))
-        self._count_all_columns()  # for `bootstrap`
-
-    @contextmanager
-    def _reading(self, X: Source, sample_weight: Source, labels: Source = None) -> Iterator[tuple[Clusters, Rows]]:
-        with self._applied_to(X) as prediction:
-            yield self._clusters(), rows_of(prediction.table, sample_weight, labels)
 
     def _imputation(self, X: Source, labels: Source, bounds: Bounds, use_bootstrap: bool) -> Imputation:
         return self._imputation_of(self._table(X), labels, bounds, use_bootstrap)
@@ -249,56 +224,21 @@ class GaussianMixtureImputer(OneToOneFeatureMixin, TransformerMixin, GaussianMix
         if (ensemble := self._many) is not None:
             automatic.require_no_labels(labels)
             return ensemble.imputation(table, self._bounds(bounds, "auto"))
-        bounds, modelled = self._bounds(bounds, None), without_constants(table, self._unmodelled())
-        if isinstance(bounds, Mapping):  # positions count the constant columns too
-            pairs = bounds_of(bounds, table.labels, Domain.unknown(table.shape[1]), False).T
-            bounds = {str(table.labels[j]): pair for j, pair in enumerate(pairs) if j not in self._unmodelled()}
-        imputation = Prediction.of(fit_of(self), modelled).imputation(bounds, use_bootstrap)
+        imputation = Prediction.of(fit_of(self), table).imputation(self._bounds(bounds, None), use_bootstrap)
         return replace(imputation, known=rows_of(table, None, labels).labels)
 
     def _bounds(self, given: Bounds, default: Bounds) -> Bounds:
         return next((each for each in (given, self.bounds) if not automatic.is_auto(each)), default)
 
     def _table(self, X: Source) -> Table:
-        """With all the columns that `fit` was given."""
-        if self._many is not None:
-            return table_for(self._many, X, type(self).__name__)
-        fit = fit_of(self)
-        if self._unmodelled():
-            kept = [j for j in range(fit.n_columns + len(self._constants)) if j not in self._constants]
-            levels = {kept[j]: own for j, own in fit.encoding.levels.items()} | getattr(self, "_constant_levels", {})
-            encoding = Encoding(self._columns or tuple(range(len(kept) + len(self._constants))), levels)
-            whole = _AllColumns(len(encoding.labels), self._columns, fit.missing_values, fit.names_used, encoding)
-            table = table_for(whole, X, type(self).__name__)
-            return replace(table, layout=table.layout.with_limits([kept[j] for j in fit.encoding.limited]))
-        return table_for(fit, X, type(self).__name__)
-
-    def _unmodelled(self) -> Constants:
-        """Of one mixture. A model from given parameters or from an older pickle has none."""
-        return getattr(self, "_constants", {})
+        return table_for(self._many or fit_of(self), X, type(self).__name__)
 
     def _kept(self) -> list[int]:
-        values = self._unmodelled() if self._many is None else dict(enumerate(self._many.domain.lowest))
-        return [j for j in range(self.n_features_in_) if not np.isnan(values.get(j, 0))]
-
-    def _count_all_columns(self) -> None:
-        """After whatever sets the attributes from the mixture, which knows only its own."""
-        if not self._unmodelled():
-            return
-        self.n_features_in_ = vars(self)["_fit"].n_columns + len(self._constants)
-        self.__dict__.pop("feature_names_in_", None)
-        if self._columns is not None:
-            self.feature_names_in_ = np.array(self._columns, object)
-
-
-class _AllColumns(NamedTuple):
-    """Of a mixture that has only some."""
-
-    n_columns: int
-    columns: tuple[str, ...] | None
-    missing_values: Codes
-    names_used: dict[str, str]
-    encoding: Encoding
+        """The columns that were ever observed."""
+        if self._many is not None:
+            return np.flatnonzero(~np.isnan(self._many.domain.lowest)).tolist()
+        empty = {j for j, each in fit_of(self).encoding.constants.items() if np.isnan(each.value)}
+        return [j for j in range(self.n_features_in_) if j not in empty]
 
 
 @dataclass(frozen=True)

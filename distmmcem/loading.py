@@ -13,6 +13,7 @@ from distmmcem.interface import automatic
 from distmmcem.interface.attributes import adopt
 from distmmcem.io.write.staging import PathLike
 from distmmcem.merged import MergedMixture
+from distmmcem.model.in_place import with_constants
 
 
 def load(path: PathLike) -> Any:
@@ -47,6 +48,6 @@ def load(path: PathLike) -> Any:
 def _mixture(document: Json) -> GaussianMixture:
     fit = checked_fit(document)
     starts = {name: getattr(fit.settings, name) for name in ("weights_init", "means_init", "covariances_init")}
-    mixture = GaussianMixture(**arguments_in(document) | starts)
+    mixture = GaussianMixture(**with_constants(arguments_in(document) | starts, fit.encoding))
     adopt(mixture, fit)
     return mixture

@@ -1,26 +1,28 @@
 """`select_model` and `likelihood_ratio_test`: choose the number of components and the covariance model."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Any
+from copy import copy
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import pandas as pd
 
 from distmmcem.analysis.clusters.likelihood_ratio import likelihood_ratio_table
-from distmmcem.analysis.notes import Note
-from distmmcem.common.arrays import Source
+from distmmcem.analysis.notes import Note, notes_of_row
+from distmmcem.common.arrays import Json, Source
 from distmmcem.common.validation import RandomState, fresh_seed, one_of, resolve_seed, whole_number
 from distmmcem.engine.rows import Rows
 from distmmcem.errors import listed
 from distmmcem.estimator import GaussianMixture
+from distmmcem.fitting.fit import Fit
 from distmmcem.fitting.settings import Settings
 from distmmcem.interface.arguments import execution_of, rows_of, table_to_fit
-from distmmcem.interface.attributes import adopt_outcome, warn_of
+from distmmcem.interface.attributes import adopt, adopt_outcome, warn_of
 from distmmcem.model.criteria import CRITERIA
 from distmmcem.report import html
 from distmmcem.report.progress import showing_progress
 from distmmcem.report.summary import as_frame, describe_leaders, leaders, title_of
-from distmmcem.search.selection import checked_sizes, make_grids, select
+from distmmcem.search.select import checked_sizes, make_grids, select
 
 _FOR_ONE_MODEL = ("covariance_type", "weights_init", "means_init", "covariances_init", "fixed")
 
@@ -32,6 +34,25 @@ class Selection:
     best: GaussianMixture
     table: pd.DataFrame
     criterion: str
+    _models: tuple[GaussianMixture | None, ...] = ()  # one for each row. The pickles of the releases lack them
+
+    def model(self, row: int) -> GaussianMixture:
+        """The fitted model of a row of `table`, by its index. Its notes say if it was not fitted to the end.
+
+        >>> import numpy as np
+        >>> X = np.random.default_rng(0).normal(size=(400, 2)) + np.repeat([[0], [8]], 200, axis=0)
+        >>> found = select_model(X, range(1, 4), "EII", random_state=0)
+        >>> found.model(found.table.query("n_components == 3").index[0]).means_.shape
+        (3, 2)
+        """
+        place = whole_number("row", row, 0, len(self._models or self.table) - 1)
+        if place == 0:
+            return self.best
+        if not self._models:
+            raise ValueError("This selection is from a release that kept only the best model. Run select_model again.")
+        if (model := self._models[place]) is None:
+            raise ValueError(f"Row {place} has no model; its status says why. Fit that one with GaussianMixture.")
+        return model
 
     def __repr__(self) -> str:
         return describe_leaders(self.table, self.criterion)
@@ -65,11 +86,12 @@ def select_model(
         "bic", "icl" or "aic". Lower is better. A degenerate fit never wins over a sound one.
     search
         "auto" screens on a sample and fits only the contenders to all rows; the other rows of the table hold
-        figures projected to all rows, and their `n_rows` is the sample's. "full" fits every model to all rows.
+        figures projected to all rows, and their `n_rows` is the sample's. "full" gives every model the search
+        of a single fit, and fits it to all rows.
     sample_weight, labels
         As in `GaussianMixture.fit`.
     **options
-        For `GaussianMixture`, such as `method`, `random_state` or `checkpoint`. `missingness` may be a list, to
+        For `GaussianMixture`, such as `effort`, `random_state` or `checkpoint`. `missingness` may be a list, to
         compare kinds; the table's ignorable rows then include a term for the holes, as the others do.
 
     Examples
@@ -98,12 +120,14 @@ def likelihood_ratio_test(
     covariance_type: str = "VVV",
     n_replicates: int = 199,
     random_state: RandomState = None,
+    *,
+    effort: str = "normal",
 ) -> pd.DataFrame:
     """Test each of the `n_components` against one more, by the parametric bootstrap.
 
     Gives the `statistic` and the `p_value` for each. Read down to the first that is not rejected. The simulated tables
     get the data's own holes and rounding. Of a longer table 10,000 rows are tested, as `n_rows` and a warning say.
-    The replicates run on the current cluster, if there is one.
+    They all get the same search as the data, which the `effort` scales. They run on the current cluster, if there is one.
 
     >>> import numpy as np
     >>> X = np.random.default_rng(0).normal([[0, 0], [8, 8]] * 50)
@@ -113,7 +137,7 @@ def likelihood_ratio_test(
     if not (sizes := checked_sizes(n_components)):
         raise ValueError("n_components is empty. Give at least one number of components to test.")
     count, seed = whole_number("n_replicates", n_replicates, 1), resolve_seed(random_state)
-    options = vars(GaussianMixture(sizes[-1] + 1, covariance_type=covariance_type, method="exact"))
+    options = vars(GaussianMixture(sizes[-1] + 1, covariance_type=covariance_type, method="exact", effort=effort))
     with showing_progress():
         table = table_to_fit(X)
         largest = Settings.of(options, table.shape[1])
@@ -123,12 +147,18 @@ def likelihood_ratio_test(
 def choose(
     template: GaussianMixture, rows: Rows, n_components: object, covariance_types: object, criterion: str, search: str
 ) -> tuple[Selection, list[Note]]:
-    """The `template` has the other options, and becomes the winner."""
+    """The `template` has the other options."""
     grids = make_grids(vars(template), n_components, covariance_types, len(rows.encoding.numeric))
     seed, execution = resolve_seed(template.random_state), execution_of(template.memory, template.checkpoint)
-    outcome = select(rows, grids, criterion, search, seed, execution)
-    settings, comparison = outcome.fit.settings, outcome.fit.selection
+    outcome, fits = select(rows, grids, criterion, search, seed, execution)
+    comparison = outcome.fit.selection
     assert comparison is not None
-    template.set_params(n_components=settings.n_components, covariance_type=settings.covariance_type, checkpoint=None)
-    template.set_params(missingness=comparison.table[0].get("missingness", "ignorable"))
-    return Selection(template, as_frame(comparison), criterion), adopt_outcome(template, outcome)
+
+    def model_for(fit: Fit, row: Json) -> GaussianMixture:
+        own = {name: row.get(name, "ignorable") for name in ("n_components", "covariance_type", "missingness")}
+        adopt(model := copy(template).set_params(**own, checkpoint=None), replace(fit, notes=notes_of_row(row)))
+        return cast(GaussianMixture, model)
+
+    models = tuple(model_for(fit, row) if fit else None for fit, row in zip(fits, comparison.table, strict=True))
+    assert models[0] is not None
+    return Selection(models[0], as_frame(comparison), criterion, models), adopt_outcome(models[0], outcome)

@@ -38,6 +38,8 @@ def bootstrap_fit(
     without_empty = labels is not None and not labels.n_empty
     rows = rows._replace(model_encoding=fit.encoding)
     with prepare(rows, [settings], task, seed, execution, without_empty, anchored=False) as table:
+        if len(table.origin) != fit.n_numeric:
+            raise ValueError("X has constant columns that varied in the fit. Give the data that was fitted.")
         settings = replace(settings, family=fit.family.shifted(-table.origin))
         runs = table.resumed([settings])
         if not runs:
@@ -100,7 +102,7 @@ def _maximum(fit: Fit, settings: Settings, table: PreparedTable) -> Parameters:
     current_progress().stage("Checking the fit")
     fitted = fit.parameters.shifted(-table.origin)
     same_labels = table.first_pass.n_classes == fit.family.n_classes
-    score = score_of(fitted, settings.family, table.passes) if same_labels else None
+    score = score_of(fitted, settings, table.passes) if same_labels else None
     size = fit.score.n_rows + abs(fit.score.log_likelihood)
     if score is None or not math.isclose(score.log_likelihood, fit.score.log_likelihood, abs_tol=1e-7 * size):
         raise ValueError(

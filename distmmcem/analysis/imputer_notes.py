@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
 from distmmcem.analysis.columns import columns_of
-from distmmcem.analysis.notes import left_out_note, negative_amounts
+from distmmcem.analysis.notes import constants_note, left_out_note, negative_amounts
 from distmmcem.common.arrays import Floats, Json
 from distmmcem.engine.rows import Rows
 from distmmcem.engine.rowwise import RowBlock
@@ -24,8 +25,8 @@ _MOST_ROWS = 3_000
 _LEAST_SHARE, _LEAST_HOLES = 0.2, 10
 
 
-def noted_ensemble(rows: Rows, options: Json, seed: int) -> Ensemble:
-    """`options` are the estimator's arguments.
+def noted_ensemble(rows: Rows, options: Json, seed: int) -> tuple[Ensemble, list[str]]:
+    """`options` are the estimator's arguments. The list has those of the notes that are worth a warning.
 
     Hidden cells choose the scales that those leave open. They cannot show what lies past a limit, so the likelihood
     proposes those of censored columns.
@@ -38,7 +39,7 @@ def noted_ensemble(rows: Rows, options: Json, seed: int) -> Ensemble:
     labels = encoding.numeric_labels
     asked = limited if scaled and scaled.given == "auto" else named
     given = [place_of("scales", name, encoding.labels, encoding.numeric) for name in asked]
-    ensemble, found = fit_ensemble(rows, settings.weight_kind == "survey", seed, given)
+    ensemble, found = fit_ensemble(rows, settings, seed, given)
     of_limits = [
         *_negative_amounts(ensemble, found.sample.trimmed(_MOST_ROWS)),
         *_cautious_ceilings(ensemble, rows.encoding),
@@ -50,9 +51,9 @@ def noted_ensemble(rows: Rows, options: Json, seed: int) -> Ensemble:
     ]
     if rows.table.left_out and options["categorical"] == "auto":
         suspicions.insert(0, left_out_note(rows.table.left_out))
-    return replace(
-        ensemble, notes=(*suspicions, *of_limits, *_extrapolation(found.sample.trimmed(_MOST_ROWS).cells, labels))
-    )
+    doubts = [*suspicions, *of_limits, *_extrapolation(found.sample.trimmed(_MOST_ROWS).cells, labels)]
+    constant = list(compress(labels, found.lowest == found.highest))
+    return replace(ensemble, notes=(*doubts, *([constants_note(constant)] if constant else []))), doubts
 
 
 def _negative_amounts(ensemble: Ensemble, sample: Sample) -> Iterator[str]:

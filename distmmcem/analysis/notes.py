@@ -8,24 +8,25 @@ from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 
 from distmmcem.analysis.columns import columns_of
-from distmmcem.common.arrays import Flags, Floats
+from distmmcem.common.arrays import Flags, Floats, Json
+from distmmcem.components.gaussian import Gaussian
 from distmmcem.errors import DataWarning, SelectionWarning, listed
-from distmmcem.fitting.run import mixture_of
 from distmmcem.io.levels import MOST_LEVELS
 from distmmcem.io.options import describe_kinds
 from distmmcem.kernels.costs import row_costs
 from distmmcem.kernels.outputs import describe_rows
 from distmmcem.model.domain import as_recorded
 from distmmcem.model.marks import NO_LEVEL
+from distmmcem.model.shapes import find_twins
 from distmmcem.model.terms.noise import Noise
 from distmmcem.model.terms.resolution import Resolution
 from distmmcem.model.terms.scaled import scaled_labels
 from distmmcem.model.terms.weak_prior import WeakPrior
 from distmmcem.search.outcome import Outcome
 from distmmcem.search.screening import MOST_LOST
-from distmmcem.search.spurious import find_twins
 
 _HEAP = 0.9  # of a component's rows on one value
 HARDLY = 0.05  # of the rate at which the whole table observes a column
@@ -47,7 +48,7 @@ def find_notes(outcome: Outcome) -> list[Note]:
 
 class _Facts:
     def __init__(self, outcome: Outcome) -> None:
-        self.fit, self.first_pass, self.relations, self.rival, self.left_out = outcome
+        self.fit, self.first_pass, self.relations, self.rival, self.left_out, *_ = self.outcome = outcome
         self.cells, self.marks = self.first_pass.sample.cells, self.first_pass.sample.marks
         self.labels, self.formulas = self.fit.encoding.numeric_labels, scaled_labels(self.fit.encoding)
         resolution = self.fit.family.find(Resolution)
@@ -64,8 +65,7 @@ class _Facts:
     def responsibilities(self) -> Floats:
         """(n, G), times the rows' weights."""
         sample, parameters = self.first_pass.sample, self.fit.parameters
-        mixture = mixture_of(self.fit.family, parameters)
-        rows = describe_rows(self.cells, mixture, posteriors=True, labels=sample.labels, marks=self.marks)
+        rows = self.fit.settings.component.describe(parameters, self.cells, labels=sample.labels, marks=self.marks)
         return rows.posteriors[:, : len(parameters.means)] * sample.weigh(sample)[:, None]
 
 
@@ -79,6 +79,19 @@ def left_out_note(left_out: Mapping[str, str]) -> str:
 def _left_out(facts: _Facts) -> Iterator[Note]:
     if facts.left_out and facts.fit.family.options().get("categorical") == "auto":
         yield Note(left_out_note(facts.left_out), DataWarning)
+
+
+def constants_note(labels: Sequence[str | int]) -> str:
+    subject, its = (
+        (f"Columns {listed(labels)} are", "their") if len(labels) > 1 else (f"Column {labels[0]!r} is", "its")
+    )
+    return f"{subject} constant and left out of the likelihood. Imputation fills {its} holes with the constant."
+
+
+def _constants(facts: _Facts) -> Iterator[Note]:
+    encoding = facts.fit.encoding
+    if labels := [encoding.labels[j] for j, each in encoding.constants.items() if not math.isnan(each.value)]:
+        yield Note(constants_note(labels))
 
 
 def _columns(facts: _Facts) -> Iterator[Note]:
@@ -134,9 +147,10 @@ def _ties(facts: _Facts) -> Iterator[Note]:
     yield Note(
         "Plain maximum likelihood would rest on tied or exactly related values, so each value is taken to stand for "
         f"an interval. The steps are {', '.join(steps[:10])}{more}. Variances include a twelfth of their squares, and "
-        "the criteria compare only with fits that have the same steps."
-        + " Set others with resolution=."
-        * (facts.fit.encoding.scales is None)
+        "the criteria cannot be compared with those of fits that lack these steps."
+        + " To compare fits, use select_model or give each the same resolution=."
+        * (facts.fit.encoding.scales is None),
+        DataWarning if facts.fit.selection is None or len(facts.fit.selection.table) == 1 else None,
     )
 
 
@@ -153,7 +167,7 @@ def _flags(facts: _Facts) -> Iterator[Note]:
 def _heaps(facts: _Facts) -> Iterator[Note]:
     """A component on one value of a column that has many. On a yes or a no, that is only to be expected."""
     parameters, found = facts.fit.parameters, []
-    narrow = parameters.covariances.diagonal(0, 1, 2) < facts.steps**2 / 4
+    narrow = parameters.variances < facts.steps**2 / 4
     for g, j in np.argwhere(narrow).tolist():
         seen = ~(np.isnan(facts.cells) | facts.marks.censored)[:, j]
         levels, places = np.unique(facts.cells[seen, j], return_inverse=True)
@@ -203,7 +217,7 @@ def _past_limits(facts: _Facts) -> Iterator[Note]:
             DataWarning,
         )
     fit, scales, rows = facts.fit, facts.fit.encoding.scales, np.flatnonzero(censored.any(axis=1))[:_FILLED_ROWS]
-    mixture, lowest = mixture_of(fit.family, fit.parameters), fit.encoding.decode(facts.first_pass.lowest)
+    mixture, lowest = Gaussian(fit.family).mixture(fit.parameters), fit.encoding.decode(facts.first_pass.lowest)
     filled = describe_rows(facts.cells[rows], mixture, fill=True, marks=facts.marks[rows], scales=scales).filled
     yield from map(Note, negative_amounts(facts.labels, lowest[fit.encoding.numeric], filled, censored[rows]))
 
@@ -302,12 +316,52 @@ def _selection(facts: _Facts) -> Iterator[Note]:
         )
 
 
+def _budget(facts: _Facts) -> Iterator[Note]:
+    settings = facts.fit.settings
+    more = "Compare seeds" if settings.effort == "thorough" else "Use effort='thorough' to search for longer"
+    if facts.outcome.search_cut_short:
+        yield Note(f"The search ended with its budget, and not by converging, so a higher maximum may exist. {more}.")
+    if facts.outcome.fit_cut_short:
+        yield Note(
+            f"EM ended with the fit's budget, after {len(facts.fit.history)} iteration(s), and did not converge. To let "
+            "it go on, raise effort=, or give a max_iter or a tol of your own.",
+            ConvergenceWarning,
+        )
+
+
+def _poor_model(facts: _Facts) -> Iterator[Note]:
+    fit, drift = facts.fit, facts.outcome.drift
+    opening = f"A full covariance of {fit.n_numeric} columns is a poor model for this table"
+    remedy = "Use fewer columns, such as a few principal components, or a covariance_type with fewer parameters."
+    if drift is not None:
+        yield Note(
+            f"{opening}: its likelihood follows directions of tiny variance, and the components are not the groups that "
+            f"the leading directions show (adjusted Rand index {drift:.2f}). Do not take them for clusters. {remedy}",
+            DataWarning,
+        )
+    elif facts.outcome.too_rich:
+        yield Note(
+            f"{opening}: {facts.first_pass.n_rows:,} rows cannot determine {fit.n_parameters:,} parameters. The clusters "
+            f"are much as its leading directions show them, and the posteriors are too sure. {remedy}"
+        )
+
+
+def notes_of_row(row: Json) -> tuple[str, ...]:
+    """For a model of a selection that is not the best."""
+    if row["status"] == "ok":
+        return ()
+    state = f"was fitted to a sample of {row['n_rows']:,} rows, and its figures are projected to all"
+    state = state if row["status"] == "screened" else f"has the status {row['status']!r}"
+    return (f"In its selection this model {state}. Its fit method fits it afresh to all rows.",)
+
+
 def _some(items: list[str]) -> str:
     return "; ".join(items[:_MOST_NAMED]) + (f"; and {len(items) - _MOST_NAMED} more" * (len(items) > _MOST_NAMED))
 
 
 _KINDS = (
     _left_out,
+    _constants,
     _columns,
     _relations,
     _ties,
@@ -319,6 +373,8 @@ _KINDS = (
     _linked_holes,
     _too_many_classes,
     _weak_prior,
+    _poor_model,
+    _budget,
     _weights,
     _costly_draws,
     _rival,

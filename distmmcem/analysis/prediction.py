@@ -17,6 +17,7 @@ from distmmcem.engine.passes import Passes
 from distmmcem.engine.rows import Rows, encoding_of, stored_cells
 from distmmcem.engine.rowwise import RowBlock, RowJob, map_rows, require_finite, stream_rows
 from distmmcem.fitting.fit import Fit
+from distmmcem.fitting.loop import score_of
 from distmmcem.imputation.bounds import Bounds, bounds_of
 from distmmcem.imputation.filling import Imputation
 from distmmcem.imputation.single import SingleMixture
@@ -24,6 +25,7 @@ from distmmcem.io.table import Array, Table
 from distmmcem.kernels.estep import EStep, Sampler
 from distmmcem.kernels.outputs import describe_rows
 from distmmcem.kernels.workspace import Mixture
+from distmmcem.model import split_merge
 from distmmcem.model.criteria import Score
 from distmmcem.model.domain import Domain
 from distmmcem.model.encoding import Encoding
@@ -57,12 +59,8 @@ class Prediction:
             return replace(cls.of(fits[0], table), group_labels=classes)
         parts = [fit.parameters for fit in fits]
         sizes = np.array([len(part.weights) for part in parts])
-        together = Parameters(
-            np.concatenate([part.weights for part in parts]) * weights.repeat(sizes),
-            np.concatenate([part.means for part in parts]),
-            np.concatenate([part.covariances for part in parts]),
-            {name: np.concatenate([part.tables[name] for part in parts]) for name in parts[0].tables},
-        )
+        together = split_merge.together(parts)
+        together = replace(together, proportions=together.weights * weights.repeat(sizes))
         return cls(fits, together, table, np.cumsum(sizes) - sizes, classes)
 
     @cached_property
@@ -127,7 +125,7 @@ class Prediction:
         with rows._replace(model_encoding=self.encoding).blocks(mixture.models_holes) as blocks:
             current_progress().stage("Scoring")
             passes = Passes(blocks.map(partial(finite_block, tuple(self.encoding.numeric_labels))))
-            score = Score.of(passes([EStep(mixture, Sampler())])[0])
+            score = replace(score_of(self.parameters, settings, passes), log_prior=0.0)
             if score.n_rows == 0:
                 raise ValueError(
                     "No row has both an observed value and a weight above zero, so there is nothing to score."
@@ -150,7 +148,7 @@ class Prediction:
     def _job(self, function: ByMixture, shape: tuple[int, ...], dtype: DTypeLike) -> RowJob:
         on_rows = partial(_on_block, function, self.mixture, self.encoding, self.table.layout.gridded)
         extra_columns = len(self.mixture.means) + int(np.prod(shape))
-        return RowJob(on_rows, shape, dtype, extra_columns, 2 * self.mixture.covariances.nbytes, self.table.labels)
+        return RowJob(on_rows, shape, dtype, extra_columns, 2 * self.mixture.n_bytes, self.table.labels)
 
 
 def finite_block(labels: tuple[object, ...], block: Block) -> Block:

@@ -4,10 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from distmmcem.common.arrays import Flags, Floats
+from distmmcem.common.arrays import UNSEEN, Flags, Floats
 from distmmcem.common.progress import current_progress
 from distmmcem.engine.batches import Block
+from distmmcem.engine.blocks import in_blocks
 from distmmcem.engine.rows import Rows
+from distmmcem.engine.sizing import plan_blocks
+from distmmcem.io.table import RowSource, Table
 
 _FIRST_ROWS = 1000
 
@@ -50,3 +53,28 @@ def _of_block(block: Block) -> Ranges:
         np.asarray(holes.any(axis=0)),
         np.asarray(((cells != np.rint(cells)) & ~holes).any(axis=0)),
     )
+
+
+def constant_columns(rows: Rows) -> dict[int, float]:
+    """Their values by position, and NaN for those that are never observed.
+
+    None is if all would be. Nor is a column of infinities, or one with limits: the fit then says what is wrong.
+    """
+    table = rows.table
+    rows = rows._replace(table=replace(table, cells=_without_unseen(table), levels={}, sides=None))
+    first = Ranges.of_first(rows)
+    if (first.lowest < first.highest).all():
+        return {}
+    ranges = Ranges.of(rows)
+    empty, constant = ranges.lowest > ranges.highest, (ranges.lowest == ranges.highest) & np.isfinite(ranges.lowest)
+    constant[list(table.sides.columns if table.sides else ())] = False
+    if (empty | constant).all():
+        return {}
+    return {int(j): np.nan if empty[j] else float(ranges.lowest[j]) for j in np.flatnonzero(empty | constant)}
+
+
+def _without_unseen(table: Table) -> RowSource:
+    if not table.levels:
+        return table.cells
+    cells = table.cells if isinstance(table.cells, np.ndarray) else in_blocks(table.cells, plan_blocks(table.cells, 1))
+    return np.where((cells == UNSEEN) & np.isin(range(table.shape[1]), list(table.levels)), np.nan, cells)

@@ -85,7 +85,12 @@ class Data:
         return replace(table, left_out={}) if to_fit else table
 
     def fittable(self, table: "Table") -> "Table":
-        """Unless the user chose the columns: without constant and empty ones, and with warnings about others."""
+        """Unless the user chose the columns: without useless ones, and with warnings about others.
+
+        A file of rows carries what is left out into its outputs. So a constant column without holes is useless there,
+        and new files need not have it. Any other is the model's to pass through.
+        """
+        from distmmcem.io.table import TabularLayout
         from distmmcem.report.inspection import Inspection
 
         if self.options.columns is not None or 0 in table.shape:
@@ -93,7 +98,12 @@ class Data:
         inspection = Inspection.of(table)
         for suspicion in inspection.suspicions():
             logger.warning("%s", suspicion)
-        useless = inspection.useless()
+        is_whole = dict(zip(inspection.names, inspection.missing_shares == 0, strict=True))
+        useless = {
+            name: kind
+            for name, kind in inspection.useless().items()
+            if kind == "empty" or (is_whole[name] and isinstance(table.layout, TabularLayout))
+        }
         if len(useless) in (0, table.shape[1]):  # with none left, the fit says what is wrong
             return table
         _say_left_out(useless)

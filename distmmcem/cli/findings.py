@@ -138,7 +138,8 @@ def stability(replicates: int, labels: str | None, seed: int | None, as_json: bo
 @click.command("test")
 @click.argument("source", metavar="DATA")
 @options.sizes("Each is tested against one more. [default: 1-5]")
-@click.option("--covariance", "covariance_type", metavar="MODEL", help="EII to VVV, as in mclust. [default: VVV]")
+@options.covariance
+@options.effort
 @click.option("--replicates", "n_replicates", type=click.IntRange(1), help="Simulated tables. [default: 199]")
 @options.seed
 @data.columns

@@ -28,9 +28,9 @@ _common = options.together(options.fitting, _output, data.columns, data.reading,
 @click.command()
 @click.argument("source", metavar="DATA")
 @click.option("-g", "--components", "n_components", type=int, required=True, help="The number of components.")
-@click.option("--covariance", "covariance_type", metavar="MODEL", help="EII to VVV, as in mclust. [default: VVV]")
+@options.covariance
 @click.option("--start", metavar="MODEL", help="Start from the weights, means and covariances in this model file.")
-@options.listing("--fixed", metavar="A,B", help="Hold these at the start's values: weights, means or covariances.")
+@options.flag("fixed", options.listing, metavar="A,B")
 @options.clustering
 @_common
 def fit(start: str | None, **given: Any) -> None:
@@ -91,7 +91,7 @@ def select(**given: Any) -> None:
 @click.option("--unlabeled", metavar="VALUE", help="Another value that marks a row without a class, such as -1.")
 @options.sizes("Components in each class, chosen by BIC. [default: 1]")
 @options.listing("--covariance", "covariance_type", metavar="A,B", help="The models to try. [default: all]")
-@options.method("exact")
+@options.flag("method", shown="exact")
 @_common
 def classify(unlabeled: str | None, **given: Any) -> None:
     """Learn the classes in one column of DATA from the others. `predict` then classifies new rows.
@@ -140,6 +140,7 @@ class _Job:
     def start_from(self, path: str) -> options.Given:
         """The estimator's arguments. The columns are that model's, if it has names for them."""
         from distmmcem.fitting.model_file import MODEL, checked_fit
+        from distmmcem.model.in_place import with_constants
 
         with MODEL.read(path) as document:
             fit = checked_fit(document)
@@ -147,9 +148,9 @@ class _Job:
             raise ValueError(f"{path} has {size} components. Start from it with --components {size}.")
         if fit.columns is not None:
             self.data = replace(self.data, options=replace(self.data.options, columns=fit.columns))
-        if not fit.encoding.is_plain:
+        if not replace(fit.encoding, constants={}).is_plain:
             raise ValueError(f"{path} has categories, scales or limits, which a start cannot carry. Leave out --start.")
-        weights, means, covariances = fit.parameters.weights, fit.parameters.means, fit.parameters.covariances
+        weights, means, covariances, *_ = with_constants(fit.parameters.of_gaussians(), fit.encoding).values()
         return {"weights_init": weights / weights.sum(), "means_init": means, "covariances_init": covariances}
 
     def read(self) -> tuple["Table", "Array | None"]:

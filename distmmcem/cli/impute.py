@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger("distmmcem")
 
+_FOR_FITTING = ("effort", *options.COLUMN_KINDS)
 _MOST_SHOWN = 40
 _NO_BETTER = 0.95
 
@@ -45,6 +46,7 @@ def _as_bounds(context: click.Context, parameter: click.Parameter, text: str | N
 @click.option("--save", metavar="FILE", help="Without MODEL: write the fitted imputer here, to serve as one later.")
 @data.columns
 @options.column_kinds
+@options.effort
 @apply.keep("[default: all of a CSV, Excel or Parquet file's]")
 @click.option("--labels", metavar="COLUMN", help="Known components, as in `fit`. Those rows are filled from them.")
 @apply.common
@@ -66,10 +68,10 @@ def impute(paths: tuple[str, ...], bounds: "Bounds", labels: str | None, save: s
     from distmmcem.io.write.writers import write_output
 
     model, source = options.model_and_data(paths)
-    if model is not None and (save or any(given[name] for name in ("columns", "exclude", *options.COLUMN_KINDS))):
+    if model is not None and (save or any(given[name] for name in ("columns", "exclude", *_FOR_FITTING))):
         raise click.UsageError(
-            "--save, --columns, --exclude, --categorical, --scales and --censored are for a new imputer. Leave them "
-            "out, or MODEL."
+            "--save, --effort, --columns, --exclude, --categorical, --scales and --censored are for a new imputer. "
+            "Leave them out, or MODEL."
         )
     path, machines = apply.claimed_output(given, source, model), cluster.ClusterChoice.take(given)
     if save is not None:
@@ -82,7 +84,7 @@ def impute(paths: tuple[str, ...], bounds: "Bounds", labels: str | None, save: s
         with machines.connected():
             if table is not None:
                 imputation = _automatic(
-                    table, bounds, labels, keep, seed, save, {name: given[name] for name in options.COLUMN_KINDS}
+                    table, bounds, labels, keep, seed, save, {name: given[name] for name in _FOR_FITTING}
                 )
             assert imputation is not None
             shape = exports.Shape(given["copies"] or 0, seed, given["flag"], apply.is_netcdf(path))
@@ -144,12 +146,12 @@ def _automatic(
     _require_no_labels(labels)
     carried_columns(table, keep or ())  # these two check the options before the long work
     bounds_of(None if bounds == "auto" else bounds, table.labels, Domain.unknown(table.shape[1]), False)
-    settings = GaussianMixture(random_state=seed, **kinds).get_params()
-    ensemble = noted_ensemble(Rows(table), settings, seed)
+    settings = GaussianMixture(random_state=seed, **options.given(kinds)).get_params()
+    ensemble, doubts = noted_ensemble(Rows(table), settings, seed)
     if save is not None:
         write_imputer(save, ensemble, bounds, settings)
     click.echo(_describe_errors(ensemble), err=True)
-    for note in ensemble.notes:
+    for note in doubts:
         logger.warning("%s", note.replace("errors_", "the error above"))
     return ensemble.imputation(table, bounds)
 

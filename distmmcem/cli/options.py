@@ -4,11 +4,12 @@ import csv
 import re
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import click
 
 from distmmcem.common.names import name_or_position
+from distmmcem.common.options import OPTIONS
 from distmmcem.report import progress as display
 
 Command = TypeVar("Command", bound=Callable[..., object])
@@ -42,9 +43,16 @@ def listing(
     return click.option(*names, multiple=True, callback=joined, **more)
 
 
-def method(default: str) -> Callable[[Command], Command]:
-    choices = click.Choice(["mmcem2", "mmcem1", "exact"])
-    return click.option("--method", type=choices, help=f"The E-step. [default: {default}]")
+def flag(name: str, declare: Callable[..., Any] = click.option, **more: Any) -> Callable[[Command], Command]:
+    """For one of the library's options. What is not given stays None, so that the library's default holds."""
+    option = OPTIONS[name]
+    default = more.pop("shown", option.default)
+    if option.choices:
+        more["type"] = click.Choice(option.choices)
+    elif type(default) in (int, float):
+        more["type"] = type(default)
+    text = option.help + f" [default: {default}]" * bool(default)
+    return cast(Callable[[Command], Command], declare(option.flag, name, help=text, **more))
 
 
 def sizes(text: str) -> Callable[[Command], Command]:
@@ -107,77 +115,43 @@ def _as_limits(context: click.Context, parameter: click.Parameter, text: str | N
 
 
 COLUMN_KINDS = ("categorical", "scales", "censored")
-categorical = listing(
-    "--categorical",
-    metavar="A,B",
-    callback=_as_categorical,
-    help="Columns of categories, or auto for those of text and of true or false.",
-)
+categorical = flag("categorical", listing, metavar="A,B", callback=_as_categorical)
 column_kinds = together(
     categorical,
-    listing(
-        "--scales", metavar="A=log", callback=_as_scales, help="Fit columns on a log, asinh or power scale; or auto."
-    ),
-    listing(
-        "--censored",
-        metavar="A=LOW:HIGH",
-        callback=_as_limits,
-        help="Detection limits: a value at or past one means at least that far. An end may be blank.",
-    ),
+    flag("scales", listing, metavar="A=log", callback=_as_scales),
+    flag("censored", listing, metavar="A=LOW:HIGH", callback=_as_limits),
 )
 overwrite = click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
-progress = click.option(
-    "--progress/--no-progress", default=None, help="Show progress on standard error. [default: in a terminal]"
-)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-seed = click.option("--seed", "random_state", type=int, help="One seed gives one result. [default: random]")
 weights = click.option("--weights", metavar="COLUMN", help="The rows' weights.")
-weight_kind = click.option(
-    "--weight-kind",
-    type=click.Choice(["frequency", "survey"]),
-    help="Counts, or sampling weights. [default: frequency]",
-)
+progress, seed = flag("progress", default=None), flag("random_state", type=int)
+weight_kind, effort = flag("weight_kind"), flag("effort")
+covariance = flag("covariance_type", metavar="MODEL")
 clustering = together(
     click.option(
         "--labels", metavar="COLUMN", help="Known components: names, or numbers from 0. Blank or -1 is unknown."
     ),
-    click.option("--noise", is_flag=True, help="Add a uniform component for outliers, with label -1."),
+    flag("noise", is_flag=True),
     click.option("--bootstrap", type=click.IntRange(2), metavar="N", help="Find standard errors from N replicates."),
-    click.option("--init", type=click.Choice(["auto", "complete_cases"]), help="The start. [default: auto]"),
-    method("mmcem2"),
+    flag("init"),
+    flag("method"),
 )
 fitting = together(
-    click.option("--draws", "n_draws", type=int, help="Monte Carlo draws for each row. [default: 10]"),
-    click.option(
-        "--warmup",
-        "n_warmup",
-        type=_whole_or_auto,
-        metavar="N",
-        help="Monte Carlo iterations on all rows before any stop. [default: auto, which is 10 on small tables]",
-    ),
-    click.option("--patience", type=int, help="Iterations without improvement before the stop. [default: 1]"),
-    click.option("--tol", type=float, help="The gain in log-likelihood per row that counts. [default: 1e-6]"),
-    click.option("--max-iter", type=int, help="The most iterations. [default: 1000]"),
-    click.option("--starts", "n_init", type=int, help="The number of candidate starts. [default: automatic]"),
-    click.option("--missingness", metavar="KIND", help="ignorable, mnarz or mnarzj. [default: ignorable]"),
-    click.option("--prior", flag_value="default", help="Keep components from collapsing with a conjugate prior."),
-    click.option("--equal-weights", is_flag=True, help="Give all components, or classes, one weight."),
-    listing(
-        "--resolution",
-        metavar="STEP",
-        callback=_as_resolution,
-        help="The values' step: a number, A=STEP,B=STEP, or none for plain maximum likelihood. [default: auto]",
-    ),
+    effort,
+    flag("n_draws"),
+    flag("n_warmup", type=_whole_or_auto, metavar="N"),
+    *map(flag, ("patience", "tol", "max_iter")),
+    flag("n_init", type=int),
+    flag("missingness", metavar="KIND"),
+    flag("prior", flag_value="default"),
+    flag("equal_weights", is_flag=True),
+    flag("resolution", listing, metavar="STEP", callback=_as_resolution),
     column_kinds,
     weights,
     weight_kind,
     seed,
-    click.option(
-        "--memory",
-        type=click.Choice(["auto", "resident", "disk", "stream"]),
-        help="Keep the data in memory or on local disk, or read it on every pass. [default: auto]",
-    ),
-    click.option("--checkpoint", metavar="FILE", help="Save the state here, and resume from it if it exists."),
+    flag("memory"),
+    flag("checkpoint", metavar="FILE"),
     progress,
 )
 

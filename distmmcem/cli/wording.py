@@ -3,6 +3,7 @@
 import re
 from typing import TYPE_CHECKING, TypeVar
 
+from distmmcem.common.options import OPTIONS
 from distmmcem.errors import printable
 
 if TYPE_CHECKING:
@@ -11,19 +12,12 @@ if TYPE_CHECKING:
 Described = TypeVar("Described", bound="Json")
 
 _FLAGS = {
-    "n_components": "--components",
-    "covariance_type": "--covariance",
+    **{name: option.flag for name, option in OPTIONS.items() if "_" in name and option.flag},
     "covariance_types": "--covariance",
-    "n_draws": "--draws",
-    "n_warmup": "--warmup",
-    "n_init": "--starts",
-    "random_state": "--seed",
-    "max_iter": "--max-iter",
     "skip_rows": "--skip-rows",
     "feature_dim": "--feature-dim",
     "missing_values": "--missing-values",
     "storage_options": "--storage-option",
-    "weight_kind": "--weight-kind",
     "sample_weight": "--weights",
 }
 _SWITCHES = {
@@ -31,28 +25,11 @@ _SWITCHES = {
     "header=False": "--no-header",
     "prior='default'": "--prior",
     "noise=True": "--noise",
+    "effort='thorough'": "--effort thorough",
     "resolution=None": "--resolution none",
 }
-_PLAIN = (
-    "columns",
-    "variable",
-    "mask",
-    "memory",
-    "checkpoint",
-    "init",
-    "delimiter",
-    "decimal",
-    "encoding",
-    "header",
-    "method",
-    "exclude",
-    "resolution",
-    "missingness",
-    "bounds",
-    "categorical",
-    "scales",
-    "censored",
-)
+_PLAIN = ["columns", "variable", "mask", "delimiter", "decimal", "encoding", "header", "exclude", "bounds"]
+_PLAIN += [name for name, option in OPTIONS.items() if option.flag == f"--{name}"]
 # Quoted text is the user's, and stays as it is.
 _NAMES = "|".join([*_FLAGS, *(f"{name}(?==)" for name in _PLAIN)])
 _ARGUMENT = re.compile(rf"""(?<!\w)'[^']*'|"[^"]*"|(?<![\w/.])({_NAMES})(?![\w/])(=?)""")

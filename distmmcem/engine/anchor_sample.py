@@ -9,14 +9,13 @@ from operator import add
 import numpy as np
 
 from distmmcem.common.arrays import Flags, Floats
+from distmmcem.components.base import Statistics, Step
 from distmmcem.engine.batches import Block
 from distmmcem.engine.cluster import count_threads
 from distmmcem.engine.sample import Sample
-from distmmcem.kernels.estep import EStep
 from distmmcem.kernels.packing import pack
 from distmmcem.kernels.tiles import Tiles
 from distmmcem.model.marks import Marks
-from distmmcem.model.statistics import Statistics
 
 _MOST_CELLS = 8_000_000
 _LEAST_CELLS_FOR_A_THREAD = 200_000
@@ -81,7 +80,7 @@ class AnchorSample:
         ends = np.linspace(0, len(cells), n_parts + 1).astype(int)
         self._parts = list(self._pool.map(packed, map(slice, ends[:-1], ends[1:])))
 
-    def __call__(self, steps: Sequence[EStep]) -> list[Statistics]:
+    def __call__(self, steps: Sequence[Step]) -> list[Statistics]:
         return [reduce(add, self._pool.map(step, self._parts)) for step in steps]
 
     def close(self) -> None:

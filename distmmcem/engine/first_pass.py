@@ -1,7 +1,6 @@
 """The first pass: everything that validation, the starts and the notes need to know about a table."""
 
 import math
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -180,19 +179,3 @@ def _of_block(key: np.uint64, capacity: int, most: float, share: float, wanted: 
         Sample.of(block, np.where(complete, ranks, np.inf), capacity, n_most) if wanted.complete_sample else None,
         EvenRows.of(block, scan.uniforms, used, share),
     )
-
-
-def larger_sample(blocks: Blocks[Block], found: FirstPass, seed: int, n_rows: int) -> Sample:
-    """About so many rows, in one more pass. The first sample's cutoff says how far up the ranks to go."""
-    cutoff = np.inf if n_rows >= found.n_rows else found.sample.cutoffs[-1] * n_rows / len(found.sample.cells)
-    job = partial(_ranked_below, stream_key(seed, Purpose.SUBSAMPLE), cutoff, bool(found.both_missing.size))
-    sample = blocks.map(job).merge(blocks.longest * blocks.shape[1] * 8)
-    return replace(sample, cutoffs=np.full_like(sample.cutoffs, cutoff))
-
-
-def _ranked_below(key: np.uint64, cutoff: float, holes: bool, block: Block) -> Sample:
-    scan = scan_block(block.cells, block.weights, block.first_row, key)
-    ranks = scan.uniforms / np.maximum(block.weights, 1e-300)
-    observed = (scan.n_observed > 0) | block.marks.has_level
-    used = (block.weights > 0) & (holes | observed | (block.labels is not None and block.labels >= 0))
-    return Sample.of(block, np.where(used & (ranks < cutoff), ranks, np.inf), sys.maxsize)

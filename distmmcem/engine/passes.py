@@ -12,6 +12,7 @@ from typing import Self
 import numpy as np
 
 from distmmcem.common.arrays import Floats
+from distmmcem.components.base import Statistics, Step
 from distmmcem.engine.batches import Block
 from distmmcem.engine.blocks import Blocks
 from distmmcem.engine.cluster import count_threads
@@ -22,8 +23,6 @@ from distmmcem.engine.rows import with_weights_times
 from distmmcem.engine.sizing import packed_bytes
 from distmmcem.engine.spool import SpoolError, disk_room
 from distmmcem.errors import ROUTINE
-from distmmcem.kernels.estep import EStep, EStepRunner
-from distmmcem.model.statistics import Statistics
 
 logger = logging.getLogger("distmmcem")
 
@@ -77,7 +76,7 @@ class Passes:
         self._origin: Floats | None = None
         self._totals: Floats | None = None
         self._kept: Blocks[Packed | OnDisk] | None = None
-        self._runner: EStepRunner | None = None
+        self._runner: Callable[[Step], Statistics] | None = None
         self._n_bytes, self._threads_needed = blocks.packed_bytes, 0.0
         self.memory = self._chosen(memory) if blocks.lazy else "resident"
 
@@ -115,11 +114,11 @@ class Passes:
             logger.info("The packed rows take %.3g GB. %s.", self._n_bytes / 1e9, _HOW[self.memory], extra=ROUTINE)
         return found
 
-    def __call__(self, steps: Sequence[EStep]) -> list[Statistics]:
+    def __call__(self, steps: Sequence[Step]) -> list[Statistics]:
         self.count += 1
         if not self.blocks.lazy:
-            self._runner = self._runner or EStepRunner(Packed.of(self._origin, self.blocks.merge()).tiles)
-            return list(map(self._runner.run, steps))
+            self._runner = self._runner or steps[0].runner(Packed.of(self._origin, self.blocks.merge()).tiles)
+            return list(map(self._runner, steps))
         if self.memory == "resident" and self._is_auto and 0 < count_threads(self.blocks.client) < self._threads_needed:
             self._stream_after("The remaining workers cannot hold the data")
         try:
@@ -145,12 +144,12 @@ class Passes:
             logger.warning("The data may not fit in memory, and then every pass spills. Try memory='stream'.")
         return "stream" if memory == "auto" else memory
 
-    def _run(self, steps: Sequence[EStep]) -> _Found:
+    def _run(self, steps: Sequence[Step]) -> _Found:
         if self._kept is None and self.memory != "stream":
             blocks, keep = self._keeping()
             self._kept = blocks.map(keep).kept(quietly=False)
         packed = self._kept or self.blocks.map(partial(Packed.of, self._origin))
-        n_bytes = sum(step.mixture.covariances.nbytes for step in steps)
+        n_bytes = sum(step.n_bytes for step in steps)
         return packed.map(partial(_run_steps, list(steps)), 2 * n_bytes).merge(n_bytes)
 
     def _keeping(self) -> tuple[Blocks[Block], Keep]:
@@ -191,6 +190,6 @@ def _to_disk(owner: str, origin: Floats | None, block: Block) -> OnDisk:
     return OnDisk(owner, Packed.of(origin, block))
 
 
-def _run_steps(steps: list[EStep], kept: Packed | OnDisk) -> _Found:
+def _run_steps(steps: list[Step], kept: Packed | OnDisk) -> _Found:
     packed = kept.loaded()
     return _Found([step(packed.tiles) for step in steps], packed.totals)

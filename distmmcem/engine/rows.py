@@ -1,15 +1,17 @@
 """A table together with what comes with each of its rows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 
 from distmmcem.engine.batches import Block
 from distmmcem.engine.blocks import Blocks, open_blocks, side_by_side
+from distmmcem.engine.first_pass import FirstPass
 from distmmcem.io.table import Array, RowSource, Sides, Table
 from distmmcem.model.encoding import Encoding
 
@@ -30,18 +32,22 @@ class Rows(NamedTuple):
     classes: ClassNames = ClassNames()
     model_encoding: Encoding | None = None  # for its limits and scales
     n_passes: int = 0  # that it took to find those
+    constants: Mapping[int, float] = MappingProxyType({})  # if they are known before the `model_encoding` is
+    of_all_classes: FirstPass | None = None
+    """If the weights pick one class of the table. What is constant in that alone is modelled like any column."""
 
     @classmethod
     def decoded(cls, block: Block, encoding: Encoding, columns: tuple[str, ...] | None) -> "Rows":
         """The table from which the `block` could have come."""
         sides = block.marks.sides
         flags = None if sides is None else Sides(tuple(encoding.numeric.tolist()), sides.astype(np.float64))
-        table = Table(encoding.decode(block.cells, block.marks.codes), columns, levels=encoding.levels, sides=flags)
+        table = Table(encoding.decode(block.cells, block.marks.codes), columns, levels=encoding.all_levels, sides=flags)
         return cls(table, block.weights, block.labels, model_encoding=encoding)
 
     @property
     def encoding(self) -> Encoding:
-        return encoding_of(self.table, self.model_encoding)
+        encoding = encoding_of(self.table, self.model_encoding)
+        return encoding.passing(self.constants) if self.constants else encoding
 
     @contextmanager
     def blocks(self, models_holes: bool, without_empty: bool = False) -> Iterator[Blocks[Block]]:
@@ -63,7 +69,10 @@ def encoding_of(table: Table, of_model: Encoding | None) -> Encoding:
     )
     if of_model is not None and of_model.refuses_limits and own.censors:
         raise ValueError(of_model.refuses_limits)
-    return own if of_model is None else replace(own, limits=of_model.limits, scales=of_model.scales)
+    if of_model is None:
+        return own
+    own = own.passing({j: each.value for j, each in of_model.constants.items()})
+    return replace(own, limits=of_model.limits, scales=of_model.scales)
 
 
 def _encoded(encoding: Encoding, block: Block) -> Block:

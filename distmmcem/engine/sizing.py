@@ -12,6 +12,7 @@ from distmmcem.kernels.simd.lanes import WIDTH
 BLOCK_BYTES = 40 * 2**20
 """Of one packed block. A block takes some tens of milliseconds, and at its peak about three times this memory."""
 _LEAST_BYTES = 4 * 2**20
+_NARROW = 16  # columns
 _LEAST_TASKS, _ROUNDS = 64, 3  # in all, and for each thread: so that a slow worker can hand some on
 _TASKS_FOR_A_BLOCK = 20  # that the scheduler handles in a quarter of the time that a block takes
 _MOST_BLOCKS = 64  # in a task, which is what a lost worker costs
@@ -24,7 +25,12 @@ def packed_bytes(n_rows: float, n_columns: int, cell_bytes: int = 8, weighted: b
 
 def is_small(cells: np.ndarray) -> bool:
     """Whether a graph would cost more than it gains."""
-    return packed_bytes(*cells.shape) <= 2 * _LEAST_BYTES
+    return packed_bytes(*cells.shape) <= 2 * _least_bytes(cells.shape[1])
+
+
+def _least_bytes(n_columns: int) -> float:
+    """That are worth a task. The work on a byte grows with the columns, so on a wide table fewer are."""
+    return _LEAST_BYTES * min(1, _NARROW / max(n_columns, 1))
 
 
 def plan_blocks(cells: RowSource, n_threads: int, extra_columns: int = 0) -> tuple[int, ...]:
@@ -34,7 +40,7 @@ def plan_blocks(cells: RowSource, n_threads: int, extra_columns: int = 0) -> tup
     most = max(WIDTH, int(BLOCK_BYTES / row_bytes))
     # A whole number of rounds for all threads, unless that makes tasks tiny.
     n_blocks = n_threads * math.ceil(n_rows / most / n_threads)
-    target = min(most, max(math.ceil(n_rows / max(n_blocks, 1)), int(_LEAST_BYTES / row_bytes)))
+    target = min(most, max(math.ceil(n_rows / max(n_blocks, 1)), int(_least_bytes(n_columns) / row_bytes)))
     if isinstance(cells, da.Array):
         chunks = cells.chunks[0]
     elif hasattr(cells, "lengths"):

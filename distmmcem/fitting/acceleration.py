@@ -10,18 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from distmmcem.common.arrays import Floats
-from distmmcem.model.dense import all_exceed
+from distmmcem.components.base import Iterates
+from distmmcem.fitting.settings import Settings
 from distmmcem.model.family import Family
 from distmmcem.model.floor import Floor
-from distmmcem.model.mstep import Update, maximise
+from distmmcem.model.mstep import Update
 from distmmcem.model.parameters import Parameters
-from distmmcem.model.statistics import Statistics
 
 PLAIN_STEPS = 6
 """Before the first extrapolation."""
 _LEAST_STEP = 2.0  # where EM is faster than this, it is left alone
-
-Iterates = tuple[Parameters, Parameters, Parameters]
 
 
 class Squarem(NamedTuple):
@@ -34,7 +32,7 @@ class Squarem(NamedTuple):
     step_max: float = 4.0
 
     def propose(
-        self, here: Update, update: Update, steady: bool, family: Family, floor: Floor
+        self, here: Update, update: Update, steady: bool, settings: Settings, floor: Floor
     ) -> tuple[Update, "Squarem"]:
         """Where to go from `here`: to its EM `update`, or past that.
 
@@ -43,7 +41,7 @@ class Squarem(NamedTuple):
         if self.before is not None and not here.degenerate:
             # A long step stirs up what converges quickly, which keeps the next one short. The shortest calms that.
             step_max = _LEAST_STEP if self.step_length > _LEAST_STEP else self.step_max
-            found = extrapolate((self.before, here.parameters, update.parameters), step_max, family, floor)
+            found = extrapolate((self.before, here.parameters, update.parameters), step_max, settings, floor)
             if found is not None:
                 return found[0], self._replace(fallback=update, step_length=found[1])
         return update, self._replace(before=here.parameters if steady else None)
@@ -56,10 +54,10 @@ class Squarem(NamedTuple):
         return Squarem(best, None, self.step_length, self.longest, max(_LEAST_STEP, self.step_length / 2))
 
 
-def extrapolate(iterates: Iterates, step_max: float, family: Family, floor: Floor) -> tuple[Update, float] | None:
-    """Parameters of the `family` further along, and the step length. None if EM is quick by itself."""
-    first, second, third = map(_flat, iterates)
-    units = _units(iterates[1])
+def extrapolate(iterates: Iterates, step_max: float, settings: Settings, floor: Floor) -> tuple[Update, float] | None:
+    """Parameters of the same model further along, and the step length. None if EM is quick by itself."""
+    first, second, third = map(settings.component.flat, iterates)
+    units = settings.component.units(iterates[1])
     r_squared, v_squared = (
         float(np.square(each / units).sum()) for each in (second - first, third - 2 * second + first)
     )
@@ -68,27 +66,15 @@ def extrapolate(iterates: Iterates, step_max: float, family: Family, floor: Floo
     # A power of the square root of 2: were it to follow round-off, later steps would magnify the difference.
     length = min(step_max, 2 ** (math.floor(math.log2(r_squared / v_squared)) / 2))
     while length >= _LEAST_STEP:
-        if (update := _gaussians(_ahead(first, second, third, length), iterates[2], family, floor)) is not None:
-            return Update(_with_probabilities(update.parameters, iterates, length, family), update.degenerate), length
+        if update := settings.component.from_flat(_ahead(first, second, third, length), iterates[2], floor):
+            parameters = _with_probabilities(update.parameters, iterates, length, settings.family)
+            return Update(parameters, update.degenerate), length
         length /= 2
     return None
 
 
 def _ahead(first: Floats, second: Floats, third: Floats, length: float) -> Floats:
     return first + 2 * length * (second - first) + length**2 * (third - 2 * second + first)
-
-
-def _gaussians(flat: Floats, latest: Parameters, family: Family, floor: Floor) -> Update | None:
-    """None if a weight or a variance would fall to under a tenth: collapse is for EM to find, not for a guess."""
-    n_columns, zeros = latest.means.shape[1], np.zeros(latest.means.shape)
-    weights, means = flat[:, 0], flat[:, 1 : 1 + n_columns]
-    covariances = flat[:, 1 + n_columns : 1 + n_columns + n_columns**2].reshape(latest.covariances.shape)
-    if not ((weights > 0.1 * latest.weights).all() and all_exceed(covariances - 0.1 * latest.covariances, zeros)):
-        return None
-    # An M-step on these covariances takes them to the nearest ones that obey the model.
-    statistics = Statistics(1.0, 0.0, 0.0, weights, zeros, covariances * weights[:, None, None])
-    previous = Parameters(weights, means, latest.covariances)
-    return maximise(family.covariance, Floor(floor.variances, 0.0), previous, statistics, thorough=False)
 
 
 def _with_probabilities(gaussians: Parameters, iterates: Iterates, length: float, family: Family) -> Parameters:
@@ -100,18 +86,3 @@ def _with_probabilities(gaussians: Parameters, iterates: Iterates, length: float
     tables = {name: within(*(each.tables[name] for each in iterates)) for name in iterates[2].tables}
     sizes = gaussians.weights if family.extra is None else within(*(each.proportions for each in iterates))
     return family.constrained(Parameters(sizes / sizes.sum(), gaussians.means, gaussians.covariances, tables))
-
-
-def _flat(parameters: Parameters) -> Floats:
-    """A row for each Gaussian."""
-    parts = parameters.of_gaussians().values()
-    return np.concatenate([part.reshape(len(part), part[0].size) for part in parts], axis=1)
-
-
-def _units(parameters: Parameters) -> Floats:
-    """Roughly each parameter's standard error for one row, so that the columns' units do not matter."""
-    spreads = np.sqrt(parameters.covariances.diagonal(0, 1, 2))
-    tables = {name: np.full(table.shape, 0.5) for name, table in parameters.tables.items()}
-    scales = Parameters(parameters.weights, spreads, spreads[:, :, None] * spreads[:, None, :], tables)
-    units: Floats = _flat(scales) / np.sqrt(parameters.weights)[:, None]
-    return units

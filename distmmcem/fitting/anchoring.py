@@ -9,19 +9,18 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from distmmcem.components.base import Evaluate, Statistics
 from distmmcem.engine.anchor_sample import AnchorSample
-from distmmcem.fitting.loop import Evaluate, exact_iteration, iterate
+from distmmcem.fitting.loop import exact_iteration, iterate
 from distmmcem.fitting.run import Run
 from distmmcem.fitting.settings import Settings
 from distmmcem.fitting.stopping import round_off
 from distmmcem.fitting.surrogate import OutOfReachError, Surrogate
 from distmmcem.fitting.trust import Trust
 from distmmcem.model.criteria import Score
-from distmmcem.model.dense import all_exceed
 from distmmcem.model.floor import Floor
 from distmmcem.model.mstep import Update
 from distmmcem.model.parameters import Parameters
-from distmmcem.model.statistics import Statistics
 
 _MOST_STEPS = 100  # on the sample, between two passes
 _LEFT_TO_GAIN = 0.1  # of `tol`. About what Aitken's rule leaves, which counts the last gain too
@@ -55,12 +54,12 @@ class Anchoring:
         has_draws, run = len(found) > 1 and run.best is run.current, run.warmed_up(len(run.history), run.converged)
         if not has_draws:
             return run
-        update = run.settings.family.maximise(self.floor, run.current.parameters, found[1])
+        update = run.settings.component.maximise(self.floor, run.current.parameters, found[1])
         return run._replace(current=update, on_trial=True)
 
     def _step(self, run: Run, trust: Trust, statistics: Statistics) -> Run:
-        family, here = run.settings.family, run.current.parameters
-        score = family.score(here, statistics)
+        component, here = run.settings.component, run.current.parameters
+        score = component.score(here, statistics)
         if (fallback := trust.fallback) is not None:
             gain = score.objective - trust.level
             trust = trust.judged(gain)
@@ -69,7 +68,7 @@ class Anchoring:
                 return run._replace(current=fallback, trust=trust)
         if run.on_trial:
             run = run.keeping_current(score, None)
-        plain = family.maximise(self.floor, here, statistics)
+        plain = component.maximise(self.floor, here, statistics)
         if plain.degenerate or trust.is_lost:
             return run._replace(trust=trust.lost()) if run.finished else _trying(run, plain, trust.lost())
 
@@ -92,7 +91,9 @@ class Anchoring:
     def _propose(self, run: Run, trust: Trust, statistics: Statistics, score: Score, plain: Update) -> _Proposal:
         """The surrogate's first EM step is the `plain` one."""
         unit = statistics.n_rows / self.sample.n_rows
-        surrogate = Surrogate(run.e_steps(seed=0)[0], statistics, self.sample, trust.share, unit)
+        surrogate = Surrogate(
+            run.settings.component, run.e_steps(seed=0)[0], statistics, self.sample, trust.share, unit
+        )
         proposal = _Proposal(plain, 0.0, cut_short=True)
         with suppress(OutOfReachError):
             for inner in self._climb(plain.parameters, run.settings, surrogate, 0.01 * run.settings.tol):
@@ -103,11 +104,10 @@ class Anchoring:
     def _climb(self, start: Parameters, settings: Settings, evaluate: Evaluate, tol: float) -> Iterator[Run]:
         """Exact EM, after each step that has a result. As in SQUAREM, a collapse is for EM on all rows to find."""
         exact = replace(settings, method="exact", patience=1, tol=tol, max_iter=_MOST_STEPS)
-        least = 0.1 * start.covariances
         for (run,) in iterate([Run.starting_at(start, exact, thorough=False)], evaluate, self.floor, seed=0):
             if run.best is not None:
                 yield run
-            if run.current.degenerate or not all_exceed(run.current.parameters.covariances - least, 0 * start.means):
+            if run.current.degenerate or exact.component.has_shrunk(run.current.parameters, start):
                 raise OutOfReachError
 
     def _noise(self, run: Run) -> float:

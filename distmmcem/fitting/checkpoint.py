@@ -7,57 +7,61 @@ from collections.abc import Sequence
 
 from distmmcem.common.arrays import Json
 from distmmcem.common.validation import fresh_seed
+from distmmcem.engine.rows import Rows
 from distmmcem.fitting.acceleration import Squarem
 from distmmcem.fitting.run import Run
-from distmmcem.fitting.settings import PAPER_WARM_UP, Settings
+from distmmcem.fitting.settings import PAPER_WARM_UP, Settings, stored_defaults
 from distmmcem.fitting.trust import Trust
 from distmmcem.io.documents import Format
-from distmmcem.io.table import Table
 from distmmcem.io.write.staging import PathLike, writable_path
 from distmmcem.model.criteria import Score
-from distmmcem.model.family import Family, term_defaults
+from distmmcem.model.encoding import Encoding
+from distmmcem.model.family import Family
 from distmmcem.model.mstep import Update
+from distmmcem.model.terms.resolution import Resolution
+from distmmcem.model.terms.weak_prior import WeakPrior
 
 logger = logging.getLogger("distmmcem")
 
-FORMAT = Format(
-    "checkpoint",
-    2,
-    "Delete it to start again, or choose another path.",
-    lambda body: 1 + ("safeguards" in body["runs"][0]),
-)
+FORMAT = Format("checkpoint", 3, "Delete it to start again, or choose another path.", lambda _: 3)
 
 
 class Checkpoint:
     """With no path it only settles the seed. Another fit's file is refused before the data is read, if possible."""
 
-    def __init__(self, path: PathLike | None, task: Json, seed: int | None, table: Table) -> None:
-        self._path = None if path is None else writable_path(path)
+    def __init__(self, path: PathLike | None, task: Json, seed: int | None, rows: Rows) -> None:
+        self._path, table = None if path is None else writable_path(path), rows.table
+        shape = {"n_rows": table.shape[0], "n_columns": table.shape[1], "columns": table.columns and [*table.columns]}
         self._saved: Json | None = None
-        self.n_passes = 0
-        """That the fit had made when it was last saved."""
-        self.is_version_1 = False
-        """Its fit goes on as it began: by plain maximum likelihood, without empty labelled rows, and unanchored."""
+        saved: Json = {"runs": [], "n_passes": 0, "began_in": FORMAT.version}
         if self._path is not None and os.path.lexists(self._path):
             with FORMAT.read(self._path) as document:
-                self._saved = {name: document[name] for name in ("identity", "runs")}
-                self.n_passes = int(document.get("n_passes", 0))
-                self.is_version_1 = document["version"] == 1
-                seed = int(document["identity"]["random_state"]) if seed is None else seed
-        self._runs: list[Json] = [] if self._saved is None else self._saved["runs"]
+                saved = _migrated(document, task | shape, rows.encoding)
+                self._saved = saved["identity"]
+                seed = int(saved["identity"]["random_state"]) if seed is None else seed
+        self._runs: list[Json] = saved["runs"]
+        self._began_in = int(saved["began_in"])
+        self.n_passes = int(saved["n_passes"])
+        """That the fit had made when it was last saved."""
         self.seed = fresh_seed() if seed is None else seed
-        if self.is_version_1 and task.get("resolution", "auto") is None:
-            task = {name: value for name, value in task.items() if name != "resolution"}
-        if self.is_version_1 and task["n_warmup"] == "auto":
-            task = task | {"n_warmup": PAPER_WARM_UP}
-        self._identity = {
-            **task,
-            "random_state": self.seed,
-            "n_rows": table.shape[0],
-            "n_columns": table.shape[1],
-            "columns": table.columns and list(table.columns),
-        }
+        self._identity = {**task, "random_state": self.seed, **shape}
         self._require_same()
+
+    @property
+    def is_plain(self) -> bool:
+        """A fit of the first release goes on as it began: with no safeguards or anchoring, and without empty rows."""
+        return self._began_in == 1
+
+    @property
+    def is_inherited(self) -> bool:
+        """Whether a release began the fit. Its search is gone, so the saved runs must say which safeguards it took."""
+        return self._began_in < FORMAT.version
+
+    def safeguards(self, settings: Settings) -> tuple[bool, float]:
+        """Whether any saved run has steps, and the strongest weak prior's count among those of this model."""
+        bound = any(run["safeguards"][0] for run in self._runs)
+        own = [run for run in self._runs if _key(run)[:-1] == (*_key(_model_of(settings))[:-2], bound)]
+        return bound, max((run["safeguards"][1] for run in own), default=0.0)
 
     def require_data(self, signature: int) -> None:
         self._identity["data"] = f"{signature:016x}"
@@ -65,7 +69,7 @@ class Checkpoint:
 
     def runs(self, models: Sequence[Settings]) -> list[Run]:
         """The saved runs of these models."""
-        by_key = {_key(self._model_of(settings)): settings for settings in models}
+        by_key = {_key(_model_of(settings)): settings for settings in models}
         runs = [_run_from_json(saved, by_key[_key(saved)]) for saved in self._runs if _key(saved) in by_key]
         if runs:
             logger.info("Resuming from %s after iteration %d.", self._path, len(runs[-1].history))
@@ -74,27 +78,17 @@ class Checkpoint:
     def save(self, runs: list[Run], n_passes: int) -> None:
         """They replace the saved runs of the same models."""
         if self._path is not None:
-            saved = [self._model_of(run.settings) | _run_to_json(run) for run in runs]
+            saved = [_model_of(run.settings) | _run_to_json(run) for run in runs]
             keys = set(map(_key, saved))
             self._runs = [*(run for run in self._runs if _key(run) not in keys), *saved]
-            FORMAT.write(self._path, {"identity": self._identity, "runs": self._runs, "n_passes": n_passes})
-
-    def _model_of(self, settings: Settings) -> Json:
-        """What tells it from the others that one call may fit."""
-        model = {
-            "covariance_type": settings.covariance_type,
-            "missingness": settings.family.options().get("missingness", "ignorable"),
-            "n_components": settings.n_components,
-        }
-        stored = settings.family.stored()
-        safeguards = ["steps" in stored, round(stored.get("weak_prior", {}).get("count", 0), 6)]
-        return model if self.is_version_1 else model | {"safeguards": safeguards}
+            facts = {"n_passes": n_passes, "began_in": self._began_in}
+            FORMAT.write(self._path, {"identity": self._identity, "runs": self._runs, **facts})
 
     def _require_same(self) -> None:
         if self._saved is None:
             return
-        usual: Json = {**term_defaults(), "fixed": [], "weight_kind": "frequency", "n_replicates": None}
-        saved = usual | self._saved["identity"]
+        usual: Json = stored_defaults() | {"fixed": [], "n_replicates": None}
+        saved = usual | self._saved
         differences = [
             _difference(name, saved.get(name), value)
             for name, value in (usual | self._identity).items()
@@ -126,9 +120,37 @@ def _difference(name: str, saved: object, now: object) -> str:
     return f"{name} was {saved!r} and is now {now!r}"
 
 
+def _migrated(document: Json, now: Json, encoding: Encoding) -> Json:
+    """A checkpoint of any version, in the latest. `now` is the identity of the call that would resume it."""
+    version, identity = document["version"], dict(document["identity"])
+    if version < 3:  # it knew no effort, and an imputer's knew only the columns that vary
+        identity |= {"effort": now["effort"]} if "effort" in now else {}
+        varying = [str(label) for j, label in enumerate(encoding.labels) if j not in encoding.constants]
+        if encoding.constants and identity["columns"] == varying:
+            identity |= {name: now[name] for name in ("n_columns", "columns")}
+    if version < 2:  # it had no "auto" for these two, and did as "auto" or None do with it now
+        identity |= {"resolution": None} if now.get("resolution", "auto") is None else {}
+        identity |= {"n_warmup": "auto"} if (identity["n_warmup"], now["n_warmup"]) == (PAPER_WARM_UP, "auto") else {}
+    runs = [
+        {"n_components": len(run["current"]["weights"]), "missingness": "ignorable", "safeguards": [False, 0]} | run
+        for run in document["runs"]
+    ]
+    return {"n_passes": 0, "began_in": version} | document | {"identity": identity, "runs": runs}
+
+
+def _model_of(settings: Settings) -> Json:
+    """What tells it from the others that one call may fit."""
+    resolution, prior = settings.family.find(Resolution), settings.family.find(WeakPrior)
+    return {
+        "covariance_type": settings.covariance_type,
+        "missingness": settings.family.options().get("missingness", "ignorable"),
+        "n_components": settings.n_components,
+        "safeguards": [bool(resolution and resolution.steps.any()), round(prior.count, 6) if prior else 0],
+    }
+
+
 def _key(saved: Json) -> tuple[object, ...]:
-    size = saved.get("n_components") or len(saved["current"]["weights"])
-    return saved["covariance_type"], size, saved.get("missingness", "ignorable"), *saved.get("safeguards", ())
+    return saved["covariance_type"], saved["n_components"], saved["missingness"], *saved["safeguards"]
 
 
 def _run_to_json(run: Run) -> Json:

@@ -10,6 +10,7 @@ from distmmcem.engine.first_pass import FirstPass
 from distmmcem.engine.rows import ClassNames
 from distmmcem.engine.rowwise import infinity_error
 from distmmcem.errors import DataWarning, listed, warn
+from distmmcem.model.domain import as_recorded
 from distmmcem.model.encoding import Encoding
 from distmmcem.model.floor import FLOOR, Floor
 from distmmcem.model.scales import Scales
@@ -67,8 +68,22 @@ def require_fittable(
             compress(labels, sides.any(axis=0) & ~exact.any(axis=0) & (first_pass.lowest == first_pass.highest))
         ):
             raise ValueError(f"Every value of column {listed(columns)} is past its limit. Check that, or leave it out.")
-    if columns := list(compress(labels, first_pass.lowest == first_pass.highest)):
-        raise ValueError(f"Column {listed(columns)} is constant, so it has no variance to fit. Leave it out.")
+    if (constant := first_pass.lowest == first_pass.highest).all() and len(constant) and sides is None:
+        raise ValueError("Every column is constant, so there is nothing to fit. Check the data and its columns.")
+    if columns := list(compress(labels, constant)):
+        raise ValueError(f"Column {listed(columns)} has one value and limits, so it has no variance. Leave it out.")
+
+
+def find_constants(first_pass: FirstPass, encoding: Encoding) -> dict[int, float]:
+    """The values of the numeric columns that have only one, by position in the table. A limit is no value."""
+    constant = (first_pass.lowest == first_pass.highest) & np.isfinite(first_pass.lowest)
+    if first_pass.sample.marks.sides is not None:
+        constant &= ~first_pass.sample.marks.sides.any(axis=0)
+    if not constant.any() or (constant.all() and not encoding.levels):
+        return {}
+    values = encoding.decode(np.where(constant, first_pass.lowest, np.nan)[None])[:, encoding.numeric]
+    values = values if encoding.scales is None else np.where(encoding.scales.bent, as_recorded(values, 0.0), values)
+    return dict(zip(encoding.numeric[constant].tolist(), values[0, constant].tolist(), strict=True))
 
 
 def _require_component_for_each(n_classes: int, classes: ClassNames, most: int) -> None:

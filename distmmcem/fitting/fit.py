@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
 from distmmcem.common.arrays import Json
 from distmmcem.fitting.settings import Settings
 from distmmcem.io.codes import Codes
@@ -11,7 +13,9 @@ from distmmcem.model.criteria import Score
 from distmmcem.model.domain import Domain
 from distmmcem.model.encoding import Encoding
 from distmmcem.model.family import Family
+from distmmcem.model.in_place import without_constants
 from distmmcem.model.parameters import Parameters
+from distmmcem.model.terms.constant import Constants
 
 
 class Comparison(NamedTuple):
@@ -53,8 +57,17 @@ class Fit:
     domain: Domain | None = None  # nor this
 
     @classmethod
-    def given(cls, parameters: Parameters, settings: Settings, columns: tuple[str, ...] | None) -> "Fit":
-        plain = settings.for_model(settings.covariance_type, settings.n_components)
+    def given(cls, parameters: Parameters, options: Json, columns: tuple[str, ...] | None) -> "Fit":
+        """`options` are the estimator's. A column without variance is a constant one."""
+        flat = np.flatnonzero(~parameters.covariances.any(axis=(0, 1))).tolist()
+        if np.ptp(parameters.means[:, flat], axis=0).any():
+            raise ValueError("A column has no variance, and yet its means differ. Give it a variance.")
+        encoding = Encoding(tuple(range(parameters.means.shape[1])))
+        encoding = encoding.passing({j: float(parameters.means[0, j]) for j in flat})
+        parameters = Parameters(*without_constants(parameters.of_gaussians(), encoding).values())
+        settings = Settings.of(without_constants(options, encoding), len(encoding.numeric))
+        terms = [Constants(encoding.constants)] * bool(flat)
+        plain = settings.for_model(settings.covariance_type, settings.n_components, *terms)
         return cls(plain, 0, columns, (), {}, parameters, Score(0.0, 0.0, 0.0), (), True, False, "resident")
 
     @property
@@ -73,7 +86,8 @@ class Fit:
 
     @property
     def n_columns(self) -> int:
-        return self.n_numeric + len(self.family.encoding(()).levels)
+        others = self.family.encoding(())
+        return self.n_numeric + len(others.levels) + len(others.constants)
 
     @cached_property
     def encoding(self) -> Encoding:

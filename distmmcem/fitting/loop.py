@@ -2,18 +2,15 @@
 
 from collections.abc import Callable, Iterator, Sequence
 
+from distmmcem.components.base import Evaluate, Statistics
 from distmmcem.fitting import acceleration
 from distmmcem.fitting.acceptance import after_exact_step, after_extrapolation, after_step
-from distmmcem.fitting.run import Run, mixture_of
-from distmmcem.kernels.estep import EStep, Sampler
+from distmmcem.fitting.run import Run
+from distmmcem.fitting.settings import Settings
 from distmmcem.model.criteria import Score
-from distmmcem.model.family import Family
 from distmmcem.model.floor import Floor
 from distmmcem.model.parameters import Parameters
-from distmmcem.model.statistics import Statistics
 
-Evaluate = Callable[[Sequence[EStep]], list[Statistics]]
-"""A pass over some rows: all that the loop sees of the data."""
 Anchored = Callable[[Run, list[Statistics]], Run]
 """The iteration of a run that is anchored."""
 
@@ -37,29 +34,31 @@ def iterate(
 
 def _monte_carlo_iteration(run: Run, statistics: Statistics, floor: Floor) -> Run:
     """MMCEM1 and MMCEM2 wander during the warm-up. After it a step that lost is taken again, with new draws."""
-    family = run.settings.family
+    component = run.settings.component
     if run.on_trial:
-        run = after_step(run, family.score(run.current.parameters, statistics))
+        run = after_step(run, component.score(run.current.parameters, statistics))
         if run.finished:
             return run
         if run.best is not run.current and run.patience.warm_up_is_over(len(run.history)):
             return run._replace(current=run.result, on_trial=False)
-    return run._replace(current=family.maximise(floor, run.current.parameters, statistics, run.thorough), on_trial=True)
+    return run._replace(
+        current=component.maximise(floor, run.current.parameters, statistics, run.thorough), on_trial=True
+    )
 
 
 def exact_iteration(run: Run, statistics: Statistics, floor: Floor) -> Run:
     """Exact EM climbs at every step, and where it is slow SQUAREM goes ahead of it."""
-    family = run.settings.family
+    component = run.settings.component
     if run.on_trial:
         judge = after_exact_step if run.squarem.fallback is None else after_extrapolation
-        run = judge(run, family.score(run.current.parameters, statistics))
+        run = judge(run, component.score(run.current.parameters, statistics))
         if run.finished or run.best is not run.current:  # or the fallback is on trial now
             return run
-    update, squarem = family.maximise(floor, run.current.parameters, statistics, run.thorough), run.squarem
+    update, squarem = component.maximise(floor, run.current.parameters, statistics, run.thorough), run.squarem
     if len(run.history) >= acceleration.PLAIN_STEPS - 1 and not update.degenerate:
-        update, squarem = squarem.propose(run.current, update, run.aitken.last_gain is not None, family, floor)
+        update, squarem = squarem.propose(run.current, update, run.aitken.last_gain is not None, run.settings, floor)
     return run._replace(current=update, squarem=squarem, on_trial=True)
 
 
-def score_of(parameters: Parameters, family: Family, evaluate: Evaluate) -> Score:
-    return family.score(parameters, evaluate([EStep(mixture_of(family, parameters), Sampler())])[0])
+def score_of(parameters: Parameters, settings: Settings, evaluate: Evaluate) -> Score:
+    return settings.component.score(parameters, evaluate([settings.component.e_step(parameters)])[0])

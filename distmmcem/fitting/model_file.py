@@ -16,14 +16,16 @@ from distmmcem.model.validation import checked_array, checked_covariances, check
 
 
 def _version_of_model(body: Json) -> int:
-    """1, unless a reader of that version would refuse it or misread it."""
+    """The lowest whose reader would neither refuse it nor misread it."""
+    if {"constants", "effort"} & {*body, *body["settings"]}:
+        return 3
     newer = {"steps", "weak_prior", "repeated_holes", "resolution", "weight_kind", "fixed", "column_codes"}
     newer |= {"categorical", "levels", "scales", "censored", "limits"}
     return 2 if newer & {*body, *body["settings"]} or not body["fit"]["history"] else 1
 
 
-MODEL = Format("model", 2, "Restore it from a copy, or fit the model again.", _version_of_model)
-CLASSIFIER = Format("classifier", 2, MODEL.remedy, lambda body: max(map(_version_of_model, body["mixtures"])))
+MODEL = Format("model", 3, "Restore it from a copy, or fit the model again.", _version_of_model)
+CLASSIFIER = Format("classifier", 3, MODEL.remedy, lambda body: max(map(_version_of_model, body["mixtures"])))
 
 
 def fit_to_json(fit: Fit, options: Json) -> Json:
@@ -73,7 +75,7 @@ def fit_from_json(document: Json) -> Fit:
     settings = Settings.of(arguments_in(document), len(document["means"][0]))
     family = settings.family.restored(document)
     columns, facts = document["columns"], document["fit"]
-    n_columns = len(document["means"][0]) + len(family.encoding(()).levels)
+    n_columns = len(document["means"][0]) + len(document.get("levels", ())) + len(document.get("constants", ()))
     selection, bootstrap = document.get("selection"), document.get("bootstrap")
     if bootstrap is not None:
         replicates = tuple(map(family.from_lists, bootstrap["replicates"]))

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -10,13 +11,12 @@ from distmmcem.common.arrays import Floats, Json
 from distmmcem.common.blas import one_blas_thread
 from distmmcem.common.progress import current_progress
 from distmmcem.engine.anchor_sample import AnchorSample, EvenRows
-from distmmcem.engine.first_pass import FirstPass, Wanted, larger_sample, run_first_pass
+from distmmcem.engine.first_pass import FirstPass, Wanted, run_first_pass
 from distmmcem.engine.passes import Passes
 from distmmcem.engine.rows import Rows
-from distmmcem.engine.sample import Sample
 from distmmcem.fitting.anchoring import Anchoring
 from distmmcem.fitting.checkpoint import Checkpoint
-from distmmcem.fitting.checks import find_floor, require_fittable, warn_if_never_together
+from distmmcem.fitting.checks import find_constants, find_floor, require_fittable, warn_if_never_together
 from distmmcem.fitting.fit import Fit
 from distmmcem.fitting.loop import iterate
 from distmmcem.fitting.run import Run
@@ -71,15 +71,9 @@ class PreparedTable:
     def save(self, runs: list[Run]) -> None:
         self.checkpoint.save(runs, self.passes.count)
 
-    def more_rows(self, n_rows: int) -> Sample:
-        """A larger sample than the first pass's. It costs a read."""
-        self.passes.count += 1
-        sample = larger_sample(self.passes.blocks, self.first_pass, self.seed, n_rows)
-        return replace(sample, cells=sample.cells - self.origin)
-
     def conclude(self, run: Run) -> Fit:
         """The result of a run on these rows, in the user's coordinates."""
-        settings, table, found = run.settings, self.rows.table, self.first_pass.seen_from(-self.origin)
+        settings, table = run.settings, self.rows.table
         parameters = run.result.parameters if settings.start_is_given else in_canonical_order(run, self.floor)
         return Fit(
             replace(settings, family=settings.family.shifted(self.origin)),
@@ -95,8 +89,12 @@ class PreparedTable:
             self.passes.memory,
             self.rows.classes.names,
             n_passes=self.passes.count,
-            domain=domain_of(found, self.rows.encoding),
+            domain=self._domain,
         )
+
+    @cached_property
+    def _domain(self) -> Domain:
+        return domain_of(self.first_pass.seen_from(-self.origin), self.rows.encoding)
 
 
 @contextmanager
@@ -109,23 +107,37 @@ def prepare(
     without_empty: bool = False,
     anchored: bool = True,
 ) -> Iterator[PreparedTable]:
-    """`models` differ only in their families. `task` is what a checkpoint must have been made for."""
+    """`models` differ only in their families. `task` is what a checkpoint must have been made for.
+
+    A table that turns out to have constant columns is read once more, without them. The result's `rows` say so.
+    """
     table, first, sizes = rows.table, models[0], [settings.n_components for settings in models]
-    labels = rows.encoding.numeric_labels
-    checkpoint = Checkpoint(execution.checkpoint, task, seed, table)
+    checkpoint = Checkpoint(execution.checkpoint, task, seed, rows)
     models_holes = any(settings.family.models_holes for settings in models)
-    without_empty = (without_empty or checkpoint.is_version_1) and not models_holes
-    anchored = anchored and first.is_anchored and not checkpoint.is_version_1
-    with ExitStack() as stack:
-        stack.enter_context(one_blas_thread())
-        blocks = stack.enter_context(rows.blocks(models_holes, without_empty))
-        passes = stack.enter_context(Passes(blocks, execution.memory))
-        passes.count = rows.n_passes
-        current_progress().stage("Reading the data")
-        complete_sample = first.init == "complete_cases" and not first.start_is_given
-        wanted = Wanted(max(sizes) + 1, complete_sample, models_holes, anchored)
-        found = run_first_pass(blocks, table.shape[1], checkpoint.seed, wanted, passes.look)
-        require_fittable(found, labels, sizes, rows.classes)
+    without_empty = (without_empty or checkpoint.is_plain) and not models_holes
+    complete_sample = first.init == "complete_cases" and not first.start_is_given
+    wanted = Wanted(
+        max(sizes) + 1, complete_sample, models_holes, anchored and first.is_anchored and not checkpoint.is_plain
+    )
+    # The samples do not depend on the seed, so neither do the steps and the other facts that are taken from them.
+    sample_seed = checkpoint.seed if checkpoint.is_inherited else 0
+    with one_blas_thread(), ExitStack() as stack:
+        while True:
+            blocks = stack.enter_context(rows.blocks(models_holes, without_empty))
+            passes = stack.enter_context(Passes(blocks, execution.memory))
+            passes.count = rows.n_passes
+            current_progress().stage("Reading the data")
+            found = run_first_pass(
+                blocks, table.shape[1] - len(rows.encoding.constants), sample_seed, wanted, passes.look
+            )
+            if rows.of_all_classes or not (constants := find_constants(found, rows.encoding)):
+                break
+            rows = rows._replace(model_encoding=rows.encoding.passing(constants), n_passes=passes.count)
+            stack.close()
+        if (whole := rows.of_all_classes) is not None:
+            ends = np.where(found.lowest == found.highest, [whole.lowest, whole.highest], [found.lowest, found.highest])
+            found = replace(found, lowest=ends[0], highest=ends[1])
+        require_fittable(found, labels := rows.encoding.numeric_labels, sizes, rows.classes)
         checkpoint.require_data(found.signature)
         if not all(settings.family.covariance.diagonal for settings in models):
             warn_if_never_together(found, labels)
@@ -137,6 +149,16 @@ def prepare(
             anchoring = Anchoring(stack.enter_context(closing(AnchorSample(even, found.sample, origin))), floor)
         del even, found
         yield PreparedTable(rows, origin, seen, floor, passes, checkpoint, anchoring)
+
+
+def for_each_class(rows: Rows) -> Rows:
+    """With what the mixtures of all classes must agree on: which columns are constant, and the others' ranges."""
+    while True:
+        with rows._replace(labels=None).blocks(models_holes=False) as blocks:
+            found = run_first_pass(blocks, rows.table.shape[1], 0, Wanted())
+        if not (constants := find_constants(found, rows.encoding)):
+            return rows._replace(of_all_classes=found)
+        rows = rows._replace(model_encoding=rows.encoding.passing(constants))
 
 
 def domain_of(found: FirstPass, encoding: Encoding) -> Domain:

@@ -3,19 +3,17 @@
 import math
 from typing import NamedTuple
 
+from distmmcem.components.base import EXACT, Step
 from distmmcem.fitting.acceleration import Squarem
 from distmmcem.fitting.settings import PAPER_WARM_UP, Settings
 from distmmcem.fitting.stopping import Aitken, Patience
 from distmmcem.fitting.trust import Trust
-from distmmcem.kernels.estep import EStep, Sampler
+from distmmcem.kernels.draws import Sampler
 from distmmcem.kernels.simd.streams import Purpose, stream_key
-from distmmcem.kernels.workspace import Mixture
 from distmmcem.model.criteria import Score
-from distmmcem.model.family import Family
 from distmmcem.model.mstep import Update
 from distmmcem.model.parameters import Parameters
 
-_EXACT = Sampler()
 _UNSCORED = Score(0.0, -math.inf, 0.0)
 
 
@@ -69,21 +67,21 @@ class Run(NamedTuple):
         assert self.best is not None
         return self.best
 
-    def e_steps(self, seed: int) -> list[EStep]:
+    def e_steps(self, seed: int) -> list[Step]:
         """For the next pass. Their random numbers depend on the iteration, and on no state.
 
         There are two in what is probably the last pass of an anchored warm-up: its own, and the first to draw.
         """
         settings = self.settings
         if settings.method == "exact" or (self.converged and self.on_trial):  # only the likelihood is wanted then
-            samplers = [_EXACT]
+            samplers = [EXACT]
         elif self.trust is None:
             samplers = [self._sampler(seed, len(self.history) + self.on_trial)]
         else:
-            samplers = [_EXACT, self._sampler(seed, 0)] if self.trust.nearly_there else [_EXACT]
+            samplers = [EXACT, self._sampler(seed, 0)] if self.trust.nearly_there else [EXACT]
         bootstrap_key = None if self.replicate is None else stream_key(seed, Purpose.BOOTSTRAP, self.replicate)
-        mixture = mixture_of(settings.family, self.current.parameters)
-        return [EStep(mixture, sampler, bootstrap_key, settings.weight_kind == "survey") for sampler in samplers]
+        here, survey = self.current.parameters, settings.weight_kind == "survey"
+        return [settings.component.e_step(here, sampler, bootstrap_key, survey) for sampler in samplers]
 
     def _sampler(self, seed: int, iteration: int) -> Sampler:
         key = stream_key(seed, Purpose.E_STEP, iteration)
@@ -95,7 +93,3 @@ class Run(NamedTuple):
 
     def keeping_best(self, objective: float) -> "Run":
         return self._replace(history=(*self.history, objective))
-
-
-def mixture_of(family: Family, parameters: Parameters) -> Mixture:
-    return Mixture.of(parameters, family.covariance.diagonal, family.log_density(parameters))

@@ -1,20 +1,24 @@
 """The options of a fit, validated."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
+from functools import cached_property, partial
+from typing import Any, cast
 
 import numpy as np
 
 from distmmcem.common.arrays import Floats, Json
-from distmmcem.common.validation import not_negative, one_of, require_few_columns, whole_number
+from distmmcem.common.options import OPTIONS, checked, defaults_of
+from distmmcem.common.validation import require_few_columns
+from distmmcem.components.base import Component
+from distmmcem.components.gaussian import Gaussian
 from distmmcem.engine.row_checks import MOST_COMPONENTS
 from distmmcem.model.covariance import MODELS, find_model
-from distmmcem.model.family import Family
+from distmmcem.model.family import Family, term_defaults
+from distmmcem.model.parameters import Parameters
 from distmmcem.model.terms.base import Term
 from distmmcem.model.validation import checked_array, checked_covariances, checked_weights
 
-METHODS = ("mmcem1", "mmcem2", "exact")
-WEIGHT_KINDS = ("frequency", "survey")
 PAPER_WARM_UP = 10
 _FEW_ITERATIONS = 50
 MOST_COVARIANCE_CELLS = 50_000_000
@@ -37,29 +41,27 @@ class Settings:
     means_init: Floats | None
     covariances_init: Floats | None
     weight_kind: str
+    effort: str
 
     @classmethod
     def of(cls, options: Mapping[str, object], n_columns: int) -> "Settings":
         """From the estimator's arguments."""
-        size = whole_number("n_components", options["n_components"], 1)
+        size = cast(int, checked("n_components", options))
         require_within_limits(size, n_columns)
-        weights, means, covariances = (options[f"{name}_init"] for name in ("weights", "means", "covariances"))
-        settings = cls(
-            Family(find_model(options["covariance_type"], n_columns), size),
-            one_of("method", options["method"], METHODS),
-            whole_number("n_draws", options["n_draws"], 1, 10**12),
-            _auto_or_whole("n_warmup", options["n_warmup"], 0),
-            whole_number("patience", options["patience"], 1),
-            not_negative("tol", options["tol"]),
-            whole_number("max_iter", options["max_iter"], 1),
-            one_of("init", options["init"], ("auto", "complete_cases")),
-            _auto_or_whole("n_init", options["n_init"], 1),
-            None if weights is None else checked_weights("weights_init", weights, size),
-            None if means is None else checked_array("means_init", means, (size, n_columns)),
-            None if covariances is None else checked_covariances("covariances_init", covariances, size, n_columns),
-            one_of("weight_kind", options.get("weight_kind", "frequency"), WEIGHT_KINDS),
-        )
-        return replace(settings, family=settings.family.with_options(options, n_columns))
+        given: Json = {name: checked(name, options) for name in _ALGORITHM}
+        starts: dict[str, Callable[[str, object], Floats]] = {
+            "weights_init": partial(checked_weights, n_components=size),
+            "means_init": partial(checked_array, shape=(size, n_columns)),
+            "covariances_init": partial(checked_covariances, n_components=size, n_columns=n_columns, constants=True),
+        }
+        given |= {name: check(name, given[name]) for name, check in starts.items() if given[name] is not None}
+        family = Family(find_model(options["covariance_type"], n_columns), size)
+        return cls(family.with_options(options, n_columns), **given)
+
+    @cached_property
+    def component(self) -> Component[Any]:
+        """Its kind of component, which has statistics of its own."""
+        return Gaussian(self.family)
 
     @property
     def n_components(self) -> int:
@@ -75,22 +77,46 @@ class Settings:
         return all(part is not None for part in (self.weights_init, self.means_init, self.covariances_init))
 
     @property
+    def given_start(self) -> Parameters:
+        assert self.weights_init is not None
+        assert self.means_init is not None
+        assert self.covariances_init is not None
+        return Parameters(self.weights_init / self.weights_init.sum(), self.means_init, self.covariances_init)
+
+    @property
+    def has_own_stop(self) -> bool:
+        """Whether the user has said how far EM should go, or where from. Then no budget ends it."""
+        return self.start_is_given or self.has("tol", "max_iter", "patience", "n_warmup")
+
+    @property
     def is_anchored(self) -> bool:
         """If the table is large. With a given start, a low `max_iter` asks for so many plain iterations."""
         return self.n_warmup == "auto" and self.max_iter > (_FEW_ITERATIONS if self.start_is_given else 1)
 
+    def has(self, *names: str) -> bool:
+        """Whether any of these options is set to something other than its default."""
+        return any(getattr(self, name) != OPTIONS[name].default for name in names)
+
+    def overriding(self, start: Parameters) -> Parameters:
+        """With the parts that the user has given in place of its own."""
+        given = {"proportions": self.weights_init, "means": self.means_init, "covariances": self.covariances_init}
+        parts: Json = {name: part for name, part in given.items() if part is not None}
+        return replace(start, **parts)
+
     def for_model(self, covariance_type: str, n_components: int, *terms: Term) -> "Settings":
         """The same algorithm, for a mixture with only these terms."""
         return replace(self, family=Family(MODELS[covariance_type], n_components, terms))
+
+    def sized(self, n_components: int) -> "Settings":
+        return replace(self, family=replace(self.family, n_components=n_components))
 
     def adding(self, term: Term) -> "Settings":
         return replace(self, family=self.family.adding(term))
 
     def as_json(self) -> Json:
         """The estimator's arguments, without those of terms that are off."""
-        algorithm = {each.name: getattr(self, each.name) for each in fields(self) if each.name != "family"}
-        if self.weight_kind == "frequency":
-            del algorithm["weight_kind"]
+        algorithm = {name: getattr(self, name) for name in _ALGORITHM}
+        algorithm = {name: value for name, value in algorithm.items() if OPTIONS[name].always_stored or self.has(name)}
         return {
             "n_components": self.n_components,
             "covariance_type": self.covariance_type,
@@ -99,8 +125,12 @@ class Settings:
         }
 
 
-def _auto_or_whole(name: str, value: object, least: int) -> int | str:
-    return one_of(name, value, ("auto",)) if isinstance(value, str) else whole_number(name, value, least)
+_ALGORITHM = [each.name for each in fields(Settings) if each.name != "family"]
+
+
+def stored_defaults() -> Json:
+    """What the options that a file leaves out stand for."""
+    return defaults_of(*(name for name in _ALGORITHM if not OPTIONS[name].always_stored)) | term_defaults()
 
 
 def require_within_limits(n_components: int, n_columns: int) -> None:

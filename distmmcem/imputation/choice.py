@@ -13,6 +13,7 @@ from distmmcem.imputation.tuning import Tuning
 _MOST_WORK, _LEAST_COMPONENTS = 2e9, 200  # rows times the components of all members
 _MOST_ENTRIES = 4_000_000  # of all members' covariances
 _CENSORED_COMPONENTS = 60  # if every row is censored, which makes it tens of times as dear
+_EFFORTS = {"quick": 0.25, "normal": 1.0, "thorough": 3.0}  # an average gains little from yet more members
 LEAST_CELLS = 5  # from which to tell a column's error
 
 
@@ -24,11 +25,14 @@ class Budget(NamedTuple):
     n_components: int
 
     @classmethod
-    def of(cls, n_rows: int, n_columns: int, in_sample: bool, censored_share: float = 0.0) -> "Budget":
-        most = int(min(max(_MOST_WORK / n_rows, _LEAST_COMPONENTS), _MOST_ENTRIES / n_columns**2))
-        most = min(most, int(_CENSORED_COMPONENTS / censored_share)) if censored_share else most
+    def of(
+        cls, n_rows: int, n_columns: int, in_sample: bool, censored_share: float = 0.0, effort: str = "normal"
+    ) -> "Budget":
+        scale = _EFFORTS[effort]
+        most = int(min(scale * max(_MOST_WORK / n_rows, _LEAST_COMPONENTS), _MOST_ENTRIES / n_columns**2))
+        most = min(most, int(scale * _CENSORED_COMPONENTS / censored_share)) if censored_share else most
         n_members, n_replicates = (24, 20) if in_sample else (12, 10)
-        return cls(n_members, min(n_replicates, max(most, 6)), most)
+        return cls(round(scale * n_members), min(n_replicates, max(most, 6)), most)
 
     @property
     def largest(self) -> int:

@@ -13,7 +13,6 @@ from distmmcem.imputation.bounds import Bounds, bounds_of
 from distmmcem.imputation.calibration import Calibration
 from distmmcem.imputation.filling import Imputation
 from distmmcem.imputation.levels import level_probabilities, likeliest_levels, with_drawn_levels
-from distmmcem.imputation.members import mixture_with_levels
 from distmmcem.imputation.truncation import draw_within, means_within
 from distmmcem.io.codes import Codes
 from distmmcem.io.table import Table
@@ -128,7 +127,9 @@ class Ensemble:
         return cells, Marks(self.encoding.codes(block.cells), sides)
 
     def _mixture(self, member: ScaledMixture) -> Mixture:
-        return mixture_with_levels(member.parameters, Categorical(None, self.encoding.levels))
+        return Mixture.of(
+            member.parameters, False, Categorical(None, self.encoding.levels).log_density(member.parameters)
+        )
 
     def _with_constants(self, block: RowBlock) -> Floats:
         return np.where(np.isnan(block.cells), self.domain.lowest, block.cells)

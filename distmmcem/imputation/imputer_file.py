@@ -3,6 +3,7 @@
 import numpy as np
 
 from distmmcem.common.arrays import Json
+from distmmcem.common.options import defaults_of
 from distmmcem.imputation.bounds import Bounds, bounds_to_json
 from distmmcem.imputation.calibration import Calibration
 from distmmcem.imputation.ensemble import Ensemble, ScaledMixture
@@ -19,13 +20,19 @@ from distmmcem.model.terms.censored import Censored
 from distmmcem.model.terms.scaled import Scaled
 from distmmcem.model.validation import checked_array, checked_covariances, checked_weights
 
-IMPUTER = Format("imputer", 1, "Restore it from a copy, or fit the imputer again.", lambda body: 1)
+IMPUTER = Format(
+    "imputer",
+    2,
+    "Restore it from a copy, or fit the imputer again.",
+    lambda body: 1 + ("effort" in body.get("settings", ())),
+)
 
 
 def write_imputer(path: PathLike, ensemble: Ensemble, bounds: Bounds, options: Json) -> None:
     """`options` are the estimator's other arguments."""
     terms = (kind.from_options(term_defaults() | options, 0) for kind in (Categorical, Scaled, Censored))
     settings = {"bounds": bounds_to_json(bounds), **{name: options[name] for name in ("weight_kind", "random_state")}}
+    settings |= {name: options[name] for name, default in defaults_of("effort").items() if options[name] != default}
     settings |= {name: value for term in terms if term for name, value in term.options().items()}
     IMPUTER.write(path, {"settings": settings, **ensemble_to_json(ensemble)})
 

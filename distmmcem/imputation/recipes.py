@@ -10,17 +10,23 @@ from typing import NamedTuple
 import numpy as np
 
 from distmmcem.common.arrays import Floats
-from distmmcem.imputation.members import Member, Shrinkage
+from distmmcem.components.gaussian import Gaussian
+from distmmcem.imputation.members import Member
 from distmmcem.kernels.estep import EStepRunner
 from distmmcem.kernels.outputs import describe_rows
 from distmmcem.kernels.packing import pack
 from distmmcem.kernels.simd.streams import Purpose, generator_for
+from distmmcem.model.covariance import MODELS
 from distmmcem.model.domain import Domain
 from distmmcem.model.encoding import Encoding
+from distmmcem.model.family import Family
+from distmmcem.model.floor import FLOOR, Floor
 from distmmcem.model.marks import Marks
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.scales import Scales
+from distmmcem.model.terms.base import Term
 from distmmcem.model.terms.categorical import TABLE, Categorical
+from distmmcem.model.terms.weak_prior import WeakPrior
 
 
 class Strength(NamedTuple):
@@ -120,7 +126,8 @@ class Fitter:
         covariance, strength = single.parameters.covariances[0], recipe.strength
         ridge = rows.rounding_of(recipe) + 1e-6 * rows.variances
         levels = _LEVEL_ROWS * strength.rows * self._level_shares
-        shrinkage = Shrinkage(strength.rows * (len(covariance) + 2), strength.share * covariance, ridge, levels)
+        count = strength.rows * (len(covariance) + 2)
+        prior = WeakPrior(count, count * strength.share * covariance, ridge)
         waits = generator_for(Purpose.STARTS, *seed).exponential(size=len(rows.cells))
         chosen = np.argsort(waits / rows.weights)[:size]
         means = describe_rows(rows.cells[chosen], single.mixture, fill=True, marks=rows.marks[chosen]).filled
@@ -128,7 +135,7 @@ class Fitter:
         start = Parameters(np.full(size, 1 / size), means, np.stack([spread] * size))
         if len(levels):
             start = self._categorical.with_odds(start, np.nan_to_num(self._indicators[chosen]) + self._level_shares)
-        return rows.advance(Member(rows.scales, start, shrinkage, self._categorical))
+        return rows.advance(self._member(rows, start, prior, levels))
 
     def fit_best(self, recipe: Recipe, seed: Sequence[int]) -> Member:
         """To stand alone: the likeliest of several starts, taken further."""
@@ -144,6 +151,11 @@ class Fitter:
             rows = self.rows[recipe.scales]
             tables = {TABLE: self._level_shares[None]} if self._categorical.levels else {}
             start = Parameters(np.ones(1), rows.means[None], np.diag(rows.variances)[None], tables)
-            shrinkage = Shrinkage(0.01, np.diag(rows.variances), recipe.ridge * rows.variances, self._level_shares)
-            self._singles[recipe] = rows.converge(Member(rows.scales, start, shrinkage, self._categorical))
+            prior = WeakPrior(0.01, 0.01 * np.diag(rows.variances), recipe.ridge * rows.variances)
+            self._singles[recipe] = rows.converge(self._member(rows, start, prior, self._level_shares))
         return self._singles[recipe]
+
+    def _member(self, rows: ScaledRows, start: Parameters, prior: WeakPrior, level_counts: Floats) -> Member:
+        terms: list[Term] = [replace(self._categorical, prior_counts=level_counts)] if len(level_counts) else []
+        family = Family(MODELS["VVV"], len(start.weights), (*terms, prior))
+        return Member(rows.scales, start, Gaussian(family), Floor(FLOOR * rows.variances, 0.0))

@@ -29,7 +29,7 @@ class SingleMixture:
 
     @property
     def n_bytes(self) -> int:
-        return 2 * (1 + len(self.replicates)) * self.mixture.covariances.nbytes
+        return 2 * (1 + len(self.replicates)) * self.mixture.n_bytes
 
     def means(self, block: RowBlock, bounds: Floats | None) -> Floats:
         return self._moments(block, bounds, deviations=False)[0]
@@ -67,7 +67,9 @@ class SingleMixture:
         )
         ends = self._of_numbers(bounds)
         means = means_within(found, cells, marks, self.mixture, encoding.scales, ends, block.labels)
-        means, spreads = encoding.widened(means), encoding.widened(found.deviations)
+        means, spreads = encoding.widened(means), encoding.widened(found.deviations, is_spread=True)
+        if deviations:
+            spreads[~block.unknown] = 0
         if marks.codes is not None:
             columns = list(encoding.levels)
             means[:, columns], sure = likeliest_levels(level_probabilities(found.posteriors, self.mixture), encoding)

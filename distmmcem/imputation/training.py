@@ -20,6 +20,7 @@ from distmmcem.engine.rows import Rows
 from distmmcem.engine.rowwise import RowBlock
 from distmmcem.fitting.checks import require_in_domain, require_values
 from distmmcem.fitting.preparation import domain_of
+from distmmcem.fitting.settings import Settings
 from distmmcem.imputation.calibration import Calibration, common_values
 from distmmcem.imputation.choice import LEAST_CELLS, Budget, for_draws, for_means, relative_errors
 from distmmcem.imputation.ensemble import Ensemble, ScaledMixture
@@ -39,7 +40,7 @@ _PASS_CELLS, _PASSES = 4_000_000, (2, 6)
 _CALIBRATION_PARTS = 5
 
 
-def fit_ensemble(rows: Rows, survey: bool, seed: int, given: Sequence[int]) -> tuple[Ensemble, FirstPass]:
+def fit_ensemble(rows: Rows, settings: Settings, seed: int, given: Sequence[int]) -> tuple[Ensemble, FirstPass]:
     """The first pass is in the user's units. A scale of the `rows` holds in all members if it was `given` or is safe.
 
     A power is safe in a column that is censored below, where it shortens the tail that is not seen. It would lengthen
@@ -47,6 +48,7 @@ def fit_ensemble(rows: Rows, survey: bool, seed: int, given: Sequence[int]) -> t
     """
     table, named, encoding = rows.table, rows.encoding.scales, replace(rows.encoding, scales=None)
     rows, levels = rows._replace(model_encoding=encoding), list(encoding.levels)
+    survey = settings.weight_kind == "survey"
     require_few_columns(table.shape[1])
     with one_blas_thread(), rows.blocks(models_holes=False) as blocks, ThreadPoolExecutor(count_threads(None)) as pool:
         current_progress().stage("Reading the data")
@@ -69,7 +71,7 @@ def fit_ensemble(rows: Rows, survey: bool, seed: int, given: Sequence[int]) -> t
         proposed = [] if named is None else zip(named.only(kept.tolist()), kept, domain.censored[0], strict=True)
         held = [own if j in given or (below and not own.asinh) else Scale() for own, j, below in proposed]
         scales = _scales_to_try(linear, sample, held)
-        budget = Budget.of(found.n_rows, width, whole, sample.marks.censored_share)
+        budget = Budget.of(found.n_rows, width, whole, sample.marks.censored_share, settings.effort)
         tuning = tune(sample, scales, linear.widths, budget.largest, seed, pool.map)
         recipes, shares, held_out = for_means(tuning, budget)
         n_levels = list(map(len, encoding.levels.values()))

@@ -18,6 +18,7 @@ from distmmcem.kernels.outputs import describe_rows
 from distmmcem.kernels.simd.streams import Purpose, generator_for
 from distmmcem.model.marks import NO_LEVEL
 from distmmcem.model.scales import Scales
+from distmmcem.model.shapes import widened
 
 _PARTS, _MOST_FOLDS, _ENOUGH_CELLS = 8, 4, 8_000  # a fold hides one part
 _SIZES = 2, 4, 10, 24, 60, 150
@@ -86,8 +87,7 @@ class _Fold:
         means = member_means(rows.cells, rows.marks, rows.tiles, member.mixture, rows.scales, self._domain)
         errors = (np.clip(means[self._entries], *self._recordable) - self._truth) / self._units
         # The draws will be rounded, so the spread within a step is no error of theirs.
-        covariances = member.parameters.covariances + np.diag(rows.rounding - rows.rounding_of(recipe))
-        mixture = replace(member, parameters=replace(member.parameters, covariances=covariances)).mixture
+        mixture = member.component.mixture(widened(member.parameters, rows.rounding - rows.rounding_of(recipe)))
         both = describe_rows(self._whole[recipe.scales], mixture, marks=self._marks).log_density
         given = describe_rows(rows.cells[self._asked], mixture, marks=rows.marks[self._asked]).log_density
         gains = both + self._jacobians[recipe.scales] - given

@@ -9,6 +9,7 @@ import pandas as pd
 
 from distmmcem.common.arrays import Source
 from distmmcem.common.names import name_or_position
+from distmmcem.common.options import OPTIONS
 from distmmcem.common.validation import one_of
 from distmmcem.engine.rows import ClassNames, Rows
 from distmmcem.errors import listed
@@ -55,7 +56,7 @@ class Fitted(Protocol):
 
 
 def execution_of(memory: object, checkpoint: PathLike | None) -> Execution:
-    return Execution(one_of("memory", memory, ("auto", "resident", "disk", "stream")), checkpoint)
+    return Execution(one_of("memory", memory, OPTIONS["memory"].choices), checkpoint)
 
 
 def table_to_fit(source: Source, options: Mapping[str, object] | None = None) -> Table:
@@ -82,8 +83,8 @@ def table_for(fit: Fitted, source: Source, owner: str, options: ReadOptions | No
     ]
     codes = tuple(dict.fromkeys([*own, *options.missing_values]))
     options = replace(options, columns=fit.columns, missing_values=codes, fitted=fit.names_used, for_model=True)
-    encoding = fit.encoding
-    options = replace(options, levels={str(encoding.labels[j]): levels for j, levels in encoding.levels.items()})
+    encoding, levels = fit.encoding, fit.encoding.all_levels
+    options = replace(options, levels={str(encoding.labels[j]): own for j, own in levels.items()})
     table = read_source(source, options)
     if fit.columns is None and set(table.columns or ()) == set(numbers):  # columns 0, 1, 2... in some order
         table = read_source(table, replace(options, columns=numbers))
@@ -92,7 +93,7 @@ def table_for(fit: Fitted, source: Source, owner: str, options: ReadOptions | No
             f"X has {table.shape[1]} features, but {owner} is expecting {n_columns} features as input. "
             "Pass the columns that it was fitted on, in the same order."
         )
-    if odd := [table.labels[j] for j in range(n_columns) if table.levels.get(j) != encoding.levels.get(j)]:
+    if odd := [table.labels[j] for j in range(n_columns) if table.levels.get(j) != levels.get(j)]:
         raise ValueError(
             f"Column {listed(odd)} is not categorical in the table as it is in the model. Pass the data itself, "
             "or open it with the model's categorical=."
@@ -148,5 +149,5 @@ def given_parameters(
     return Parameters(
         checked_weights("weights", weights, shape[0]),
         checked_array("means", means, shape),
-        checked_covariances("covariances", covariances, *shape),
+        checked_covariances("covariances", covariances, shape[0], shape[1], constants=True),
     ), names

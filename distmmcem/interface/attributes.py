@@ -2,8 +2,9 @@
 
 import inspect
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -14,29 +15,50 @@ from sklearn.utils.validation import check_is_fitted
 from distmmcem.analysis.bootstrap import replicated_estimates
 from distmmcem.analysis.notes import Note, find_notes
 from distmmcem.bootstrap import Bootstrap
-from distmmcem.common.arrays import Json
+from distmmcem.common.arrays import Floats, Json
 from distmmcem.errors import DegenerateFitWarning, warn
 from distmmcem.fitting.fit import Fit
 from distmmcem.fitting.model_file import MODEL, fit_from_json, fit_to_json
 from distmmcem.interface.automatic import ENSEMBLE
 from distmmcem.interface.migration import upgraded
 from distmmcem.model.covariance import ALIASES
+from distmmcem.model.in_place import with_constants, without_constants
 from distmmcem.model.terms.categorical import TABLE
 from distmmcem.search.outcome import Outcome
 
-_FIT, _DOCUMENT = "_fit", "_document"
+_FIT, _DOCUMENT, _COVARIANCES = "_fit", "_document", "covariances_"
+
+
+class Covariances:
+    """`covariances_`. It is the fit's own array, taken when it is asked for, unless a user has set another."""
+
+    def __get__(self, estimator: BaseEstimator | None, owner: type) -> Floats:
+        state = {} if estimator is None else vars(estimator)
+        if _COVARIANCES in state:
+            return cast(Floats, state[_COVARIANCES])
+        if _FIT not in state:
+            raise AttributeError(f"{owner.__name__!r} object has no attribute {_COVARIANCES!r}")
+        own = state[_FIT].parameters.covariances
+        shown: Floats = _shown(estimator, state[_FIT], {"covariances": own})["covariances"]
+        if shown is not own:
+            shown.setflags(write=False)  # a change to this copy would be lost
+        return shown
+
+    def __set__(self, estimator: BaseEstimator, covariances: Floats) -> None:
+        vars(estimator)[_COVARIANCES] = covariances
 
 
 def adopt(estimator: BaseEstimator, fit: Fit) -> None:
-    vars(estimator).pop("feature_names_in_", None)
-    vars(estimator).update(_attributes(fit))
+    for name in ("feature_names_in_", _COVARIANCES):
+        vars(estimator).pop(name, None)
+    vars(estimator).update(_attributes(estimator, fit))
 
 
 def adopt_outcome(estimator: BaseEstimator, outcome: Outcome) -> list[Note]:
     """The notes are returned to be warned of, once the estimator is whole: a warning may be an error."""
     notes = find_notes(outcome)
     adopt(estimator, replace(outcome.fit, notes=tuple(note.text for note in notes)))
-    return [*notes, *_unsound(outcome.fit)]
+    return [*notes, *_unsound(outcome)]
 
 
 def warn_of(notes: Iterable[Note]) -> None:
@@ -58,7 +80,9 @@ def fit_of(estimator: BaseEstimator) -> Fit:
         )
     fit: Fit = state[_FIT]
     state = state | {f"{TABLE}_": np.hstack(list(frames.values()))} if (frames := state.get(f"{TABLE}_")) else state
-    now = {name: np.asarray(state[f"{name}_"], np.float64) for name in fit.family.estimates(fit.parameters)}
+    fitted = fit.family.estimates(fit.parameters)
+    now = {name: np.asarray(state.get(f"{name}_", own), np.float64) for name, own in fitted.items()}
+    now = without_constants(now, fit.encoding)
     size, n_columns = len(now["weights"]), fit.parameters.means.shape[1]
     shapes = {"means": (size, n_columns), "covariances": (size, n_columns, n_columns)}
     shapes |= {name: (size, table.shape[1]) for name, table in fit.parameters.tables.items()}
@@ -96,18 +120,21 @@ def unpickled(estimator: BaseEstimator, state: Json) -> Json:
     if (document := plain.pop(_DOCUMENT, None)) is None:
         return plain
     MODEL.require_readable(document, "This pickle")
-    return _attributes(fit_from_json(document)) | plain
+    fit = fit_from_json(document)
+    if np.array_equal(plain.get(_COVARIANCES, ()), fit.parameters.covariances):  # the releases pickled it always
+        del plain[_COVARIANCES]
+    return _attributes(estimator, fit) | plain
 
 
-def _unsound(fit: Fit) -> Iterator[Note]:
-    if fit.degenerate:
+def _unsound(outcome: Outcome) -> Iterator[Note]:
+    if (fit := outcome.fit).degenerate:
         yield Note(
             "The fit is degenerate: a component is empty, or has collapsed onto tied, collinear or too few rows "
             "and is held at a floor, so the likelihood and BIC mean nothing. Use prior='default', fewer "
             "components or a more constrained covariance_type, or remove collinear columns and lone outliers.",
             DegenerateFitWarning,
         )
-    if not fit.converged:
+    if not (fit.converged or outcome.fit_cut_short):
         text = f"The fit did not converge in {len(fit.history)} iteration(s). Raise max_iter or tol."
         yield Note(text, ConvergenceWarning)
 
@@ -120,12 +147,18 @@ def _category_probabilities(fit: Fit) -> dict[str | int, pd.DataFrame]:
     }
 
 
-def _attributes(fit: Fit) -> Json:
-    encoding, scales = fit.encoding, fit.encoding.scales
+def _shown(estimator: BaseEstimator, fit: Fit, named: Json) -> Json:
+    """With any constant columns in their places, except in an imputer, whose mixture is known to lack them."""
+    return dict(named) if hasattr(estimator, "transform") else with_constants(named, fit.encoding)
+
+
+def _attributes(estimator: BaseEstimator, fit: Fit) -> Json:
+    encoding, scales, of_family = fit.encoding, fit.encoding.scales, fit.family.attributes(fit.parameters)
+    del of_family["covariances"]
     return {
         _FIT: fit,
-        **{f"{name}_": value for name, value in fit.family.attributes(fit.parameters).items()},
-        "bootstrap_": fit.bootstrap and Bootstrap(replicated_estimates(fit)),
+        **{f"{name}_": value for name, value in _shown(estimator, fit, of_family).items()},
+        "bootstrap_": fit.bootstrap and Bootstrap(_shown(estimator, fit, replicated_estimates(fit))),
         f"{TABLE}_": _category_probabilities(fit),
         "scales_": {}
         if scales is None

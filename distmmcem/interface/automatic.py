@@ -7,14 +7,14 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from distmmcem.common.arrays import Json, Source
-from distmmcem.common.validation import one_of
 from distmmcem.errors import listed
 from distmmcem.imputation.ensemble import Ensemble
 from distmmcem.imputation.imputer_file import IMPUTER, ensemble_from_json, ensemble_to_json, write_imputer
 from distmmcem.io.write.staging import PathLike
 
 ENSEMBLE, _DOCUMENT = "_ensemble", "_imputer_document"
-_TAKEN = ("n_components", "bounds", "categorical", "scales", "censored", "weight_kind", "progress", "random_state")
+_TAKEN = {"n_components", "bounds", "categorical", "scales", "censored"}
+_TAKEN |= {"weight_kind", "effort", "progress", "random_state"}
 _ALWAYS = {"method": "exact", "memory": "stream"}  # what it does anyway
 
 
@@ -28,7 +28,6 @@ def ensemble_of(imputer: BaseEstimator) -> Ensemble | None:
 
 
 def require_no_settings(imputer: BaseEstimator, labels: Source) -> None:
-    one_of("weight_kind", imputer.weight_kind, ("frequency", "survey"))
     require_no_labels(labels)
     defaults = {name: each.default for name, each in inspect.signature(type(imputer)).parameters.items()}
     changed = [
@@ -54,9 +53,7 @@ def require_no_labels(labels: Source) -> None:
 def adopt(imputer: BaseEstimator, ensemble: Ensemble) -> None:
     """In place of all that an earlier fit left."""
     state = vars(imputer)
-    for name in [
-        name for name in state if name.endswith("_") or name in ("_fit", "_constants", "_constant_levels", "_columns")
-    ]:
+    for name in [name for name in state if name.endswith("_") or name == "_fit"]:
         del state[name]
     state[ENSEMBLE] = ensemble
     state["errors_"] = pd.Series(ensemble.errors.copy(), ensemble.columns and list(ensemble.columns), name="error")

@@ -1,10 +1,11 @@
-"""Pickles of release 0.1.0, which held its inner objects, to the version 1 document that pickles hold now.
+"""The pickles of the releases, as pickles are now: the arguments, the plain attributes and one document.
 
-Those objects are read only as bags of their old fields. Where a class is gone, a stand-in answers to its name.
-`Settings` and `Score` still have theirs; should one move, add it to `_GONE`. The package imports this file, so
-nothing slow may be imported at its top.
+Those of release 0.1.0 held its inner objects, which are read only as bags of their old fields. Where a class is gone, a
+stand-in answers to its name. `Settings` and `Score` still have theirs; should one move, add it to `_GONE`. The package
+imports this file, so nothing slow may be imported at its top.
 """
 
+import math
 import sys
 from types import ModuleType
 from typing import Any
@@ -48,10 +49,35 @@ def provide_old_names() -> None:
 
 def upgraded(state: Fields) -> Fields:
     """An estimator's pickled state, as it is pickled today."""
-    if not isinstance(state.get("_fit"), _StandIn):
-        return state
-    plain = {name: value for name, value in state.items() if name != "_fit"}
-    return plain | {"_document": _document(dict(vars(state["_fit"])))}
+    state = dict(state)
+    if isinstance(state.get("_fit"), _StandIn):
+        state["_document"] = _document(dict(vars(state.pop("_fit"))))
+    constants, levels, columns = (state.pop(name, None) for name in ("_constants", "_constant_levels", "_columns"))
+    if constants:
+        state["_document"] = _with_constants(state["_document"], constants, levels or {}, columns)
+    return state
+
+
+def _with_constants(document: Fields, values: dict[int, float], levels: dict[int, object], columns: Any) -> Fields:
+    """The imputers of both releases kept their constant columns beside a document that knew only the others."""
+    n_columns = len(document["means"][0]) + len(document.get("levels", ())) + len(values)
+    kept = [j for j in range(n_columns) if j not in values]
+    known = {j: None if math.isnan(value) else value for j, value in sorted(values.items())}
+
+    def widened(own: list[object], fill: Any) -> list[object]:
+        return [fill(j) if j in known else own[kept.index(j)] for j in range(n_columns)]
+
+    document = document | {
+        "columns": columns,
+        "constants": [{"column": j, "value": value, "levels": levels.get(j, ())} for j, value in known.items()],
+        "levels": [each | {"column": kept[each["column"]]} for each in document.get("levels", ())],
+    }
+    if (observed := document.get("observed")) is not None:
+        fills = {"lowest": known.get, "highest": known.get, "steps": lambda _: 0}
+        document["observed"] = {name: widened(observed[name], fill) for name, fill in fills.items()}
+        if "open_ends" in observed:
+            document["observed"]["open_ends"] = [widened(side, lambda _: False) for side in observed["open_ends"]]
+    return document
 
 
 def _document(fit: Fields) -> Fields:

@@ -11,6 +11,7 @@ the missing-by-missing block:
 A row with a censored cell takes the step in `truncated` under all three.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -41,6 +42,13 @@ class EStep:
 
     def __call__(self, tiles: Tiles) -> Statistics:
         return EStepRunner(tiles).run(replace(self, mixture=self.mixture.frozen()))
+
+    @property
+    def n_bytes(self) -> int:
+        return self.mixture.n_bytes
+
+    def runner(self, tiles: Tiles) -> Callable[["EStep"], Statistics]:
+        return EStepRunner(tiles).run
 
 
 class EStepRunner:

@@ -66,6 +66,11 @@ class Mixture(NamedTuple):
         diagonal = diagonal_model and bool(np.count_nonzero(covariances) == variances.size)
         return cls._make([*arrays, diagonal, added.by_label, added.models_holes])
 
+    @property
+    def n_bytes(self) -> int:
+        """About those of its parameters, or of its statistics."""
+        return self.covariances.nbytes
+
     def frozen(self) -> "Mixture":
         return Mixture._make([*map(frozen, self[:-3]), *self[-3:]])
 

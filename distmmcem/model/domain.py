@@ -37,13 +37,14 @@ class Domain:
             cells, ends = as_recorded(cells, 0.0), as_recorded(ends, np.array([[1.0], [-1.0]]))
         for j, levels in encoding.levels.items():
             ends[:, j] = 0, len(levels) - 1
+        ends[:, list(encoding.constants)] = [each.value for each in encoding.constants.values()]
         domain = cls.of(cells, *ends)
         if marks.sides is None:
             return domain
         censored = np.stack([(marks.sides == side).any(axis=0) for side in (-1, 1)])
         if encoding.limits is not None:
             censored |= np.isfinite(encoding.limits)
-        return replace(domain, open_ends=encoding.widened(censored.astype(np.float64)) == 1)
+        return replace(domain, open_ends=encoding.widened(censored.astype(np.float64), is_spread=True) == 1)
 
     @classmethod
     def unknown(cls, n_columns: int) -> "Domain":

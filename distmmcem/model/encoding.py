@@ -1,13 +1,14 @@
 """From a table's columns, as they come, to what a mixture sees, and back.
 
-Of the table's D columns, c are categorical and d are numeric. The Gaussians see the numeric ones, on their scales and
-with a censored cell at its limit. All else about a row goes into its `Marks`.
+Of the table's D columns, some may be constant. Of the others, c are categorical and d are numeric. The Gaussians see
+the numeric ones, on their scales and with a censored cell at its limit. All else about a row goes into its `Marks`.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,11 @@ from distmmcem.common.arrays import Cells, Flags, Floats, Integers, Levels
 from distmmcem.errors import listed
 from distmmcem.model.marks import NO_LEVEL, NO_MARKS, Codes, Marks, Signs
 from distmmcem.model.scales import Scales
+
+
+class Constant(NamedTuple):
+    value: float  # NaN if the column is never observed, which only an imputer allows
+    levels: Levels = ()  # if it is categorical. The value is then a place among these
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,10 +32,11 @@ class Encoding:
     flagged: tuple[int, ...] = ()
     """The columns that say for each cell whether it is censored. Their sides are stored after the D columns."""
     refuses_limits: str = ""  # why the model cannot take a censored cell, if it cannot
+    constants: Mapping[int, Constant] = field(default_factory=dict)  # by position, ascending
 
     @property
     def is_plain(self) -> bool:
-        return not self.levels and not self.censors and self.scales is None
+        return not (self.levels or self.constants or self.censors) and self.scales is None
 
     @property
     def censors(self) -> bool:
@@ -37,7 +44,27 @@ class Encoding:
 
     @cached_property
     def numeric(self) -> Integers:
-        return np.array([j for j in range(len(self.labels)) if j not in self.levels], np.int64)
+        return np.array(
+            [j for j in range(len(self.labels)) if j not in self.levels and j not in self.constants], np.int64
+        )
+
+    @property
+    def all_levels(self) -> dict[int, Levels]:
+        """With those of any constant columns: what a table is read with."""
+        return dict(sorted({**self.levels, **{j: own for j, (_, own) in self.constants.items() if own}}.items()))
+
+    def passing(self, values: Mapping[int, float]) -> "Encoding":
+        """With the columns at these positions as constants too."""
+        kept = [k for k, j in enumerate(self.numeric) if j not in values]
+        constants = {j: Constant(value, self.levels.get(j, ())) for j, value in values.items()}
+        scales = self.scales and self.scales.only(kept)
+        return replace(
+            self,
+            levels={j: own for j, own in self.levels.items() if j not in values},
+            limits=None if self.limits is None else self.limits[:, kept],
+            scales=scales if scales is not None and scales.bent.any() else None,
+            constants=dict(sorted({**self.constants, **constants}.items())),
+        )
 
     @property
     def limited(self) -> list[int]:
@@ -79,7 +106,7 @@ class Encoding:
     ) -> tuple[Cells, Marks]:
         """From the result of `split`."""
         values, log_slopes = cells, None
-        if self.levels:
+        if self.levels or self.constants:
             values = cells.take(self.numeric, axis=1)
             sides = None if sides is None else sides.take(self.numeric, axis=1)
         if self.scales is not None:
@@ -100,12 +127,13 @@ class Encoding:
         values = np.asarray(values, np.float64)
         return self.widened(values if self.scales is None else self.scales.backward(values), codes)
 
-    def widened(self, numbers: Floats, codes: Codes | None = None) -> Floats:
-        """The same for numbers that are in the user's units already."""
-        if not self.levels:
+    def widened(self, numbers: Floats, codes: Codes | None = None, is_spread: bool = False) -> Floats:
+        """The same for numbers that are in the user's units already. If it `is_spread`, a constant column has 0."""
+        if not (self.levels or self.constants):
             return numbers
         cells = np.full((*numbers.shape[:-1], len(self.labels)), np.nan)
         cells[..., self.numeric] = numbers
+        cells[..., list(self.constants)] = [each.value * (not is_spread) for each in self.constants.values()]
         if codes is not None:
             cells[..., list(self.levels)] = np.where(codes == NO_LEVEL, np.nan, codes)
         return cells
@@ -140,6 +168,6 @@ def place_of(option: str, column: str, labels: Sequence[str | int], among: Integ
     names = list(map(str, labels))
     position = names.index(column) if column in names else int(column) if column.isdigit() else -1
     if position not in among:
-        cause = "is categorical" if 0 <= position < len(names) else "the data does not have"
+        cause = "is categorical or constant" if 0 <= position < len(names) else "the data does not have"
         raise ValueError(f"{option} names {column!r}, which {cause}. Choose from {listed(labels[j] for j in among)}.")
     return int(np.searchsorted(among, position))

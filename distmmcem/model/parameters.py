@@ -45,6 +45,11 @@ class Parameters:
         return self.proportions[: len(self.means)]
 
     @property
+    def variances(self) -> Floats:
+        """(G, d)"""
+        return self.covariances.diagonal(0, 1, 2)
+
+    @property
     def average_covariance(self) -> Floats:
         weights = self.weights
         flat: Floats = (

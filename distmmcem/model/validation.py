@@ -25,9 +25,14 @@ def checked_weights(name: str, value: Source, n_components: int) -> Floats:
     return weights
 
 
-def checked_covariances(name: str, value: Source, n_components: int, n_columns: int) -> Floats:
+def checked_covariances(name: str, value: Source, n_components: int, n_columns: int, constants: bool = False) -> Floats:
+    """With `constants`, a column may have only zeros, as a constant one has in `covariances_`."""
     covariances = checked_array(name, value, (n_components, n_columns, n_columns))
-    return np.stack([checked_covariance(f"{name}[{g}]", each) for g, each in enumerate(covariances)])
+    flat = ~covariances.any(axis=(0, 1))
+    stand_in = np.diag(flat * float(constants and not flat.all()))
+    return np.stack(
+        [checked_covariance(f"{name}[{g}]", each + stand_in) - stand_in for g, each in enumerate(covariances)]
+    )
 
 
 def checked_covariance(name: str, covariance: Floats) -> Floats:

@@ -19,6 +19,7 @@ from distmmcem.model.encoding import Encoding
 from distmmcem.model.family import term_defaults
 from distmmcem.model.scales import Scales
 from distmmcem.model.terms.categorical import TABLE
+from distmmcem.model.terms.constant import constants_in
 from distmmcem.model.terms.scaled import scaled_labels
 from distmmcem.report import html
 
@@ -74,10 +75,9 @@ class Summary(Json):
     @property
     def _encoding(self) -> Encoding:
         levels = {each["column"]: each["values"] for each in self.get("levels", ())}
-        scales = self.get("column_scales") and Scales.from_json(self["column_scales"], self["n_columns"] - len(levels))
-        return Encoding(
-            tuple(self["columns"] or [f"column {j}" for j in range(self["n_columns"])]), levels, None, scales
-        )
+        scales = self.get("column_scales") and Scales.from_json(self["column_scales"], len(self["means"][0]))
+        labels = tuple(self["columns"] or [f"column {j}" for j in range(self["n_columns"])])
+        return Encoding(labels, levels, None, scales, constants=constants_in(self))
 
     def remarks(self) -> list[str]:
         """A line for each option that goes beyond a plain mixture."""

@@ -9,16 +9,23 @@ from distmmcem.common.progress import current_progress
 from distmmcem.fitting.preparation import PreparedTable
 from distmmcem.fitting.settings import Settings
 from distmmcem.model.holes import hole_groups
+from distmmcem.model.in_place import without_constants
 from distmmcem.model.terms.base import DataFacts
-from distmmcem.search.candidates import Search
-from distmmcem.search.starts import best_starts, first_race
+from distmmcem.model.validation import checked_covariances
+from distmmcem.search.budget import Budget
+from distmmcem.search.maxima import Search
+from distmmcem.search.starts import NO_SEED
 
 _MOST_STEPS = 20
 
 
 def for_table(models: Sequence[Settings], table: PreparedTable) -> list[Settings]:
-    """The same models, with terms that have seen the data."""
-    found = table.first_pass
+    """The same models, without any constant columns, and with terms that have seen the data."""
+    found, encoding = table.first_pass, table.rows.encoding
+    if encoding.constants:
+        models = [Settings.of(without_constants(each.as_json(), encoding), len(encoding.numeric)) for each in models]
+    if (given := models[0].covariances_init) is not None:
+        checked_covariances("covariances_init", given, len(given), len(encoding.numeric))  # only constants have none
     moments = cache(partial(_moments, models[0], table))
     facts = DataFacts(
         table.rows.encoding,
@@ -28,7 +35,7 @@ def for_table(models: Sequence[Settings], table: PreparedTable) -> list[Settings
         found.highest,
         found.labelled[: found.n_classes],
         found.labelled_empty,
-        () if table.checkpoint.is_version_1 or not found.both_missing.size else hole_groups(found.both_missing),
+        () if table.checkpoint.is_plain or not found.both_missing.size else hole_groups(found.both_missing),
         moments,
     )
     return [replace(settings, family=settings.family.for_data(facts)) for settings in models]
@@ -41,10 +48,10 @@ def _moments(settings: Settings, table: PreparedTable, diagonal: bool) -> tuple[
     exact = replace(exact, weights_init=None, means_init=None, covariances_init=None)
     for name in ("VVI",) if diagonal else ("VVV", "VVI"):
         single = exact.for_model(name, 1)
-        search = Search(single, table.first_pass, table.floor, 0)
-        start = best_starts(search, first_race(search, single), table)[0]
+        search = Search.of(single, table.first_pass, table.floor)
+        start = search.refined(search.best(single, NO_SEED, Budget()), NO_SEED, Budget()).runs[0].result.parameters
         *_, (run,) = table.iterate([table.start(start, single)])
         if not run.result.degenerate:
             break
     n_rows = max(run.score.n_rows, 2.0)
-    return run.result.parameters.means[0], run.result.parameters.covariances[0] * n_rows / (n_rows - 1)
+    return run.result.parameters.means[0], run.result.parameters.average_covariance * n_rows / (n_rows - 1)

@@ -1,35 +1,67 @@
-"""Which splits and merges of a fit are promising, measured without EM on all its rows.
+"""The two proposers of split and merge: one at random, and one guided by what each change would gain.
 
-What a split would gain is found by fitting two components to one component's rows, and what a merge would lose from
-the densities alone.
+The guided one tries each split on the component's own rows, and scores each merge without EM. The random one finds what
+such local trials cannot see, which on small tables is much.
 """
 
+import math
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
+from distmmcem.columns.steps import tally
 from distmmcem.common.arrays import Floats, Integers
-from distmmcem.fitting.run import Run, mixture_of
+from distmmcem.fitting.run import Run
 from distmmcem.fitting.settings import Settings
-from distmmcem.kernels.outputs import describe_rows
+from distmmcem.model import split_merge
 from distmmcem.model.parameters import Parameters
+from distmmcem.model.shapes import distances
 from distmmcem.model.terms.categorical import Categorical
 from distmmcem.model.terms.resolution import Resolution
 from distmmcem.model.terms.weak_prior import WeakPrior
-from distmmcem.search import split_merge
-from distmmcem.search.racing import Budget, race
-from distmmcem.search.steps import tally
-from distmmcem.search.subsample import Subsample
+from distmmcem.search.budget import Budget
+from distmmcem.search.race import Pace, race
+from distmmcem.search.samples import Subsample
+from distmmcem.search.starts import Starts
 
 _LOCAL_ROWS, _ODD_ROWS = 1_200, 100
-_LOCAL = Budget(3, 12)
+_LOCAL = Pace(3, 12)
+_BATCH = 8  # moves in one race
+_LOOKS = 6  # passes that cost as much as the rows' posteriors and the merges' scores
 _MOST_PAIRS = 24
 _MOST_PEAKS = 5
 _PEAK_SHARES = (0.05, 0.15, 0.4)
 _MERGE_ROWS = 100_000
+
+
+def random_moves(starts: Starts, generator: np.random.Generator, count: int, run: Run) -> Iterator[list[Parameters]]:
+    """One batch, in which two components are merged and a new one is put elsewhere."""
+
+    def endless() -> Iterator[Parameters]:
+        ways = [starts.grown(smaller, generator) for smaller in starts.shrunk(run.result.parameters, 3)]
+        while True:
+            yield from map(next, ways)
+
+    yield [starts.matched_to_labels(start, run.settings) for start in islice(endless(), count)]
+
+
+def guided_moves(
+    starts: Starts, rows: Subsample, generator: np.random.Generator, budget: Budget, run: Run
+) -> Iterator[list[Parameters]]:
+    """First the exchanges that should pay, all at once. Then single ones, the more the more components there are."""
+    if run.result.degenerate or (size := run.settings.n_components) < 3:
+        return
+    moves, most = Moves(run, rows, starts, generator, budget), _BATCH * math.ceil(size / 4)
+    singly = moves.exchanges[:most]
+    proposals = [*map(moves.applied, singly), *(moves.recuts(most) if singly and most > 2 * _BATCH else ())]
+    batches = [proposals[first : first + _BATCH] for first in range(0, len(proposals), _BATCH)]
+    for batch in [[moves.applied(sure)], *batches] if (sure := moves.sure_exchanges()) else batches:
+        yield [starts.matched_to_labels(start, run.settings) for start in batch]
 
 
 class Change(NamedTuple):
@@ -42,10 +74,12 @@ class Change(NamedTuple):
 
 
 class Moves:
-    def __init__(self, run: Run, rows: Subsample, scale: Floats, generator: np.random.Generator) -> None:
-        """`scale` takes the columns' units out."""
+    def __init__(
+        self, run: Run, rows: Subsample, starts: Starts, generator: np.random.Generator, budget: Budget
+    ) -> None:
         self._settings, self._parameters, self._rows = run.settings, run.result.parameters, rows
-        self._scale, self._generator = scale, generator
+        self._scale, self._generator, self._budget = starts.points.scale, generator, budget.unlimited()
+        budget.spend(_LOOKS * rows.work(run.settings))
         self._described = rows.describe(run, fill=True)
         n_columns = rows.cells.shape[1]
         self._one_more = (
@@ -64,12 +98,12 @@ class Moves:
     @cached_property
     def merges(self) -> list[Change]:
         """Joins of two components and removals of one, the cheapest first. A loss that chance explains is no loss."""
-        pairs, unions = split_merge.cheapest_pairs(self._parameters, _MOST_PAIRS)
-        mixture, gains = mixture_of(self._local(1).family, unions), np.zeros(len(pairs))
+        pairs, unions = self._settings.component.unions(self._parameters, _MOST_PAIRS)
+        component, gains = self._local(1).component, np.zeros(len(pairs))
         for first in range(0, len(self._rows.cells), _MERGE_ROWS):
             part = slice(first, first + _MERGE_ROWS)
             joined, posteriors = (
-                describe_rows(self._rows.cells[part], mixture, posteriors=True, marks=self._rows.marks[part]),
+                component.describe(unions, self._rows.cells[part], marks=self._rows.marks[part]),
                 self._described.posteriors[part],
             )
             ratios = np.exp(np.minimum(joined.log_density - self._described.log_density[part], 50))
@@ -90,8 +124,9 @@ class Moves:
         """Whether some component is clearly more than one Gaussian."""
         return any(change.significant for change in self.splits)
 
-    def exchanges(self) -> list[Parameters]:
-        """Starts with as many components, the most promising first.
+    @cached_property
+    def exchanges(self) -> list[list[Change]]:
+        """Pairs of a split and a merge, the most promising first.
 
         There are none unless a component is clearly more than one Gaussian, or one is to spare.
         """
@@ -100,13 +135,16 @@ class Moves:
             splits = self.splits[:4]
         merges = self.merges if self.can_split else [change for change in self.merges[:2] if not change.significant]
         places = sorted(np.ndindex(len(splits), len(merges)), key=lambda place: (place[0] + 1) * (place[1] + 1))
-        moves = [[splits[i], merges[k]] for i, k in places if splits[i].gone[0] not in merges[k].gone]
-        together: list[Change] = []  # all that should pay at once, and do not touch each other
-        for split, merge in sorted(moves, key=lambda move: -move[0].gain - move[1].gain):
+        return [[splits[i], merges[k]] for i, k in places if splits[i].gone[0] not in merges[k].gone]
+
+    def sure_exchanges(self) -> list[Change]:
+        """All that should pay, and do not touch each other."""
+        together: list[Change] = []
+        for split, merge in sorted(self.exchanges, key=lambda move: -move[0].gain - move[1].gain):
             taken = {g for change in together for g in change.gone}
             if split.gain + merge.gain > 0 and taken.isdisjoint(split.gone + merge.gone):
                 together += [split, merge]
-        return list(map(self.applied, [together, *moves] if len(together) > 2 else moves))
+        return together
 
     def recuts(self, count: int) -> list[Parameters]:
         """Two neighbours joined and cut along a column instead. Only EM on all the rows can show what that gains."""
@@ -119,13 +157,8 @@ class Moves:
         ]
 
     def applied(self, changes: list[Change]) -> Parameters:
-        parts = zip(
-            *((change.new.weights, change.new.means, change.new.covariances) for change in changes), strict=True
-        )
-        weights, means, covariances = map(np.concatenate, parts)
-        gone = [g for change in changes for g in change.gone]
-        tables = {name: np.vstack([change.new.tables[name] for change in changes]) for name in changes[0].new.tables}
-        return split_merge.replaced(self._parameters, gone, Parameters(weights, means, covariances, tables))
+        gone, new = [g for change in changes for g in change.gone], [change.new for change in changes]
+        return split_merge.replaced(self._parameters, gone, split_merge.together(new))
 
     def _split(self, g: int, generator: np.random.Generator) -> Change | None:
         rows, parameters, (_, posteriors, filled, _) = self._rows, self._parameters, self._described
@@ -138,18 +171,19 @@ class Moves:
         local = Subsample(rows.cells[members], weights, rows.floor, marks=rows.marks[members])
 
         starts = [
-            split_merge.split(one, 0, self._scale, axis) for axis in (0, 1 + int(generator.integers(max(n_columns, 1))))
+            self._settings.component.split(one, 0, self._scale, axis)
+            for axis in (0, 1 + int(generator.integers(max(n_columns, 1))))
         ]
         starts.append(split_merge.peel(one, 0))
         for row in generator.choice(members[: min(_ODD_ROWS, len(members) // 10 + 1)], 3):
-            starts.append(
-                split_merge.replaced(one, [], Parameters(np.full(1, 0.05), filled[[row]], one.covariances / 2))
-            )
+            starts.append(split_merge.add_narrow(one, filled[row], 0.05))
         starts += self._onto_peaks(one, local, filled[members])
-        best = race(local, [local.run_from(start, self._local(2)) for start in starts], _LOCAL)[0]
+        best = race(local, [local.run_from(start, self._local(2)) for start in starts], _LOCAL, self._budget)[0]
         if local.flaw(best):
             return None
-        gain = best.score.objective - local.advance(local.run_from(one, self._local(1)), 2).score.objective
+        gain = (
+            best.score.objective - local.advance(local.run_from(one, self._local(1)), 2, self._budget).score.objective
+        )
         halves, chance = best.result.parameters, local.unit * self._one_more
         halves = replace(halves, proportions=halves.weights * parameters.weights[g])
         return Change([g], halves, gain - 0.7 * chance, gain > 1.5 * chance)
@@ -162,14 +196,13 @@ class Moves:
         for j, (values, step) in enumerate(
             zip(np.where(local.marks.censored, np.nan, local.cells).T, steps, strict=True)
         ):
-            found = _peaks(values, local.weights, one.means[0, j], np.sqrt(one.covariances[0, j, j]), step)
+            found = _peaks(values, local.weights, one.means[0, j], np.sqrt(one.variances[0, j]), step)
             peaks += [(gain, j, low, high, share) for gain, low, high, share in found]
         starts = []
         for _, j, low, high, share in sorted(peaks, reverse=True)[:_MOST_PEAKS]:
-            inside, covariance = (local.cells[:, j] >= low) & (local.cells[:, j] <= high), one.covariances.copy()
-            covariance[0, j], covariance[0, :, j], covariance[0, j, j] = 0, 0, (high - low + steps[j]) ** 2 / 12
-            narrow = Parameters(np.full(1, share), filled[inside].mean(axis=0, keepdims=True), covariance)
-            starts.append(split_merge.replaced(one, [], narrow))
+            inside = (local.cells[:, j] >= low) & (local.cells[:, j] <= high)
+            peak = j, (high - low + steps[j]) ** 2 / 12
+            starts.append(split_merge.add_narrow(one, filled[inside].mean(axis=0), share, peak))
         return starts
 
     def _local(self, n_components: int) -> Settings:
@@ -184,8 +217,7 @@ def _odd_and_some(
     members: Integers, filled: Floats, one: Parameters, times: int, generator: np.random.Generator
 ) -> tuple[Integers, Floats]:
     """The farthest rows first, then an even sample of the others, and how many rows each stands for."""
-    whitened = np.linalg.solve(np.linalg.cholesky(one.covariances[0]), (filled - one.means).T)
-    order = np.argsort(-np.square(whitened).sum(axis=0).round(6), kind="stable")
+    order = np.argsort(-distances(one, 0, filled).round(6), kind="stable")
     odd, others = order[: times * _ODD_ROWS], np.sort(order[times * _ODD_ROWS :])
     some = generator.choice(others, min(times * _LOCAL_ROWS, len(others)), replace=False)
     factors = np.append(np.ones(len(odd)), np.full(len(some), len(others) / max(len(some), 1)))

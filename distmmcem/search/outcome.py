@@ -5,16 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distmmcem.columns.relations import Relation
 from distmmcem.common.arrays import Floats, Integers
 from distmmcem.engine.first_pass import FirstPass
 from distmmcem.fitting.fit import Fit
 from distmmcem.fitting.preparation import PreparedTable
 from distmmcem.fitting.run import Run
-from distmmcem.search.candidates import Search
-from distmmcem.search.relations import Relation
-from distmmcem.search.safeguards import Safeguards
-from distmmcem.search.spurious import Flaw
-from distmmcem.search.subsample import Subsample
+from distmmcem.search.remedies import Remedies
+from distmmcem.search.samples import Flaw, Subsample
+from distmmcem.search.screening import Screening
 
 _MOST_TRIED = 3
 _SAME_LABELS = 0.7  # adjusted Rand index
@@ -34,34 +33,47 @@ class Outcome(NamedTuple):
     relations: list[Relation]
     rival: Rival | None
     left_out: Mapping[str, str]  # the table's
+    search_cut_short: bool = False  # by the budget
+    fit_cut_short: bool = False  # and EM on all rows
+    too_rich: bool = False  # the model has more correlations than the rows of a wide table determine
+    drift: float | None = None  # the agreement of its labels with the groups in the leading directions, if that is low
 
     @classmethod
-    def of(cls, run: Run, table: PreparedTable, safeguards: Safeguards, search: Search | None) -> "Outcome":
-        rival = None if search is None or run.result.degenerate else _find_rival(run, search)
-        found = table.first_pass.seen_from(-table.origin)
-        return cls(table.conclude(run), found, safeguards.relations, rival, table.rows.table.left_out)
+    def of(cls, screening: Screening, table: PreparedTable, remedies: Remedies) -> "Outcome":
+        """For its best model."""
+        run, found = (
+            screening.projections[model := screening.ranking()[0]].run,
+            table.first_pass.seen_from(-table.origin),
+        )
+        outcome = cls(table.conclude(run), found, remedies.ties.relations, None, table.rows.table.left_out)
+        outcome = outcome._replace(fit_cut_short=not run.finished, too_rich=remedies.is_too_rich(run.settings))
+        if model not in screening.searched or run.result.degenerate:
+            return outcome
+        search, refined = screening.search, screening.refined.get(model)
+        rows, last = search.rows, refined or screening.searched[model]
+        labels = rows.describe(run).posteriors.argmax(axis=1)
+        if search.projects(run.settings):
+            agreement = _adjusted_rand_index(labels, search.leading_labels[model[1]], rows.weights)
+            outcome = outcome._replace(drift=agreement if agreement < _SAME_LABELS else None)
+        rival = _find_rival(run, labels, screening.searched[model].runs, rows, last.rows)
+        return outcome._replace(rival=rival, search_cut_short=last.cut_short)
 
 
-def _find_rival(run: Run, search: Search) -> Rival | None:
-    """Among the search's candidates, one with other labels that the test of Vuong (1989) cannot tell from the fit."""
-    rows, tried = search.rows, 0
-    labels = rows.describe(run).posteriors.argmax(axis=1)
-    level = rows.score(run).objective / run.score.n_rows
-    candidates = search.candidates.get(run.settings.family)
-    if candidates is None and run.settings.means_init is None and run.settings.n_init != 1:
-        candidates = search.best(run.settings, most=10)  # a grid's winner that was not among its first leaders
-    for other in candidates or ():
+def _find_rival(run: Run, labels: Integers, candidates: list[Run], rows: Subsample, wider: Subsample) -> Rival | None:
+    """A candidate with other labels that the test of Vuong (1989) cannot tell from the fit."""
+    level, tried = rows.score(run).objective / run.score.n_rows, 0
+    for other in candidates:
         if tried == _MOST_TRIED or rows.flaw(other) or level - other.score.objective / run.score.n_rows > 2 * _CLOSE:
             break
         if _adjusted_rand_index(labels, rows.describe(other).posteriors.argmax(axis=1), rows.weights) < _SAME_LABELS:
             tried += 1
-            if rival := _compared(run, other, search.wider or rows):
+            if rival := _compared(run, rows.advance(other, 40), wider):
                 return rival
     return None
 
 
 def _compared(run: Run, other: Run, rows: Subsample) -> Rival | None:
-    other = rows.advance(rows.run_from(other.result.parameters, run.settings), 50)
+    other = rows.advance(rows.run_from(other.result.parameters, run.settings), 10)
     ours, theirs = rows.describe(run), rows.describe(other)
     differences = ours.log_density - theirs.log_density
     gap = np.average(differences, weights=rows.weights)

@@ -1,14 +1,9 @@
-"""Rough partitions of a sample, and the statistics that they imply. None needs a complete row."""
+"""Rough partitions of a sample, by k-means and around random rows. None needs a complete row."""
 
 import numpy as np
 
 from distmmcem.common.arrays import Floats, Integers
-from distmmcem.model.covariance import CovarianceModel
-from distmmcem.model.floor import Floor
-from distmmcem.model.mstep import maximise
-from distmmcem.model.parameters import Parameters
-from distmmcem.model.statistics import Statistics
-from distmmcem.model.terms.categorical import TABLE
+from distmmcem.model.partition import Standardised, ratio, shares_of
 
 _LLOYD_ROUNDS = 10
 _FARTHEST = 1e3  # standard deviations: beyond that, round-off would hide the distances between other rows
@@ -26,22 +21,27 @@ class Points:
         the two values of an even, standardised 0/1 column.
         """
         self.weights = weights
-        self.observed = (~np.isnan(cells)).astype(np.float64)
+        observed = (~np.isnan(cells)).astype(np.float64)
         columns = zip(cells.T, lowest, highest, strict=True)
         self.centre, self.scale = np.array([_place_and_scale(weights, *column) for column in columns]).reshape(-1, 2).T
-        self.standardised = np.nan_to_num((cells - self.centre) / self.scale)
-        self.coordinates, self._known = self.place(cells), self.observed
+        values = np.nan_to_num((cells - self.centre) / self.scale)
+        self.standardised = Standardised(values, observed, weights, self.centre, self.scale)
+        self.coordinates, self._known = self.place(cells), observed
         self.indicators = np.empty((len(cells), 0)) if indicators is None else indicators
         if indicators is not None:
             centred = np.sqrt(2) * np.nan_to_num(indicators - self.level_shares(weights[None]))
             self.coordinates = np.hstack([self.coordinates, centred])
-            self._known = np.hstack([self.observed, ~np.isnan(indicators)])
+            self._known = np.hstack([observed, ~np.isnan(indicators)])
 
     def level_shares(self, shares: Floats) -> Floats:
         """In groups that have these (G, n) `shares` of the rows. Each gets one more row, so that none is 0."""
         seen, hits, row = ~np.isnan(self.indicators), np.nan_to_num(self.indicators), self.weights.mean()
         overall = (self.weights @ hits + row / 2) / (self.weights @ seen + row)
         return np.asarray((shares @ hits + row * overall) / (shares @ seen + row))
+
+    def shares_in(self, labels: Integers, n_groups: int) -> Floats:
+        """The `level_shares` in the groups of a partition."""
+        return self.level_shares(shares_of(self.weights, labels, n_groups))
 
     def place(self, cells: Floats) -> Floats:
         points: Floats = np.clip(np.nan_to_num((cells - self.centre) / self.scale), -_FARTHEST, _FARTHEST)
@@ -91,54 +91,13 @@ class Points:
         return labels
 
     def _centres(self, labels: Integers, otherwise: Floats) -> Floats:
-        shares = _shares(self.weights, labels, len(otherwise))
+        shares = shares_of(self.weights, labels, len(otherwise))
         counts = shares @ self._known
-        return np.where(counts > 0, _ratio(shares @ self.coordinates, counts), otherwise)
+        return np.where(counts > 0, ratio(shares @ self.coordinates, counts), otherwise)
 
     def _pick(self, odds: Floats, count: int, generator: np.random.Generator) -> Integers:
         cumulative = np.cumsum(odds if odds.any() else self.weights)
         return np.asarray(np.searchsorted(cumulative, generator.random(count) * cumulative[-1]))
-
-
-class Partition:
-    """Hard labels, -1 for rows left out. A missing cell has its group's mean and variance for that column."""
-
-    def __init__(self, points: Points, labels: Integers, n_groups: int) -> None:
-        shares = _shares(points.weights, labels, n_groups)
-        self.tables = {TABLE: points.level_shares(shares)} if points.indicators.size else {}
-        self._sizes, counts = shares.sum(axis=1), shares @ points.observed
-        centres = _ratio(shares @ points.standardised, counts)
-        residuals = (points.standardised - centres[labels]) * points.observed * np.sqrt(points.weights)[:, None]
-        scatter = np.stack([(members := residuals[labels == g]).T @ members for g in range(n_groups)])
-        squares = scatter.diagonal(0, 1, 2)
-        pooled = np.maximum(_ratio(squares.sum(axis=0), counts.sum(axis=0)), 1e-4 / n_groups**2)
-        unseen = (self._sizes[:, None] - counts) * np.where(squares > 0, _ratio(squares, counts), pooled)
-
-        identity, units = np.eye(len(pooled)), np.outer(points.scale, points.scale)
-        self._scatter = (scatter + unseen[:, :, None] * identity) * units
-        self._one_row = float(points.weights.mean())
-        self._variances = pooled * identity * units
-        within = (self._scatter.sum(axis=0) + self._one_row * self._variances) / (self._sizes.sum() + self._one_row)
-        within += 1e-8 * within * identity
-        self._rough = Parameters(
-            np.full(n_groups, 1 / n_groups), points.centre + centres * points.scale, np.stack([within] * n_groups)
-        )
-
-    def parameters(self, model: CovarianceModel, floor: Floor) -> Parameters:
-        """One M-step. If a group is too small for that, each gets one more row with the pooled variances."""
-        for extra in (0.0, self._one_row):
-            second = self._scatter + extra * self._variances
-            first = np.zeros_like(self._rough.means)
-            statistics = Statistics(self._sizes.sum(), 0.0, 0.0, self._sizes + extra, first, second)
-            update = maximise(model, floor, self._rough, statistics, thorough=False)
-            if not update.degenerate:
-                break
-        return update.parameters
-
-
-def _shares(weights: Floats, labels: Integers, n_groups: int) -> Floats:
-    shares: Floats = (labels == np.arange(n_groups)[:, None]) * weights
-    return shares
 
 
 def _place_and_scale(weights: Floats, values: Floats, lowest: float, highest: float) -> tuple[float, float]:
@@ -152,9 +111,3 @@ def _place_and_scale(weights: Floats, values: Floats, lowest: float, highest: fl
         values = np.clip(values, low - 3 * (high - low), high + 3 * (high - low))
     mean = low + np.average(values - low, weights=weights)
     return mean, np.sqrt(np.average((values - mean) ** 2, weights=weights))
-
-
-def _ratio(sums: Floats, counts: Floats) -> Floats:
-    """0 where there is nothing to average."""
-    ratio: Floats = np.divide(sums, counts, out=np.zeros_like(sums), where=counts > 0)
-    return ratio

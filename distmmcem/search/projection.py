@@ -9,9 +9,8 @@ from distmmcem.engine.first_pass import FirstPass
 from distmmcem.fitting.run import Run
 from distmmcem.model.criteria import Score
 from distmmcem.model.holes import with_ignorable_holes
-from distmmcem.search.grid import Cell, is_inside
-from distmmcem.search.spurious import Flaw
-from distmmcem.search.subsample import Subsample
+from distmmcem.search.maxima import Model
+from distmmcem.search.samples import Flaw, Subsample
 
 _STANDARD_ERRORS = 2.5  # by which a model must trail on a sample to be left behind
 _MOST = 8  # contenders at one time
@@ -29,8 +28,8 @@ class Projection:
     n_hole_rates: int = 0  # see `with_holes`
 
     @classmethod
-    def final(cls, run: Run) -> "Projection":
-        return cls(run, run.score, Flaw.DEGENERATE if run.result.degenerate else Flaw.NONE)
+    def final(cls, run: Run, flaw: Flaw = Flaw.NONE) -> "Projection":
+        return cls(run, run.score, flaw)
 
     @classmethod
     def by_theory(cls, run: Run, rows: Subsample) -> "Projection":
@@ -68,23 +67,32 @@ class Projection:
             else 1.0
         )
 
+    @property
+    def projected_run(self) -> Run:
+        """With its own likelihood of the whole table, without any term for the holes."""
+        return self.run._replace(score=self.score) if self.subsamples and not self.n_hole_rates else self.run
+
+    def is_below(self, rows: Subsample) -> bool:
+        """Whether it was fitted to fewer rows than these."""
+        return bool(self.subsamples) and self.subsamples[0].size < rows.size
+
     def value(self, criterion: str) -> float:
         value: float = getattr(self.score, criterion)(self.n_parameters)
         return value
 
 
-def ranking(projections: dict[Cell, Projection], criterion: str) -> list[Cell]:
+def ranking(projections: dict[Model, Projection], criterion: str) -> list[Model]:
     """Sound before flawed. Models that tie to round-off, as many do with one component, keep the grid's order."""
     first = next(iter(projections.values()))
     origin = first.value(criterion)
 
-    def rank(cell: Cell) -> tuple[int, float]:
-        return projections[cell].flaw, round((projections[cell].value(criterion) - origin) / first.score.n_rows, 8)
+    def rank(model: Model) -> tuple[int, float]:
+        return projections[model].flaw, round((projections[model].value(criterion) - origin) / first.score.n_rows, 8)
 
     return sorted(projections, key=rank)
 
 
-def contenders(projections: dict[Cell, Projection], criterion: str, fewest: int) -> list[Cell]:
+def contenders(projections: dict[Model, Projection], criterion: str, fewest: int) -> list[Model]:
     """The leader, and those that sampling error may have put behind it."""
     order = ranking(projections, criterion)
     leader = projections[order[0]]
@@ -98,24 +106,24 @@ def contenders(projections: dict[Cell, Projection], criterion: str, fewest: int)
         error = math.sqrt((r - 1) * (2 * r * extra + 4 * difference))
         return other.flaw == Flaw.NONE and other.value(criterion) - leader.value(criterion) < _STANDARD_ERRORS * error
 
-    return [cell for place, cell in enumerate(order) if place < fewest or has_a_chance(projections[cell])][:_MOST]
+    return [model for place, model in enumerate(order) if place < fewest or has_a_chance(projections[model])][:_MOST]
 
 
-def smaller_rival(projections: dict[Cell, Projection], criterion: str) -> list[Cell]:
+def smaller_rival(projections: dict[Model, Projection], criterion: str) -> list[Model]:
     """The leader with a component less, if luck could explain all that it lacks. Only the same rows can tell."""
     name, size = leader = ranking(projections, criterion)[0]
-    smaller = max((cell for cell in projections if cell[0] == name and cell[1] < size), default=None)
+    smaller = max((model for model in projections if model[0] == name and model[1] < size), default=None)
     if smaller is None or (rival := projections[smaller]).flaw:
         return []
     lack = rival.value(criterion) - projections[leader].value(criterion)
     return [smaller] if lack < 4 * rival.n_parameters * (rival.magnification - 1) else []
 
 
-def on_one_scale(projections: dict[Cell, Projection], criterion: str) -> dict[Cell, Projection]:
+def on_one_scale(projections: dict[Model, Projection], criterion: str) -> dict[Model, Projection]:
     """Take out each sample's error, as the best of the models fitted to the most rows measures it."""
     least = min(each.magnification if each.subsamples else 0 for each in projections.values())
     surest = {
-        cell: each for cell, each in projections.items() if (each.magnification if each.subsamples else 0) == least
+        model: each for model, each in projections.items() if (each.magnification if each.subsamples else 0) == least
     }
     anchor = projections[ranking(surest, criterion)[0]]
     n_rows = anchor.score.n_rows
@@ -136,18 +144,18 @@ def on_one_scale(projections: dict[Cell, Projection], criterion: str) -> dict[Ce
             ),
         )
 
-    return _without_luck({cell: corrected(projection) for cell, projection in projections.items()}, criterion)
+    return _without_luck({model: corrected(projection) for model, projection in projections.items()}, criterion)
 
 
-def _without_luck(projections: dict[Cell, Projection], criterion: str) -> dict[Cell, Projection]:
+def _without_luck(projections: dict[Model, Projection], criterion: str) -> dict[Model, Projection]:
     """A spare component settles where its sample happens to be dense, and so gains more than the theory allows for.
 
     Those of the leader are taken to be spare that gain no more than such luck, and so are all beyond them.
     """
 
-    def charged(cell: Cell, needed: int) -> Projection:
-        own, family = projections[cell], projections[cell].run.settings.family
-        if len(own.subsamples) != 1 or cell[1] <= needed:  # a validation has measured its luck
+    def charged(model: Model, needed: int) -> Projection:
+        own, family = projections[model], projections[model].run.settings.family
+        if len(own.subsamples) != 1 or model[1] <= needed:  # a validation has measured its luck
             return own
         n_columns = own.run.current.parameters.means.shape[1]
         spare = family.n_parameters(n_columns) - replace(family, n_components=needed).n_parameters(n_columns)
@@ -155,35 +163,15 @@ def _without_luck(projections: dict[Cell, Projection], criterion: str) -> dict[C
         return replace(own, score=replace(own.score, log_likelihood=own.score.log_likelihood - luck))
 
     leader = ranking(projections, criterion)[0]
-    for cell in sorted(projections, key=lambda cell: -cell[1]):
-        smaller = projections[cell]
-        is_rival = cell[0] == leader[0] and cell[1] < leader[1] and not smaller.flaw
-        if is_rival and smaller.value(criterion) < charged(leader, cell[1]).value(criterion):
-            leader = cell
-    return {cell: charged(cell, leader[1]) for cell in projections}
+    for model in sorted(projections, key=lambda model: -model[1]):
+        smaller = projections[model]
+        is_rival = model[0] == leader[0] and model[1] < leader[1] and not smaller.flaw
+        if is_rival and smaller.value(criterion) < charged(leader, model[1]).value(criterion):
+            leader = model
+    return {model: charged(model, leader[1]) for model in projections}
 
 
 def _mean(scores: list[Score], n_rows: float) -> Score:
     """Per row, scaled to `n_rows`."""
     per_row = np.mean([np.array([each.log_likelihood, each.hard_entropy]) / each.n_rows for each in scores], axis=0)
     return Score(n_rows, *(n_rows * per_row).tolist())
-
-
-def never_falling(projections: dict[Cell, Projection]) -> dict[Cell, Projection]:
-    """A sound model's likelihood is at least that of any sound one inside it, whose fit is one of its own too.
-
-    Monte Carlo noise, an early stop or the projection can leave its own run lower. Fits to all rows are compared
-    only with each other.
-    """
-    sound = [each for each in projections.values() if each.flaw == Flaw.NONE]
-
-    def lifted(own: Projection) -> Projection:
-        higher = [each for each in sound if each.score.log_likelihood > own.score.log_likelihood]
-        levels = [
-            each.score.log_likelihood
-            for each in higher
-            if is_inside(each.run.settings, own.run.settings) and (own.subsamples or not each.subsamples)
-        ]
-        return replace(own, score=replace(own.score, log_likelihood=max(levels))) if levels else own
-
-    return {cell: lifted(each) if each.flaw == Flaw.NONE else each for cell, each in projections.items()}

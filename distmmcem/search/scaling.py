@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distmmcem.columns.scale_choice import LOG, ScaleChoice
 from distmmcem.common.arrays import Floats
 from distmmcem.common.blas import one_blas_thread
 from distmmcem.common.progress import current_progress
@@ -28,13 +29,13 @@ from distmmcem.model.terms.categorical import Categorical
 from distmmcem.model.terms.censored import Censored
 from distmmcem.model.terms.labels import Labels
 from distmmcem.model.terms.scaled import Scaled
-from distmmcem.search.candidates import Search
-from distmmcem.search.racing import Budget
-from distmmcem.search.scale_choice import LOG, ScaleChoice
+from distmmcem.search.budget import Budget, least_work
+from distmmcem.search.maxima import Search
+from distmmcem.search.race import TRIAL
+from distmmcem.search.starts import NO_SEED
 
 _MOST_ROWS = 2_000
 _CANDIDATES, _ROUNDS, _PATIENCE = 4, 3, 2
-_BUDGET = Budget(4, 40)
 
 
 def with_encoding(rows: Rows, settings: Settings, sizes: Sequence[int]) -> Rows:
@@ -57,7 +58,7 @@ def with_encoding(rows: Rows, settings: Settings, sizes: Sequence[int]) -> Rows:
     if set(kinds.values()) - {"log"}:
         current_progress().stage("Choosing the scales")
         with one_blas_thread(), rows.blocks(models_holes=False) as blocks:
-            found = run_first_pass(blocks, rows.table.shape[1], 0, Wanted(max(sizes) + 1))
+            found = run_first_pass(blocks, rows.table.shape[1] - len(encoding.constants), 0, Wanted(max(sizes) + 1))
             require_values(found, encoding.numeric_labels)
             positive = [kinds.get(j) in ("log", "power") for j in range(len(encoding.numeric))]
             require_in_domain(found, encoding, Scales.of([LOG if each else Scale() for each in positive]))
@@ -143,11 +144,12 @@ class _Scaling:
         found = replace(self._found, sample=sample, lowest=lowest, highest=highest)
         n_rows, n_columns = cells.shape
         settings = self._settings.for_model("VVV" if n_rows >= 5 * size * n_columns else "VVI", size, *self._terms)
-        search = Search(settings, found, find_floor(found), 0)
+        search = Search.of(settings, found, find_floor(found))
         if posteriors is None:
-            run = search.best(settings, most=_CANDIDATES)[0]
+            run = search.best(settings, NO_SEED, Budget(least_work(settings)), most=_CANDIDATES).runs[0]
         else:
-            run = search.race([], [search.start_from(posteriors.argmax(axis=1), settings)], settings, _BUDGET)[0]
+            start = search.starts.from_partition(posteriors.argmax(axis=1), settings)
+            run = search.race([], [start], settings, TRIAL, Budget())[0]
         cost = sum(choice.cost(scale) for choice, scale in zip(self._choices, chosen, strict=True))
         cost += settings.family.n_parameters(n_columns) * math.log(n_rows) / 2
         return _Trial(chosen, search, run, (search.rows.flaw(run), round(cost - run.score.log_likelihood, 3)))

@@ -1,224 +1,314 @@
-"""Screening: rank a grid on samples, then fit the contenders to all rows in shared passes."""
+"""The three stages of a grid: a survey that knows no seed, the search for its leaders, and EM on all rows.
 
-from dataclasses import dataclass, replace
+Each returns None when it is done, or else a `Diagnosis`.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 
-from distmmcem.common.progress import current_progress
 from distmmcem.fitting.preparation import PreparedTable, in_canonical_order
 from distmmcem.fitting.run import Run
 from distmmcem.fitting.settings import Settings
-from distmmcem.search.candidates import Search
-from distmmcem.search.grid import BRIEF, Cell, search_grid
-from distmmcem.search.growth import grow_grid
-from distmmcem.search.leaders import WIDER_PASSES, Leaders, fitted_on
-from distmmcem.search.projection import Projection, contenders, never_falling, on_one_scale, ranking, smaller_rival
-from distmmcem.search.safeguards import RestsOnTiesError, Safeguards
-from distmmcem.search.spurious import Flaw
-from distmmcem.search.subsample import Subsample
-from distmmcem.search.support import is_short_and_wide, unfittable
+from distmmcem.search.budget import LEADERS, Budget, hole_counts, is_cheap
+from distmmcem.search.climb import Maxima
+from distmmcem.search.directions import is_wide
+from distmmcem.search.finals import Entry, Finals
+from distmmcem.search.grid import Grid, mend_order, neighbours, unfittable, walk
+from distmmcem.search.ladder import Ladder
+from distmmcem.search.maxima import FEW_CANDIDATES, FINALISTS, Model, Search, model_of
+from distmmcem.search.projection import Projection, contenders, on_one_scale, ranking, smaller_rival
+from distmmcem.search.race import BRIEF, different
+from distmmcem.search.remedies import Diagnosis, Remedies
+from distmmcem.search.samples import Flaw, Subsample
+from distmmcem.search.starts import NO_SEED, generator_for
 
 MOST_LOST = 0.1
 """The share of a grid that may collapse before something is done about it."""
-_NOT_REACHED = "left out: fewer components were better"
-_HORIZON = 40  # a contender is stopped when this many more gains like its recent ones would not make it the best
-_DOUBT = 2  # or, if it is anchored, this many times all that its sample promises
-
-
-@dataclass(frozen=True, eq=False)
-class Ranking:
-    projections: dict[Cell, Projection]  # the best first; models that could not be fitted are absent
-    statuses: dict[Cell, str]
-    search: Search
+_PROMOTION_PASSES = 20
 
 
 class Screening:
-    """Contenders move up, from the search's rows to the wider sample to the table, until all are at the top.
-
-    All but the passes over the table is repeatable, so a checkpoint needs only the runs on the table.
-    """
+    """All but the passes over the table is repeatable, so a checkpoint needs only the runs on the table."""
 
     def __init__(
-        self, table: PreparedTable, grid: dict[Cell, Settings], criterion: str, everything: bool, safeguards: Safeguards
+        self,
+        table: PreparedTable,
+        grid: Grid,
+        criterion: str,
+        full: bool,
+        remedies: Remedies,
+        budgets: tuple[Budget, Budget],
     ) -> None:
-        """`grid` ascends in size. With `everything`, all models are fitted to all rows and none is stopped early."""
-        self._failed = unfittable(grid, table.first_pass, everything)
-        self._grid = {cell: settings for cell, settings in grid.items() if cell not in self._failed}
-        self._table, self._criterion, self._safeguards = table, criterion, safeguards
-        # Starts may come from the complete rows, but models are judged on all kinds.
-        largest = [*self._grid.values()][-1]
-        self._starts = self._search = Search(largest, table.first_pass, table.floor, table.seed)
-        if largest.init == "complete_cases":
-            self._search = Search(replace(largest, init="auto"), table.first_pass, table.floor, table.seed)
-        self._grows = not everything and self._search.rows.whole and is_short_and_wide(table.first_pass)
-        self._everything = everything or (self._search.rows.whole and not self._grows)
-        self._finals: dict[Cell, Run] = {}
-        self._projections: dict[Cell, Projection] = {}
-
-    def rank(self) -> Ranking:
-        self._screen()
-        if self._search.wider is not None and next(iter(self._grid.values())).n_init != 1:
-            leaders = Leaders(self._projections, self._grid, self._criterion, self._search, self._table)
-            leaders.refine(self._starts, self._safeguards)
-        while True:
-            projections = self._promote()
-            order = ranking(projections, self._criterion)
-            winner = projections[order[0]].run
-            self._require_no_ties(winner, [each.run for each in projections.values() if each.flaw])
-            wild = [order[0]] if self._safeguards.is_wild(winner) else []
-            if not self._rescue(self._lost() or wild):
-                break
-        projections = never_falling(projections)
-        order = [order[0], *(cell for cell in ranking(projections, self._criterion) if cell != order[0])]
-        statuses = {cell: _status(projections[cell]) for cell in order} | self._failed
-        return Ranking({cell: projections[cell] for cell in order}, statuses, self._starts)
-
-    def _screen(self) -> None:
-        starts = self._starts
-
-        def value(run: Run) -> float:
-            return Projection.by_theory(run, starts.rows).value(self._criterion)
-
-        def check() -> None:
-            """So that a plain search that is bound to be thrown away ends early."""
-            tied = [
-                run for run in starts.collapsed.values() if self._safeguards.collapsed_on_ties(run, starts.rows.size)
-            ]
-            if len(tied) > 2 * MOST_LOST * len(self._grid):
-                raise RestsOnTiesError
-
-        if self._grows:
-            found = grow_grid(starts, self._grid, value, self._safeguards)
-            self._failed |= {cell: _NOT_REACHED for cell in self._grid if cell not in found}
-            self._grid = {cell: self._with_prior_of(found[cell], cell) for cell in self._grid if cell in found}
-        else:
-            found = search_grid(starts, self._grid, value, check)
-        leader = min(found.values(), key=lambda run: (starts.rows.flaw(run), value(run)))
-        self._require_no_ties(leader, [run for run in found.values() if starts.rows.flaw(run)])
-        collapsed = [starts.collapsed[each.family] for each in self._grid.values() if each.family in starts.collapsed]
-        if self._safeguards.is_beaten_by_heap(leader, collapsed, starts.rows, value):
-            raise RestsOnTiesError
-        self._project({cell: found[cell] for cell in self._grid})
-        while self._rescue(self._lost()):
-            pass
-
-    def _with_prior_of(self, run: Run, cell: Cell) -> Settings:
-        return replace(self._grid[cell], family=run.settings.family)
-
-    def _project(self, found: dict[Cell, Run]) -> None:
-        rows, wider = self._search.rows, self._search.wider
-
-        def projected(run: Run) -> Projection:
-            if self._everything:
-                return Projection.by_theory(run, self._starts.rows)
-            if self._starts is not self._search:
-                run = rows.advance(rows.run_from(run.result.parameters, run.settings), 2 * WIDER_PASSES)
-            return Projection.by_theory(run, rows) if wider is None else Projection.by_validation(run, rows, wider)
-
-        self._projections |= dict(zip(found, (wider or rows).map(projected, found.values()), strict=True))
-
-    def _require_no_ties(self, winner: Run, lost: list[Run]) -> None:
-        tied = [run for run in lost if self._safeguards.collapsed_on_ties(run, self._starts.rows.size)]
-        if self._safeguards.rests_on_ties(winner) or len(tied) > MOST_LOST * len(self._grid):
-            raise RestsOnTiesError
-
-    def _lost(self) -> list[Cell]:
-        """Those that a weak prior may save, if too many are lost."""
-        lost = [cell for cell, each in self._projections.items() if each.flaw]
-        many = len(lost) > MOST_LOST * len(self._grid)
-        return [cell for cell in lost if many and self._safeguards.can_take_prior(self._grid[cell])]
-
-    def _rescue(self, cells: list[Cell]) -> bool:
-        """Search again for these models, with the weak prior."""
-        starts = self._starts
-
-        def searched(cell: Cell) -> Run:
-            settings = self._grid[cell]
-            known = self._projections[cell].run.result.parameters
-            fresh = starts.first_partitions(cell[1], starts.generator(settings, 3))
-            entries = [self._safeguards.softened(known), *(starts.start_from(labels, settings) for labels in fresh)]
-            return starts.race([], entries, settings, BRIEF)[0]
-
-        for cell in cells:
-            self._grid[cell] = self._safeguards.with_weak_prior(self._grid[cell])
-            self._finals.pop(cell, None)
-        # A fit that is sound, but wild, keeps what it has found on more rows than the search's.
-        wider = self._search.wider
-        lost = [cell for cell in cells if wider is None or self._projections[cell].flaw]
-        for cell in [cell for cell in cells if cell not in lost]:
-            assert wider is not None
-            run = wider.run_from(self._projections[cell].run.result.parameters, self._grid[cell])
-            self._projections[cell] = Projection.by_theory(wider.advance(run, 2 * WIDER_PASSES), wider)
-        self._project(dict(zip(lost, starts.rows.map(searched, lost), strict=True)))
-        return bool(cells)
-
-    def _promote(self) -> dict[Cell, Projection]:
-        while True:
-            projections = on_one_scale(self._projections, self._criterion)
-            fewest = 1 if len(self._ladder) > 1 else 2  # there, a runner-up without a chance would cost whole passes
-            cells = list(projections) if self._everything else contenders(projections, self._criterion, fewest)
-            if not (cells := [cell for cell in cells if cell not in self._finals]):
-                return projections
-            climbing = dict.fromkeys(cells + smaller_rival(projections, self._criterion))
-            for rows in self._ladder:
-                if behind := [cell for cell in climbing if projections[cell].subsamples[0].size < rows.size]:
-                    self._widen(behind, rows)
-                    break
-            else:
-                self._finish(cells)
+        """If `full`, every model is treated as a single fit is. The `budgets` are the search's and the whole fit's."""
+        found, self._budget = table.first_pass, budgets[0]
+        self._sparing = not full and is_wide(len(table.origin))
+        self.statuses = unfittable(grid, found, self._sparing)
+        """Of the models that are not fitted."""
+        self.grid = {model: settings for model, settings in grid.items() if model not in self.statuses}
+        self.projections: dict[Model, Projection] = {}
+        self.searched: dict[Model, Maxima] = {}
+        """On the lowest rows."""
+        self.refined: dict[Model, Maxima] = {}
+        self._table, self._criterion, self._full, self._remedies, self._ties = (
+            table,
+            criterion,
+            full,
+            remedies,
+            remedies.ties,
+        )
+        self._first, self._alone = next(iter(self.grid.values())), len(self.grid) == 1
+        self._finals = Finals(table, remedies, criterion, budgets[1])
+        self._runs: dict[Model, Run] = {}  # on the lowest rows
 
     @cached_property
-    def _ladder(self) -> list[Subsample]:
-        """The samples that a contender must pass on its way to the table."""
-        wider, anchoring = self._search.wider, self._table.anchoring
-        if wider is None or wider.whole or self._everything:
+    def search(self) -> Search:
+        return Search(self._ladder.starts, self._ladder)
+
+    def survey(self) -> Diagnosis | None:
+        """Whether the bound is needed is settled here, so that it is the same for every seed."""
+        if self._first.start_is_given:
+            return None
+        search, rows, ties, budget = self.search, self.search.rows, self._ties, self._budget
+        decides = ties.is_open(self._first) and not self._table.checkpoint.is_inherited
+        for found in () if self._alone else walk(search, self.grid, self._value, budget, self._sparing):
+            self._runs = found
+            if decides and sum(
+                ties.collapsed_on_ties(run, rows.size) for run in search.collapsed.values()
+            ) > 2 * MOST_LOST * len(self.grid):
+                return Diagnosis(ties=True)
+        if self._runs:
+            self.statuses |= {
+                model: "left out: fewer components were better" for model in self.grid if model not in self._runs
+            }
+            self.grid = {model: settings for model, settings in self.grid.items() if model in self._runs}
+        if decides:
+            model = (
+                min(self.grid, key=lambda model: (rows.flaw(self._runs[model]), self._value(self._runs[model])))
+                if self._runs
+                else model_of(self._first)
+            )
+            probe = search.best(self.grid[model], NO_SEED, budget.share(0.3), self._runs.get(model), FEW_CANDIDATES)
+            leader = self._runs[model] = probe.runs[0]
+            lost = sum(bool(rows.flaw(run)) and ties.collapsed_on_ties(run, rows.size) for run in self._runs.values())
+            if (
+                ties.rests_on_ties(leader)
+                or lost > MOST_LOST * len(self.grid)
+                or ties.hold_back(leader, search.collapsed.values(), rows, self._value, budget)
+                or (
+                    self._seeks_heaps(leader)
+                    and ties.hide_heap(leader, self._ladder.wider or rows, search.starts, budget.share(0.3))
+                )
+            ):
+                return Diagnosis(ties=True)
+        self._ladder.is_tied = ties.rests_on_ties
+        self._project(self._runs)
+        return None
+
+    def seek(self) -> Diagnosis | None:
+        """The leaders get a race and a climb, and the best of them goes up the ladder, for as long as the lead changes."""
+        if self._first.start_is_given:
+            return None
+        if not self._alone and (lost := self._lost()):
+            return Diagnosis(unsound=lost)
+        search, seed = self.search, self._table.seed
+        while models := [model for model in self._leaders() if model not in self.searched]:
+            if self.searched and not (self._budget.left or self._full):
+                break
+            jobs = [(model, self._share(model, search.lowest_share / len(models))) for model in models]
+            found = search.rows.map(
+                lambda job: search.best(self.grid[job[0]], seed, job[1], self._runs.get(job[0])), jobs
+            )
+            self.searched.update(zip(models, found, strict=True))
+            self._project({model: self.searched[model].runs[0] for model in models})
+        if self._first.n_init != 1:
+            self._project(mend_order(search, self._runs, self._budget))
+        while models := [model for model in self._leaders()[: None if self._full else 1] if model not in self.refined]:
+            self._refine(models[0])
+        return Diagnosis(unsound=lost) if (lost := self._lost()) else None
+
+    def finish(self) -> Diagnosis | None:
+        """Contenders move up, from rung to rung to the table, until all are at the top."""
+        found = self._table.first_pass
+        small = not self._alone and self._judge.lowest.whole and not self._sparing
+        small |= is_cheap([*self.grid.values()], hole_counts(found.sample.cells), found.n_rows)
+        while models := self._next_finalists(everything=self._alone or self._full or small):
+            likely = set(models if self._alone or self._full or not small else self._leaders())
+            runs = self._finals.fit({model: self._entry(model, model in likely) for model in models}, self._full, small)
+            self.projections |= {model: Projection.final(run, self._flaw(run)) for model, run in runs.items()}
+        winner = self.projections[self.ranking()[0]].run
+        if self._ties.rests_on_ties(winner):
+            return Diagnosis(ties=True)
+        unsound = self._lost() or [winner.settings] * self._remedies.is_wild(winner)
+        return Diagnosis(unsound=unsound) if unsound else None
+
+    def treat(self, unsound: Sequence[Settings]) -> None:
+        """These models take a weak prior. One that is wild goes on from what it has found; a lost one starts again too."""
+        search, remedies = self.search, self._remedies
+
+        def again(model: Model) -> Run:
+            settings, known = self.grid[model], self.projections[model]
+            partitions = (
+                search.starts.first_partitions(model[1], generator_for(settings, NO_SEED, 3))
+                if known.flaw and not search.projects(settings)
+                else ()
+            )
+            starts = [
+                remedies.softened(known.run.result.parameters),
+                *(search.starts.from_partition(labels, settings) for labels in partitions),
+            ]
+            return search.race([], starts, settings, BRIEF, self._budget.unlimited())[0]
+
+        models = list(map(model_of, unsound))
+        for model in models:
+            self.grid[model] = remedies.with_weak_prior(self.grid[model])
+            self._finals.withdraw(model)
+            search.forget(model)
+        kept = {model: self.projections[model] for model in models if not self.projections[model].flaw}
+        self._project(dict(zip(models, search.rows.map(again, models), strict=True)))
+        for model in models:
+            self.searched.pop(model, None)
+            self.refined.pop(model, None)
+        if (wider := self._judge.wider) is not None:
+            for model, known in kept.items():
+                run = wider.advance(
+                    wider.run_from(known.run.result.parameters, self.grid[model]), _PROMOTION_PASSES, self._budget
+                )
+                self.searched[model], self.refined[model] = (
+                    Maxima([self._runs[model]], search.rows),
+                    Maxima([run], wider),
+                )
+                self.projections[model] = Projection.by_theory(run, wider)
+
+    def ranking(self) -> list[Model]:
+        return ranking(self.on_one_scale(), self._criterion)
+
+    def on_one_scale(self) -> dict[Model, Projection]:
+        return on_one_scale({model: self.projections[model] for model in self.grid}, self._criterion)
+
+    def replications(self, model: Model) -> tuple[int, int]:
+        return self.search.replications(self._runs[model])
+
+    @cached_property
+    def _ladder(self) -> Ladder:
+        table = self._table
+        return Ladder(
+            [*self.grid.values()][-1], table.first_pass, table.floor, table.anchoring
+        )
+
+    @cached_property
+    def _judge(self) -> Ladder:
+        """Starts may come from the complete rows, but models are compared on all kinds."""
+        if self._alone or self._first.init != "complete_cases":
+            return self._ladder
+        table, largest = self._table, replace([*self.grid.values()][-1], init="auto")
+        return Ladder(largest, table.first_pass, table.floor, table.anchoring)
+
+    def _value(self, run: Run) -> float:
+        return Projection.by_theory(run, self.search.rows).value(self._criterion)
+
+    def _seeks_heaps(self, run: Run) -> bool:
+        """A heap too small for the lowest rows shows on the wider ones."""
+        has_search = (
+            run.settings.n_init != 1 and run.settings.means_init is None and not self.search.projects(run.settings)
+        )
+        return (
+            self._ladder.wider is not None
+            and has_search
+            and self.search.has_choice(run.settings)
+            and not run.result.degenerate
+        )
+
+    def _leaders(self) -> list[Model]:
+        if self._alone:
+            return list(self.grid)
+        if self._first.n_init == 1:
             return []
-        if anchoring is None or anchoring.sample.n_rows < 2 * len(wider.cells):
-            return [wider]
-        most = anchoring.sample
-        return [wider, Subsample(most.cells, most.weights, wider.floor, most.labels, marks=most.marks)]
+        order = [model for model in self.ranking() if self.search.has_choice(self.grid[model])]
+        return order if self._full else order[:LEADERS]
 
-    def _widen(self, cells: list[Cell], rows: Subsample) -> None:
-        current_progress().stage(f"Screening {len(cells)} model(s) on {len(rows.cells):,} rows")
-        runs = rows.map(partial(fitted_on, rows), [self._projections[cell] for cell in cells])
-        self._projections |= {cell: Projection.by_theory(run, rows) for cell, run in zip(cells, runs, strict=True)}
+    def _share(self, model: Model, fraction: float) -> Budget:
+        """In a full search, every model has the budget of a single fit."""
+        if not self._full:
+            return self._budget.share(fraction)
+        found = self._table.first_pass
+        return Budget(
+            Budget.for_search([self.grid[model]], hole_counts(found.sample.cells), found.n_rows).limit, self._budget
+        )
 
-    def _finish(self, cells: list[Cell]) -> None:
-        table, finals, progress = self._table, self._finals, current_progress()
-        resumed = table.resumed([self._grid[cell] for cell in cells])
-        saved = {(run.settings.covariance_type, run.settings.n_components): run for run in resumed}
-        for cell in cells:
-            start = in_canonical_order(self._projections[cell].run, table.floor)
-            finals[cell] = saved.get(cell) or table.start(start, self._grid[cell])
-        while active := [cell for cell, run in finals.items() if not run.finished and self._can_still_win(run)]:
-            progress.stage(f"Fitting {len(active)} model(s) to all rows")
-            advanced = next(table.iterate([finals[cell] for cell in active]))
-            finals.update(zip(active, advanced, strict=True))
-            table.save(advanced)
-            progress.iteration(len(advanced[0].history), max(run.score.log_likelihood for run in advanced))
-        # A sample cannot tell how few rows of the table a component has.
-        rows = self._search.wider or self._search.rows
-        for cell, run in finals.items():
-            projection = Projection.final(run)
-            self._projections[cell] = replace(projection, flaw=rows.flaw(run)) if rows.whole else projection
+    def _project(self, found: dict[Model, Run]) -> None:
+        """New runs on the lowest rows."""
+        self._runs = self._runs | found
+        rows, wider = self._judge.lowest, self._judge.wider
 
-    def _can_still_win(self, run: Run) -> bool:
-        trust = None if run.trust is None or run.trust.is_lost else run.trust
-        if self._everything or len(run.history) < (1 if trust else 4):
-            return True
-        own = Projection.final(run).value(self._criterion)
-        sound = [other for other in self._finals.values() if other.best and not other.best.degenerate]
-        best = min((Projection.final(other).value(self._criterion) for other in sound), default=own)
-        to_come = _DOUBT * trust.promise if trust else _HORIZON * (max(run.history) - max(run.history[:-3])) / 3
-        return own - 2 * to_come <= best
+        def projected(run: Run) -> Projection:
+            if self._judge is not self._ladder:
+                run = rows.advance(
+                    rows.run_from(run.result.parameters, run.settings), 2 * _PROMOTION_PASSES, self._budget
+                )
+            if wider is None or self._alone:
+                return Projection.by_theory(run, rows)
+            self._budget.spend(wider.work(run.settings))
+            return Projection.by_validation(run, rows, wider)
 
+        found = {model: run for model, run in found.items() if model not in self.refined}
+        self.projections |= dict(zip(found, (wider or rows).map(projected, found.values()), strict=True))
 
-def _status(projection: Projection) -> str:
-    if projection.flaw == Flaw.DEGENERATE:
-        return "degenerate: a component collapsed or is empty"
-    if projection.flaw == Flaw.SPURIOUS:
-        return "spurious: a component rests on a few rows that lie almost in a plane"
-    if projection.subsamples:
-        return "screened"
-    if projection.run.converged:
-        return "ok"
-    return "not converged" if projection.run.finished else "stopped: too far behind"
+    def _refine(self, model: Model) -> None:
+        """If that changes the fit, its neighbours take starts from it."""
+        search, known = self.search, self.projections[model]
+        before = self.searched.get(model, Maxima([self._runs[model]], search.rows))
+        if len(known.subsamples) == 1 and known.subsamples[0].size > search.rows.size:  # a neighbour has lent it
+            before = Maxima([known.run], search.rows)
+        found = self.refined[model] = search.refined(
+            before, self._table.seed, self._share(model, 1 if self._alone else 0.5)
+        )
+        if found.rows is search.rows or (self._judge is not self._ladder):
+            return
+        self.projections[model] = Projection.by_theory(found.runs[0], found.rows)
+        for other in neighbours(model, self.grid):
+            if other not in self.refined and not self._full and self._budget.left:
+                run = search.lent(found, self.grid[other], self._budget.share(0.2))
+                if run is not None:
+                    self.projections[other] = Projection.by_theory(run, found.rows)
+
+    def _lost(self) -> list[Settings]:
+        """Those that a weak prior may save, if too many are lost."""
+        lost = [self.grid[model] for model, each in self.projections.items() if each.flaw]
+        return list(filter(self._remedies.can_take_prior, lost)) if len(lost) > MOST_LOST * len(self.grid) else []
+
+    def _next_finalists(self, everything: bool) -> list[Model]:
+        while not everything:
+            projections, rungs = self.on_one_scale(), [rows for rows in self._judge.above if not rows.whole]
+            fewest = 1 if len(rungs) > 1 else 2  # there, a runner-up without a chance would cost whole passes
+            models = [model for model in contenders(projections, self._criterion, fewest) if model not in self._finals]
+            climbing = dict.fromkeys(models + smaller_rival(projections, self._criterion)) if models else {}
+            for rows in rungs:
+                if behind := [model for model in climbing if projections[model].is_below(rows)]:
+                    self._budget.tell(f"Screening {len(behind)} model(s) on {len(rows.cells):,} rows")
+                    self.projections |= dict(zip(behind, rows.map(partial(self._promoted, rows), behind), strict=True))
+                    break
+            else:
+                return models
+        return [model for model in self.grid if model not in self._finals]
+
+    def _promoted(self, rows: Subsample, model: Model) -> Projection:
+        run = rows.run_from(self.projections[model].run.result.parameters, self.grid[model])
+        return Projection.by_theory(rows.advance(run, _PROMOTION_PASSES, self._budget), rows)
+
+    def _entry(self, model: Model, thorough: bool) -> Entry:
+        """After the best start come other sound ones, in case that one collapses on the whole table."""
+        settings, table = self.grid[model], self._table
+        if settings.start_is_given:
+            return Entry(settings, [settings.given_start.shifted(-table.origin)])
+        runs = [self.projections[model].run]
+        if found := self.refined.get(model) or self.searched.get(model):
+            runs += [run for run in different(found.runs)[1:FINALISTS] if not found.rows.flaw(run)]
+        return Entry(settings, [in_canonical_order(run, table.floor) for run in runs], thorough)
+
+    def _flaw(self, run: Run) -> Flaw:
+        """Of a run on the table. A sample cannot tell how few of its rows a component has."""
+        if self._finals.has_failed(run):
+            return Flaw.DEGENERATE
+        rows = None if self._first.start_is_given else self._judge.wider or self._judge.lowest
+        return rows.flaw(run) if rows and rows.whole else Flaw.NONE

@@ -17,10 +17,10 @@ import pyreadstat
 import pytest
 import xarray as xr
 import zarr
+from distmmcem.analysis.unmodelled import find_constants, without_constants
 
 import distmmcem as dm
 from distmmcem.analysis import exports
-from distmmcem.analysis.unmodelled import find_constants, without_constants
 from distmmcem.engine.blocks import in_blocks
 from distmmcem.engine.rows import Rows
 from distmmcem.io.levels import as_frame

@@ -6,6 +6,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
+from distmmcem.search.steps import find_step
 from scipy.special import logsumexp, softmax
 from scipy.stats import norm
 from sklearn.datasets import load_iris
@@ -14,7 +15,6 @@ from sklearn.metrics import adjusted_rand_score
 import distmmcem as dm
 from distmmcem.fitting.checkpoint import Checkpoint
 from distmmcem.model.family import Family
-from distmmcem.search.steps import find_step
 from tests import oracle
 from tests.helpers import METHODS, MODELS, assert_same_fit, fit, make_data, parameters_of, start_at
 

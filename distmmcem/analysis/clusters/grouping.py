@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distmmcem.analysis.prediction import Prediction
-from distmmcem.common.arrays import Cells, Floats, Integers
+from distmmcem.common.arrays import Cells, Flags, Floats, Integers
 from distmmcem.engine.batches import Block
 from distmmcem.engine.blocks import open_blocks, side_by_side
 from distmmcem.engine.rows import Rows, encoding_of, stored_cells
@@ -33,6 +33,7 @@ class Piece(NamedTuple):
     weights: Floats
     posteriors: Floats  # (n, clusters)
     beside: Floats  # (n, q): further columns
+    has_constant: Flags  # (n, the constant columns): whether the cell is observed
 
     @property
     def assigned(self) -> Floats:
@@ -89,7 +90,7 @@ class Clusters:
         job = _Job(self.mixture, self.membership, encoding_of(table, self.fit.encoding), empty_rows_count)
         cells = stored_cells(table)
         with open_blocks(cells if others is None else side_by_side(cells, others), rows.weights) as blocks:
-            return blocks.map(partial(job, summand), 4 * self.mixture.covariances.nbytes).merge().values
+            return blocks.map(partial(job, summand), 4 * self.mixture.n_bytes).merge().values
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,12 +117,13 @@ class _Job:
         width, weights = len(self.encoding.labels) + len(self.encoding.flagged), block.weights[part]
         used, beside = weights > 0, block.cells[part, width:]
         cells, marks = self.encoding.read(block.cells[part, :width], block.first_row + part.start, used)
+        seen = ~np.isnan(block.cells[part, list(self.encoding.constants)])
         if not used.all():
-            cells, marks, weights, beside = cells[used], marks[used], weights[used], beside[used]
+            cells, marks, weights, beside, seen = cells[used], marks[used], weights[used], beside[used], seen[used]
         require_finite(self.encoding.numeric_labels, cells := np.ascontiguousarray(cells))
         posteriors = describe_rows(cells, self.mixture, posteriors=True, marks=marks).posteriors @ self.membership
         counts = self.empty_rows_count | ~np.isnan(cells).all(axis=1) | marks.has_level
-        return Piece(cells, marks, weights * counts, posteriors, beside.astype(np.float64))
+        return Piece(cells, marks, weights * counts, posteriors, beside.astype(np.float64), seen)
 
 
 def assignments(posteriors: Floats, weights: Floats) -> Floats:

@@ -1,13 +1,11 @@
 """The bootstrap likelihood-ratio test of G components against G + 1 (McLachlan, 1987).
 
-Tables are simulated from the null fit, rounded as the data is, and given its holes. The larger model gets the same
-search on them as on the data, which is what makes the test hold its level whatever that search misses. The
-statistic that is shown comes from a full search for both models.
+Tables are simulated from the null fit, rounded as the data is, and given its holes. Both models get the same search on
+them as on the data, which is what makes the test hold its level whatever that search misses.
 """
 
 import math
 from dataclasses import dataclass
-from functools import cache
 from itertools import islice
 from typing import NamedTuple
 
@@ -34,13 +32,15 @@ from distmmcem.model.domain import Domain
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.sampling import sample_rows
 from distmmcem.model.terms.resolution import Resolution
-from distmmcem.search.candidates import Search
-from distmmcem.search.multistart import fit_rows
-from distmmcem.search.racing import Budget, race
+from distmmcem.search.budget import Budget, hole_counts
+from distmmcem.search.fit import fit_rows
+from distmmcem.search.ladder import Ladder
+from distmmcem.search.maxima import FEW_CANDIDATES, Search
+from distmmcem.search.race import TO_CONVERGENCE, TRIAL, race
+from distmmcem.search.starts import generator_for as generator_for_starts
 
 MOST_ROWS = 10_000
-_CANDIDATES, _GROWN, _THOROUGH = 2, 3, 30
-_BUDGET = Budget(4, 100)
+_GROWN = 6
 
 
 def likelihood_ratio_table(rows: Rows, largest: Settings, sizes: list[int], count: int, seed: int) -> pd.DataFrame:
@@ -57,14 +57,10 @@ def likelihood_ratio_table(rows: Rows, largest: Settings, sizes: list[int], coun
     assert fit.domain is not None
     terms = [term for term in fit.family.terms if isinstance(term, Resolution)]
 
-    @cache  # one test's larger model is the next one's null
-    def on_the_data(size: int) -> _Compared:
-        return _compare(cells, largest.for_model(largest.covariance_type, size, *terms), seed, _THOROUGH)
-
     found = []
     for size in sizes:
         null = largest.for_model(largest.covariance_type, size, *terms)
-        statistic, parameters, level = on_the_data(size)
+        statistic, parameters = _compare(cells, null, seed)
         if parameters is None:
             text = f"The fit of {size} component(s) collapses or rests on a few rows, so it is not tested. Try fewer."
             warn(text, DegenerateFitWarning)
@@ -72,9 +68,7 @@ def likelihood_ratio_table(rows: Rows, largest: Settings, sizes: list[int], coun
             continue
         simulated = _Null(parameters, null, np.isnan(cells), fit.domain, seed)
         replicates = np.array(map_tasks(simulated.statistic, range(count), f"Testing {size} against {size + 1}"))
-        larger = on_the_data(size + 1)
-        highest = statistic if larger.parameters is None else max(statistic, 2 * (larger.log_likelihood - level))
-        found.append((size, highest, (1 + np.count_nonzero(replicates >= statistic)) / (count + 1), len(cells)))
+        found.append((size, statistic, (1 + np.count_nonzero(replicates >= statistic)) / (count + 1), len(cells)))
     return pd.DataFrame(found, columns=["n_components", "statistic", "p_value", "n_rows"])
 
 
@@ -107,36 +101,32 @@ class _Null:
         rows = sample_rows(self.parameters, len(self.holes), generator)[0]
         rows = self.domain.rounded(rows, Domain.unknown(rows.shape[1]).bounds)
         cells, seed = np.where(self.holes, np.nan, rows), int(generator.integers(2**62))
-        return _compare(cells, self.settings, seed, _CANDIDATES)[0]
+        return _compare(cells, self.settings, seed).statistic
 
 
 class _Compared(NamedTuple):
     statistic: float  # twice the log-likelihood ratio
     parameters: Parameters | None  # of the null fit, if it is sound
-    log_likelihood: float  # of that
 
 
-def _compare(cells: Floats, null: Settings, seed: int, n_candidates: int) -> _Compared:
-    """More `n_candidates` for the null fit only lower the statistic."""
-    larger = null.for_model(null.covariance_type, null.n_components + 1, *null.family.terms)
+def _compare(cells: Floats, null: Settings, seed: int) -> _Compared:
+    """The larger model also starts from the null's fit, with a component added in several ways."""
+    larger = null.sized(null.n_components + 1)
     blocks = Blocks(Block.checked(0, cells, None, None), (len(cells), cells.shape[1]))
     found = run_first_pass(blocks, cells.shape[1], seed, Wanted())
     origin, found = found.origin, found.seen_from(found.origin)
     with one_blas_thread():
-        search = Search(larger, found, find_floor(found), seed)
-        rows, generator = search.wider or search.rows, search.generator(larger)
+        ladder = Ladder(larger, found, find_floor(found))
+        search, rows = Search(ladder.starts, ladder), ladder.wider or ladder.lowest
+        budget = Budget.for_search([larger], hole_counts(cells), len(cells))
 
         def on_all_rows(run: Run) -> Run:
-            if rows is search.rows:
-                return run
-            return race(rows, [rows.run_from(run.result.parameters, run.settings)], _BUDGET)[0]
+            entry = run if rows is search.rows else rows.run_from(run.result.parameters, run.settings)
+            return race(rows, [entry], TO_CONVERGENCE, budget.unlimited())[0]
 
-        small = on_all_rows(search.best(null, most=n_candidates)[0])
-        starts = [
-            search.start_from(labels, larger) for labels in search.first_partitions(larger.n_components, generator)
-        ]
-        starts += islice(search.grown(small.result.parameters, generator), _GROWN)
-        large = on_all_rows(search.race([], starts, larger, _BUDGET)[0])
+        small = on_all_rows(search.best(null, seed, budget.share(0.4), most=FEW_CANDIDATES).runs[0])
+        starts = islice(ladder.starts.grown(small.result.parameters, generator_for_starts(larger, seed, 2)), _GROWN)
+        grown = search.race([], list(starts), larger, TRIAL, budget)[0]
+        large = on_all_rows(search.best(larger, seed, budget, grown, FEW_CANDIDATES).runs[0])
     gain = 0.0 if rows.flaw(large) else max(large.score.log_likelihood - small.score.log_likelihood, 0.0)
-    parameters = None if rows.flaw(small) else small.result.parameters.shifted(origin)
-    return _Compared(2 * gain, parameters, small.score.log_likelihood)
+    return _Compared(2 * gain, None if rows.flaw(small) else small.result.parameters.shifted(origin))

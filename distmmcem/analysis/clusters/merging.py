@@ -13,12 +13,11 @@ from scipy.special import entr
 from distmmcem.analysis.clusters.grouping import Clusters, Groups
 from distmmcem.analysis.clusters.samples import EvenSample
 from distmmcem.common.arrays import Floats
+from distmmcem.components.gaussian import Gaussian
 from distmmcem.engine.rowwise import RowBlock
 from distmmcem.fitting.fit import Fit
-from distmmcem.fitting.run import mixture_of
 from distmmcem.imputation.levels import with_drawn_levels
 from distmmcem.kernels.imputations import sample_missing
-from distmmcem.kernels.outputs import describe_rows
 from distmmcem.kernels.simd.streams import Purpose, stream_key
 from distmmcem.model.marks import Marks
 
@@ -100,5 +99,5 @@ def _of_completed_rows(fit: Fit, sample: EvenSample) -> tuple[Floats, Floats]:
             np.tile(weights, n_copies) / n_copies,
         )
     family = replace(fit.family, terms=tuple(term for term in fit.family.terms if not term.models_holes))
-    posteriors = describe_rows(cells, mixture_of(family, fit.parameters), posteriors=True, marks=marks).posteriors
+    posteriors = Gaussian(family).describe(fit.parameters, cells, marks=marks).posteriors
     return np.ascontiguousarray(posteriors.T), weights

@@ -36,6 +36,11 @@ def profile(clusters: Clusters, rows: Rows) -> pd.DataFrame:
     counts, first, second, observed, sure, assigned = clusters.total(rows, partial(_sums, mixture, encoding))
     require_rows(counts.sum())
     centres, shown = _centres(mixture, encoding), np.array(_shown(encoding))
+    if encoding.constants:  # they come last
+        constants = np.tile([each.value for each in encoding.constants.values()], (len(centres), 1))
+        shown = np.append(shown, centres.shape[1] + np.flatnonzero(_has_number(encoding)))
+        first, second = (np.hstack([each, np.zeros(constants.shape)]) for each in (first, second))
+        centres = np.hstack([centres, constants])
     shifts = _ratio(first, counts[:, None], 0.0)
     own_means, own_variances = centres + shifts, (_ratio(second, counts[:, None], 0.0) - shifts**2).clip(0)
 
@@ -45,7 +50,7 @@ def profile(clusters: Clusters, rows: Rows) -> pd.DataFrame:
     separation = _ratio(sizes / sizes.sum() @ np.nan_to_num(means - centre) ** 2, variance, 0.0)
     values = {
         "cluster": clusters.labels[:, None],
-        "column": np.array(feature_labels(encoding), object),
+        "column": np.array([*feature_labels(encoding), *(encoding.labels[j] for j in encoding.constants)], object),
         "size": sizes[:, None],
         "share": sizes[:, None] / sizes.sum(),
         "certainty": _ratio(sure, assigned)[:, None],
@@ -85,6 +90,11 @@ def _shown(encoding: Encoding) -> list[int]:
     return [j for j in range(len(feature_labels(encoding))) if j not in spare]
 
 
+def _has_number(encoding: Encoding) -> list[bool]:
+    """For each constant column. An imputer's may be empty, or categorical."""
+    return [not (np.isnan(value) or levels) for value, levels in encoding.constants.values()]
+
+
 def _centres(mixture: Mixture, encoding: Encoding) -> Floats:
     """(K, features): about which the moments are taken."""
     centres = np.vstack([mixture.means, *[mixture.box.sum(axis=0) / 2] * bool(len(mixture.box))])
@@ -109,6 +119,7 @@ def _sums(mixture: Mixture, encoding: Encoding, piece: Piece) -> tuple[Floats, .
             counts[:, own] += (found.weights - counts[:, own].sum(axis=1))[:, None] * table[:, own]
             observed += [(shares.T @ (codes[:, [j]] != NO_LEVEL)).repeat(own.stop - own.start, axis=1)]
         first, second = np.hstack([first, counts]), np.hstack([second, counts])
+    observed.append(shares.T @ piece.has_constant)
     return found.weights, first, second, np.hstack(observed), (assigned * piece.posteriors).sum(0), assigned.sum(0)
 
 
@@ -137,7 +148,7 @@ def _in_own_units(mixture: Mixture, encoding: Encoding, piece: Piece) -> tuple[F
 def _pooled(weights: Floats, means: Floats, variances: Floats) -> tuple[Floats, Floats]:
     """Of each row's mixture of the components, by the law of total variance."""
     shares = _ratio(weights, weights.sum(axis=1, keepdims=True))
-    pooled = shares @ means
+    pooled = means[0] + shares @ (means - means[0])  # exact where the means are all the same
     return pooled, np.stack([own @ (variances + (means - mean) ** 2) for own, mean in zip(shares, pooled, strict=True)])
 
 

@@ -18,7 +18,7 @@ from distmmcem.fitting.fit import Fit
 from distmmcem.fitting.preparation import Execution
 from distmmcem.fitting.settings import Settings
 from distmmcem.kernels.simd.streams import Purpose, generator_for
-from distmmcem.search.multistart import fit_rows
+from distmmcem.search.fit import fit_rows
 
 _MOST_STEPS = 50
 

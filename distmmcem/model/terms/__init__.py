@@ -3,6 +3,7 @@
 from distmmcem.model.terms.base import Term
 from distmmcem.model.terms.categorical import Categorical
 from distmmcem.model.terms.censored import Censored
+from distmmcem.model.terms.constant import Constants
 from distmmcem.model.terms.equal_weights import EqualWeights
 from distmmcem.model.terms.fixed import Fixed
 from distmmcem.model.terms.labels import Labels
@@ -14,6 +15,7 @@ from distmmcem.model.terms.scaled import Scaled
 from distmmcem.model.terms.weak_prior import WeakPrior
 
 TERMS: tuple[type[Term], ...] = (
+    Constants,
     Categorical,
     Scaled,
     Censored,

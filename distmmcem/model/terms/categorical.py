@@ -13,6 +13,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from distmmcem.common.arrays import Floats, Integers, Json, Levels
+from distmmcem.common.options import defaults_of
 from distmmcem.common.validation import refuse_mask
 from distmmcem.model.covariance import CovarianceModel
 from distmmcem.model.encoding import Encoding
@@ -34,8 +35,9 @@ class Categorical(Term):
     given: str | list[str | int] | None
     levels: Mapping[int, Levels] = field(default_factory=dict)  # by position in the table, once that has been seen
     least: Floats | float = LEAST_PROBABILITY
+    prior_counts: Floats | float = 1e-300  # of each level, in every component. The automatic imputer has real ones
 
-    defaults: ClassVar = {"categorical": None}
+    defaults: ClassVar = defaults_of("categorical")
     tables: ClassVar = {TABLE: "probability"}
 
     @classmethod
@@ -83,7 +85,7 @@ class Categorical(Term):
 
     def maximise(self, parameters: Parameters, statistics: Statistics) -> Parameters:
         """Each level's share of a component's observed cells."""
-        return self.with_odds(parameters, statistics.levels + 1e-300)
+        return self.with_odds(parameters, statistics.levels + self.prior_counts)
 
     def constrain(self, parameters: Parameters) -> Parameters:
         return self.with_odds(parameters, parameters.tables[TABLE])
@@ -100,7 +102,7 @@ class Categorical(Term):
 
     def restored(self, document: Json) -> Self | None:
         levels = {int(each["column"]): tuple(each["values"]) for each in document.get("levels", ())}
-        places = range(len(document["means"][0]) + len(levels))
+        places = range(len(document["means"][0]) + len(levels) + len(document.get("constants", ())))
         if list(levels) != [j for j in places if j in levels] or not all(
             0 < len(v) < NO_LEVEL for v in levels.values()
         ):

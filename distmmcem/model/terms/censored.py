@@ -11,6 +11,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from distmmcem.common.arrays import Floats, Json
+from distmmcem.common.options import defaults_of
 from distmmcem.common.validation import open_interval
 from distmmcem.model.covariance import CovarianceModel
 from distmmcem.model.encoding import Encoding, place_of
@@ -25,7 +26,7 @@ class Censored(Term):
     given: dict[str, list[float | None]] | None
     limits: Floats | None = None  # (2, d), once the table has been seen
 
-    defaults: ClassVar = {"censored": None}
+    defaults: ClassVar = defaults_of("censored")
 
     @classmethod
     def from_options(cls, options: Mapping[str, object], n_columns: int) -> Self:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import ClassVar, Self
 
 from distmmcem.common.arrays import Json
+from distmmcem.common.options import defaults_of
 from distmmcem.common.validation import flag
 from distmmcem.model.covariance import CovarianceModel
 from distmmcem.model.parameters import Parameters
@@ -12,7 +13,7 @@ from distmmcem.model.terms.base import Term
 
 
 class EqualWeights(Term):
-    defaults: ClassVar = {"equal_weights": False}
+    defaults: ClassVar = defaults_of("equal_weights")
 
     @classmethod
     def from_options(cls, options: Mapping[str, object], n_columns: int) -> Self | None:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from distmmcem.common.arrays import Floats, Json
+from distmmcem.common.options import defaults_of
 from distmmcem.common.validation import one_of
 from distmmcem.model.covariance import CovarianceModel
 from distmmcem.model.dense import invert_all
@@ -24,7 +25,7 @@ class Fixed(Term):
     values: Mapping[str, Floats]
     ordered: bool  # the means or the labels say which component is which
 
-    defaults: ClassVar = {"fixed": ()}
+    defaults: ClassVar = defaults_of("fixed")
     keeps_order: ClassVar = True
 
     @classmethod

@@ -11,6 +11,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from distmmcem.common.arrays import Floats, Json
+from distmmcem.common.options import defaults_of
 from distmmcem.common.validation import one_of
 from distmmcem.model.covariance import CovarianceModel
 from distmmcem.model.parameters import Parameters
@@ -28,7 +29,7 @@ class Missingness(Term):
     repeats: tuple[int, ...] = ()  # the columns whose holes are those of an earlier one
     least: Floats | float = LEAST_RATE  # for the chances of being missing and of being observed
 
-    defaults: ClassVar = {"missingness": "ignorable"}
+    defaults: ClassVar = defaults_of("missingness")
     tables: ClassVar = {"missing_rates": "missing rate"}
     models_holes: ClassVar = True
 

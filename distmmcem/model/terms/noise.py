@@ -10,6 +10,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from distmmcem.common.arrays import Floats, Json
+from distmmcem.common.options import defaults_of
 from distmmcem.common.validation import flag
 from distmmcem.model.covariance import CovarianceModel
 from distmmcem.model.encoding import Encoding
@@ -29,7 +30,7 @@ class Noise(ExtraComponent):
     box: Floats = field(default_factory=lambda: np.empty((2, 0)))  # its lowest and its highest corner
 
     name: ClassVar = "noise"
-    defaults: ClassVar = {"noise": False}
+    defaults: ClassVar = defaults_of("noise")
 
     @classmethod
     def from_options(cls, options: Mapping[str, object], n_columns: int) -> Self | None:

@@ -16,6 +16,7 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from distmmcem.common.arrays import Floats, Json
+from distmmcem.common.options import defaults_of
 from distmmcem.common.validation import not_negative
 from distmmcem.errors import listed
 from distmmcem.model.covariance import CovarianceModel, find_model
@@ -41,7 +42,7 @@ class Prior(Term):
     share: float = 0.0  # of the scale that is one component's scatter
     count: float = 0.0
 
-    defaults: ClassVar = {"prior": None}
+    defaults: ClassVar = defaults_of("prior")
 
     @classmethod
     def from_options(cls, options: Mapping[str, object], n_columns: int) -> Self | None:

@@ -18,6 +18,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from distmmcem.common.arrays import Floats, Json
+from distmmcem.common.options import defaults_of
 from distmmcem.common.validation import not_negative
 from distmmcem.errors import listed
 from distmmcem.model.covariance import CovarianceModel
@@ -31,12 +32,12 @@ from distmmcem.model.validation import checked_array
 
 @dataclass(frozen=True, eq=False)
 class Resolution(Term):
-    """With "auto" it is off until `search/safeguards.py` turns it on. With None it stays, and does nothing."""
+    """With "auto" it is off until `search/remedies.py` turns it on. With None it stays, and does nothing."""
 
     given: str | float | list[float] | dict[str, float] | None
     steps: Floats = field(default_factory=lambda: np.zeros(0))  # (d,), once the data has been seen
 
-    defaults: ClassVar = {"resolution": "auto"}
+    defaults: ClassVar = defaults_of("resolution")
 
     @classmethod
     def from_options(cls, options: Mapping[str, object], n_columns: int) -> Self:
@@ -75,7 +76,8 @@ class Resolution(Term):
 
     def _steps_by_name(self, facts: DataFacts) -> Floats:
         assert isinstance(self.given, dict)
-        if unknown := [name for name in self.given if name not in facts.columns]:
+        known = {*facts.columns, *(str(facts.encoding.labels[j]) for j in facts.encoding.constants)}
+        if unknown := [name for name in self.given if name not in known]:
             raise ValueError(
                 f"resolution names {listed(unknown)}, which the data does not have. Choose from "
                 f"{listed(facts.columns)}."

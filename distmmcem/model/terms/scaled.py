@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 from distmmcem.common.arrays import Json
+from distmmcem.common.options import defaults_of
 from distmmcem.common.validation import one_of
 from distmmcem.errors import printable
 from distmmcem.model.covariance import CovarianceModel
@@ -20,7 +21,7 @@ class Scaled(Term):
     given: str | dict[str, str]
     scales: Scales | None = None  # None if all are linear
 
-    defaults: ClassVar = {"scales": None}
+    defaults: ClassVar = defaults_of("scales")
 
     @classmethod
     def from_options(cls, options: Mapping[str, object], n_columns: int) -> Self | None:

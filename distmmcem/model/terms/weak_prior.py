@@ -1,4 +1,4 @@
-"""A few imaginary rows for each component, shaped like the whole table. `search/safeguards.py` turns it on.
+"""A few imaginary rows for each component, shaped like the whole table. `search/remedies.py` turns it on.
 
 Where a component has too few rows, or too few that observe some column, its regressions then fall back on those of
 one Gaussian. The log prior is -1/2 sum_g count log det Sigma_g + trace(Sigma_g^-1 scatter).
@@ -24,6 +24,7 @@ from distmmcem.model.validation import checked_array
 class WeakPrior(Term):
     count: float = 0.0  # of imaginary rows
     scatter: Floats = field(default_factory=lambda: np.zeros((0, 0)))  # (d, d): of all of them
+    ridge: Floats | None = None  # (d,): joins every variance. Only the automatic imputer's mixtures have one
 
     @classmethod
     def from_options(cls, options: Mapping[str, object], n_columns: int) -> Self:
@@ -37,7 +38,10 @@ class WeakPrior(Term):
         return -0.5 * float(self.count * log_determinants.sum() + np.vdot(precisions.sum(axis=0), self.scatter))
 
     def regularise(self, moments: Moments, previous: Parameters, floor: Floor) -> Moments:
-        return moments._replace(divisors=moments.divisors + self.count, second=moments.second + self.scatter)
+        divisors, second = moments.divisors + self.count, moments.second + self.scatter
+        if self.ridge is not None:
+            second = second + np.multiply.outer(divisors, np.diag(self.ridge))
+        return moments._replace(divisors=divisors, second=second)
 
     @classmethod
     def remark(cls, summary: Json) -> str | None:

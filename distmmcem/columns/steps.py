@@ -3,9 +3,11 @@
 import numpy as np
 
 from distmmcem.common.arrays import Floats
+from distmmcem.model.domain import Domain
 from distmmcem.model.scales import Scale, Scales
 
 _FINE = 0.01  # of a column's spread
+_DIGIT_ROWS = 1_000
 _LEAST_HEAP = 0.01  # of the rows
 
 
@@ -16,6 +18,20 @@ def fine_steps(spreads: Floats, ranges: Floats) -> Floats:
     two, so that they hardly depend on the sample, and criteria compare between seeds.
     """
     steps: Floats = ranges * np.exp2(np.rint(np.log2(_FINE * spreads / ranges)))
+    return steps
+
+
+def recorded_steps(cells: Floats) -> Floats:
+    """(d,): the steps of the digits that were written down, which need no ties. 0 for a column that has them all.
+
+    Where it has so many significant digits, and not decimals, that is the root mean square of its values' steps.
+    """
+    steps = Domain.of(cells, np.fmin.reduce(cells, initial=np.inf), np.fmax.reduce(cells, initial=-np.inf)).steps
+    for j, column in enumerate(cells[:_DIGIT_ROWS].T):
+        if len(sizes := np.abs(column[np.abs(column) > 1e-200])):
+            units = 10.0 ** np.floor(np.log10(sizes))
+            digits = [k for k in range(5) if np.abs((scaled := sizes / units * 10**k) - np.rint(scaled)).max() < 0.01]
+            steps[j] = max(steps[j], np.sqrt(np.mean(units**2)) / 10 ** digits[0]) if digits else steps[j]
     return steps
 
 

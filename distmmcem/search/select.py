@@ -4,7 +4,6 @@ import heapq
 import math
 import numbers
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,22 +11,20 @@ from distmmcem.common.arrays import Json
 from distmmcem.common.validation import whole_number
 from distmmcem.engine.first_pass import FirstPass
 from distmmcem.engine.rows import Rows
-from distmmcem.fitting.fit import Comparison
+from distmmcem.fitting.fit import Comparison, Fit
 from distmmcem.fitting.preparation import Execution, prepare
 from distmmcem.fitting.settings import MOST_COVARIANCE_CELLS, Settings
 from distmmcem.model.covariance import MODELS, find_model
 from distmmcem.model.criteria import CRITERIA, relative_entropy
 from distmmcem.model.terms.weak_prior import WeakPrior
-from distmmcem.search.data_facts import for_table
-from distmmcem.search.grid import Cell
+from distmmcem.search.fit import fit_grids
+from distmmcem.search.grid import Grid
 from distmmcem.search.outcome import Outcome
 from distmmcem.search.projection import Projection
-from distmmcem.search.safeguards import RestsOnTiesError, Safeguards
+from distmmcem.search.samples import Flaw, Subsample
 from distmmcem.search.scaling import with_encoding
-from distmmcem.search.screening import Ranking, Screening
-from distmmcem.search.subsample import Subsample
+from distmmcem.search.screening import Screening
 
-Grid = dict[Cell, Settings]
 _ENTROPY_ROWS = 10_000
 
 
@@ -60,39 +57,25 @@ def checked_sizes(n_components: object) -> list[int]:
 
 def select(
     rows: Rows, grids: dict[str, Grid], criterion: str, search: str, seed: int | None, execution: Execution
-) -> Outcome:
-    """The winner, with the table of all as its `selection`."""
+) -> tuple[Outcome, list[Fit | None]]:
+    """The winner, with the table of all as its `selection`; and the fit of each row of that which has one."""
     models, kinds = [settings for grid in grids.values() for settings in grid.values()], list(grids)
     names, sizes = (list(dict.fromkeys(part)) for part in zip(*grids[kinds[0]], strict=True))
     task = models[0].as_json() | {"n_components": sizes, "covariance_type": names}
     task |= {"criterion": criterion, "search": search} | ({"missingness": kinds} if len(kinds) > 1 else {})
 
     with prepare(with_encoding(rows, models[0], sizes), models, task, seed, execution) as table:
-        models = for_table(models, table)
-        safeguards = Safeguards(table, models[0], alone=len(models) == 1)
-
-        def rank(models: list[Settings]) -> dict[str, Ranking]:
-            ready, everything = iter(models), search == "full"
-            fresh = {kind: {cell: next(ready) for cell in grid} for kind, grid in grids.items()}
-            return {
-                kind: Screening(table, grid, criterion, everything, safeguards).rank() for kind, grid in fresh.items()
-            }
-
-        rankings = None
-        if not any(map(safeguards.is_unbounded, models)):
-            with suppress(RestsOnTiesError):
-                rankings = rank(models)
-        rankings = rankings or rank(list(map(safeguards.with_resolution, models)))
+        screenings, remedies = fit_grids(table, models, criterion, full=search == "full")
         first_pass = table.first_pass if len(kinds) > 1 else None
-        by_kind = [_entries(kind, grids[kind], rankings[kind], first_pass) for kind in kinds]
+        by_kind = [_entries(kind, grids[kind], own, first_pass) for kind, own in zip(kinds, screenings, strict=True)]
         entries = list(heapq.merge(*by_kind, key=lambda entry: entry.rank(criterion)))
-        assert entries[0].projection is not None
-        outcome = Outcome.of(entries[0].projection.run, table, safeguards, rankings[entries[0].missingness].search)
+        outcome = Outcome.of(screenings[kinds.index(entries[0].missingness)], table, remedies)
         sample = Subsample.of(table.first_pass.sample.trimmed(_ENTROPY_ROWS), table.floor)
         compared = [entry.as_row(sample, kinds != ["ignorable"]) for entry in entries]
+        fits = [table.conclude(entry.projection.projected_run) if entry.projection else None for entry in entries]
     if any(entry.has_weak_prior for entry in entries):
         compared = [row | {"weak_prior": entry.has_weak_prior} for row, entry in zip(compared, entries, strict=True)]
-    return outcome._replace(fit=replace(outcome.fit, selection=Comparison(criterion, compared)))
+    return outcome._replace(fit=replace(outcome.fit, selection=Comparison(criterion, compared))), fits
 
 
 class _Entry(NamedTuple):
@@ -100,6 +83,7 @@ class _Entry(NamedTuple):
     settings: Settings
     projection: Projection | None  # None if it could not be fitted
     status: str
+    replications: tuple[int, int] = 0, 0
 
     @property
     def has_weak_prior(self) -> bool:
@@ -126,16 +110,32 @@ class _Entry(NamedTuple):
             "sabic": found.value("sabic") if found else None,
             "entropy": relative_entropy(sample.describe(found.run).posteriors, sample.weights) if found else None,
             "smallest_share": float(found.run.result.parameters.weights.min()) if found else None,
+            "n_starts": self.replications[0],
+            "n_reached": self.replications[1],
         }
 
 
-def _entries(kind: str, grid: Grid, ranking: Ranking, first_pass: FirstPass | None) -> Iterator[_Entry]:
+def _entries(kind: str, grid: Grid, screening: Screening, first_pass: FirstPass | None) -> Iterator[_Entry]:
     """The best first. Given the `first_pass`, the holes count in the figures of ignorable fits too."""
-    for cell, status in ranking.statuses.items():
-        projection = ranking.projections.get(cell)
-        if projection and first_pass and not grid[cell].family.models_holes:
-            projection = projection.with_holes(first_pass)
-        yield _Entry(kind, grid[cell], projection, status)
+    projections = screening.on_one_scale()
+    for model in screening.ranking():
+        own = projections[model]
+        own = own.with_holes(first_pass) if first_pass and not grid[model].family.models_holes else own
+        yield _Entry(kind, own.run.settings, own, _status(own), screening.replications(model))
+    for model, status in screening.statuses.items():
+        yield _Entry(kind, grid[model], None, status)
+
+
+def _status(projection: Projection) -> str:
+    if projection.flaw == Flaw.DEGENERATE:
+        return "degenerate: a component collapsed or is empty"
+    if projection.flaw == Flaw.SPURIOUS:
+        return "spurious: a component rests on a few rows that lie almost in a plane"
+    if projection.subsamples:
+        return "screened"
+    if projection.run.converged:
+        return "ok"
+    return "not converged" if projection.run.finished else "stopped: too far behind"
 
 
 def _one_or_several(given: object) -> Iterable[object]:

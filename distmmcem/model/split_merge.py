@@ -3,20 +3,17 @@
 `scale` takes the columns' units out.
 """
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy.special import entr
 
 from distmmcem.common.arrays import Floats, Integers
-from distmmcem.model.dense import all_exceed, invert_all
-from distmmcem.model.floor import FLOOR, Floor
+from distmmcem.model.dense import invert_all
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.terms.categorical import TABLE
 
 _MOST_PAIRS = 45
-_NEAR_FLOOR = 100
 _LEAST_NOISE = 0.01  # EM would be slow to revive noise that the old fit had no use for
 
 
@@ -54,31 +51,36 @@ def add(parameters: Parameters, mean: Floats, weight: float, tables: Mapping[str
     return replaced(parameters, [], new)
 
 
-def revived(parameters: Parameters, floor: Floor) -> Parameters:
-    """With the average covariance for each component that has collapsed."""
-    least = _NEAR_FLOOR * np.maximum(floor.variances, FLOOR * parameters.covariances.diagonal(0, 1, 2))
-    sound = np.array(
-        [all_exceed(each[None], own[None]) for each, own in zip(parameters.covariances, least, strict=True)]
+def add_narrow(one: Parameters, mean: Floats, weight: float, peak: tuple[int, float] | None = None) -> Parameters:
+    """Beside the `one` component, another with half its covariance; or with a `peak`'s column and variance there."""
+    covariances = one.covariances / (2 if peak is None else 1)
+    if peak is not None:
+        j, variance = peak
+        covariances[0, j], covariances[0, :, j], covariances[0, j, j] = 0, 0, variance
+    return replaced(one, [], Parameters(np.full(1, weight), mean[None], covariances))
+
+
+def without_columns() -> Parameters:
+    """One component, for a table that has only categories."""
+    return Parameters(np.ones(1), np.empty((1, 0)), np.empty((1, 0, 0)))
+
+
+def together(parts: Sequence[Parameters]) -> Parameters:
+    """The components of all, with the weights that they have."""
+    arrays = zip(*((part.weights, part.means, part.covariances) for part in parts), strict=True)
+    weights, means, covariances = map(np.concatenate, arrays)
+    return Parameters(
+        weights,
+        means,
+        covariances,
+        {name: np.vstack([part.tables[name] for part in parts]) for name in parts[0].tables},
     )
-    covariances = np.where(sound[:, None, None], parameters.covariances, parameters.average_covariance)
-    return replace(parameters, covariances=covariances)
-
-
-def pooled(first: Parameters, second: Parameters) -> Parameters:
-    """The components of both, at half their weights."""
-    return replaced(first, [], of_gaussians(second))
 
 
 def of_gaussians(parameters: Parameters) -> Parameters:
     """With their levels, which are as much a part of them as their means, and without what other terms have."""
     tables = {name: table[: len(parameters.means)] for name, table in parameters.tables.items() if name == TABLE}
     return Parameters(parameters.weights, parameters.means, parameters.covariances, tables)
-
-
-def merges(parameters: Parameters, count: int) -> list[Parameters]:
-    """The `count` joins of two components that lose the least."""
-    pairs, unions = cheapest_pairs(parameters, count)
-    return [replaced(parameters, pair, unions.reordered(np.array([k]))) for k, pair in enumerate(pairs.tolist())]
 
 
 def cheapest_pairs(parameters: Parameters, count: int) -> tuple[Integers, Parameters]:

@@ -4,31 +4,41 @@ import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from enum import IntEnum
 from itertools import islice
 from typing import TypeVar
 
 import numpy as np
 
 from distmmcem.common.arrays import Floats, Integers
+from distmmcem.components.base import Statistics, Step
 from distmmcem.engine.cluster import count_threads
 from distmmcem.engine.sample import LABELLED_ROWS, Sample
 from distmmcem.fitting.loop import iterate, score_of
-from distmmcem.fitting.run import Run, mixture_of
+from distmmcem.fitting.run import Run
 from distmmcem.fitting.settings import Settings
-from distmmcem.kernels.estep import EStep, EStepRunner
-from distmmcem.kernels.outputs import RowOutputs, describe_rows
 from distmmcem.kernels.packing import pack
+from distmmcem.kernels.posteriors import RowOutputs
 from distmmcem.model.criteria import Score
 from distmmcem.model.floor import Floor
 from distmmcem.model.marks import NO_MARKS, Marks
 from distmmcem.model.parameters import Parameters
-from distmmcem.model.statistics import Statistics
-from distmmcem.search.spurious import Flaw, find_flaw
+from distmmcem.model.shapes import is_spurious
+from distmmcem.search.budget import Budget, hole_counts, iteration_work
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _LEAST_CELLS_FOR_THREADS = 8_000  # below that, the time goes to Python and threads only get in each other's way
+_IN_POOL = threading.local()
+
+
+class Flaw(IntEnum):
+    """Why a maximum is no answer, however high its likelihood. From the best to the worst."""
+
+    NONE = 0
+    SPURIOUS = 1  # a handful of rows happen to lie almost in a plane
+    DEGENERATE = 2
 
 
 class Subsample:
@@ -46,7 +56,9 @@ class Subsample:
         self.labels = np.full(len(cells), -1) if labels is None else labels
         self.marks = marks
         self._tiles = pack(cells, weights, 0, labels if self.labels.max(initial=-1) >= 0 else None, marks)
-        self._local = threading.local()
+        self._local, self._work = threading.local(), dict[tuple[str, int], int]()
+        self.is_tied: Callable[[Run], bool] = lambda run: False
+        """Runs for which it holds count as collapsed."""
         # For a sample, Kish's effective size. The weights of a whole table are frequencies.
         self.size = float(max(weights.sum(), len(weights)) if whole else weights.sum() ** 2 / (weights @ weights))
         self.scarce_labels = None if whole else self._scarce_labels()
@@ -66,30 +78,43 @@ class Subsample:
         screening = replace(settings, method="exact", patience=1, tol=tol, max_iter=300)
         return Run.starting_at(start, screening, thorough=False)
 
-    def advance(self, run: Run, n_passes: int) -> Run:
+    def advance(self, run: Run, n_passes: int, budget: Budget | None = None) -> Run:
         """Stops early at a collapse, from which EM hardly ever returns."""
+        made = 0
         if run.best is None or not run.best.degenerate:
             for (run,) in islice(iterate([run], self._evaluate, self.floor, seed=0), n_passes):  # noqa: B020
+                made += 1
                 if run.best is not None and run.best.degenerate and len(run.history) > 1:
                     break
+        if budget is not None:
+            budget.spend(made * self.work(run.settings))
         return run
+
+    def work(self, settings: Settings) -> int:
+        """Of one pass."""
+        if (model := (settings.covariance_type, settings.n_components)) not in self._work:
+            self._work[model] = iteration_work(settings, hole_counts(self.cells), len(self.cells))
+        return self._work[model]
 
     def score(self, run: Run) -> Score:
         """Of a run's result on these rows, wherever it was fitted."""
-        return score_of(run.result.parameters, run.settings.family, self._evaluate)
+        return score_of(run.result.parameters, run.settings, self._evaluate)
 
     def describe(self, run: Run, fill: bool = False) -> RowOutputs:
-        mixture = mixture_of(run.settings.family, run.result.parameters)
-        return describe_rows(self.cells, mixture, posteriors=True, fill=fill, labels=self.labels, marks=self.marks)
+        component = run.settings.component
+        return component.describe(run.result.parameters, self.cells, fill=fill, labels=self.labels, marks=self.marks)
 
     def flaw(self, run: Run) -> Flaw:
-        return find_flaw(run.result, self.size)
+        if run.result.degenerate or self.is_tied(run):
+            return Flaw.DEGENERATE
+        return Flaw.SPURIOUS if is_spurious(run.result.parameters, self.size) else Flaw.NONE
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-        """Independent pieces of work, on threads where that helps."""
-        if self.cells.size < _LEAST_CELLS_FOR_THREADS:
+        """Independent pieces of work, on threads where that helps and they are not busy already."""
+        items = list(items)
+        if len(items) < 2 or self.cells.size < _LEAST_CELLS_FOR_THREADS or vars(_IN_POOL):
             return list(map(function, items))
-        pool = ThreadPoolExecutor(count_threads(None))
+        pool = ThreadPoolExecutor(count_threads(None), initializer=setattr, initargs=(_IN_POOL, "is_inside", True))
         try:
             return list(pool.map(function, items))
         finally:
@@ -109,7 +134,7 @@ class Subsample:
         rows = known[short]
         return Subsample(self.cells[rows], lacking[short], self.floor, classes[short], True, self.marks[rows])
 
-    def _evaluate(self, steps: Sequence[EStep]) -> list[Statistics]:
+    def _evaluate(self, steps: Sequence[Step]) -> list[Statistics]:
         if not hasattr(self._local, "runner"):
-            self._local.runner = EStepRunner(self._tiles)
-        return [self._local.runner.run(step) for step in steps]
+            self._local.runner = steps[0].runner(self._tiles)
+        return list(map(self._local.runner, steps))

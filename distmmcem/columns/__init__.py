@@ -1,0 +1,1 @@
+"""What a sample says of single columns: their steps, their scales, and which are functions of others."""

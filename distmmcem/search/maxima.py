@@ -1,0 +1,217 @@
+"""The search for one model's best maximum: a race of starts and a climb on few rows, and then climbs on ever more."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from itertools import islice
+
+import numpy as np
+
+from distmmcem.common.arrays import Integers
+from distmmcem.engine.first_pass import FirstPass
+from distmmcem.fitting.run import Run
+from distmmcem.fitting.settings import Settings
+from distmmcem.model.floor import FLOOR, Floor
+from distmmcem.model.marks import Marks
+from distmmcem.model.parameters import Parameters
+from distmmcem.model.shapes import revived
+from distmmcem.model.terms.categorical import Categorical
+from distmmcem.model.terms.labels import Labels
+from distmmcem.model.terms.weak_prior import WeakPrior
+from distmmcem.search.budget import Budget, scale_of
+from distmmcem.search.climb import Maxima, Proposer, beats, climb
+from distmmcem.search.directions import is_wide, leading_scores
+from distmmcem.search.ladder import Ladder
+from distmmcem.search.moves import Moves, guided_moves, random_moves
+from distmmcem.search.race import BRIEF, TO_CONVERGENCE, TRIAL, Pace, different, is_same_maximum, prospect, race, ranked
+from distmmcem.search.samples import Subsample
+from distmmcem.search.starts import NO_SEED, Starts, generator_for
+
+CANDIDATES, FEW_CANDIDATES = 30, 8
+FINALISTS = 3
+_PROJECTED_ROWS = 3_000
+
+Model = tuple[str, int]
+"""A covariance model and a number of components."""
+
+
+def model_of(settings: Settings) -> Model:
+    return settings.covariance_type, settings.n_components
+
+
+class Search:
+    def __init__(self, starts: Starts, ladder: Ladder | None = None) -> None:
+        """Without a `ladder`, there are no other rows than those of the `starts`."""
+        self.starts, self.rows, self._ladder = starts, starts.rows, ladder
+        self.collapsed: dict[Model, Run] = {}
+        """For each model, the best of its starts that collapsed."""
+        self.leading_labels: dict[int, Integers] = {}
+        """Of a wide table's rows: the groups that were found in its leading directions, by their number."""
+        self._levels: dict[Model, list[float]] = defaultdict(list)
+
+    @classmethod
+    def of(cls, largest: Settings, found: FirstPass, floor: Floor) -> "Search":
+        ladder = Ladder(largest, found, floor)
+        return cls(ladder.starts, ladder)
+
+    @property
+    def lowest_share(self) -> float:
+        """Of a model's budget. The more rows there are above, the more is kept for those."""
+        wider = self._ladder.wider if self._ladder else None
+        return 1.0 if wider is None else float(np.clip(len(self.rows.cells) / len(wider.cells), 0.25, 0.7))
+
+    def best(
+        self, settings: Settings, seed: int, budget: Budget, known: Run | None = None, most: int = CANDIDATES
+    ) -> Maxima:
+        """On the lowest rows, from up to the `most` candidates of a normal effort. A `known` run leads if it is better."""
+        size, generator = settings.n_components, generator_for(settings, seed, 0)
+        budget.tell(f"Racing starts for {settings.covariance_type} with {size} component(s)")
+        count, pace = self._n_candidates(settings, budget, most), TO_CONVERGENCE
+        if settings.means_init is not None:
+            count, partitions = 1, [self.starts.points.nearest(self.starts.points.place(settings.means_init))]
+        elif self.projects(settings):
+            count, partitions, pace = 1, [self._in_leading_directions(settings, seed, budget, most)], BRIEF
+        else:
+            partitions = list(islice(self.starts.partitions(size, generator), count))
+        distinct = {_canonical(labels).tobytes(): labels for labels in partitions}
+        starts = [self.starts.from_partition(labels, settings) for labels in distinct.values()]
+        runs = self.race([], starts, settings, pace, budget.unlimited() if settings.has("n_init") else budget)
+        if known is not None:
+            (known,) = race(self.rows, [known], pace, budget)
+            runs.insert(0 if beats(known, runs[0], self.rows) else 1, known)
+        if count <= 2:
+            return Maxima(runs, self.rows)
+        proposers = [Proposer(partial(random_moves, self.starts, generator, count // 2), TO_CONVERGENCE)]
+        if self.lowest_share == 1:
+            proposers.append(self._guided(self.rows, generator, budget))
+        return climb(Maxima(runs, self.rows), proposers, budget)
+
+    def refined(self, found: Maxima, seed: int, budget: Budget) -> Maxima:
+        """Up the ladder. Few rows cannot rank the maxima that a large table tells apart, and miss its small components."""
+        settings = found.runs[0].settings
+        rungs = [] if self._ladder is None else self._ladder.for_climbing(settings.n_components)
+        rungs = [rows for rows in rungs if rows.size > found.rows.size]
+        if self.projects(settings):
+            return found
+        for place, rows in enumerate(rungs):
+            share = budget.share(1.0 if rows is rungs[-1] else 0.6)
+            if share.left < TRIAL.passes_for_each * rows.work(settings):
+                return found._replace(cut_short=found.cut_short or not place)
+            found = self._on_more_rows(found, rows, generator_for(settings, seed, 4 + place), share)
+        return found
+
+    def lent(self, found: Maxima, settings: Settings, budget: Budget) -> Run | None:
+        """A run for a neighbouring model, after the best split or merge if its size differs. None if that fails."""
+        (run, *_), rows, _ = found
+        starts, change = [run.result.parameters], settings.n_components - run.settings.n_components
+        if change:
+            moves = Moves(run, rows, self.starts, generator_for(settings, NO_SEED, 9), budget)
+            starts = [moves.applied([each]) for each in (moves.splits if change > 0 else moves.merges)[:2]]
+        entries = [rows.run_from(self.starts.matched_to_labels(start, settings), settings) for start in starts]
+        return None if not entries or rows.flaw(run := race(rows, entries, TRIAL, budget)[0]) else run
+
+    def race(
+        self, runs: list[Run], starts: Sequence[Parameters], settings: Settings, pace: Pace, budget: Budget
+    ) -> list[Run]:
+        """New `starts` against known `runs`, on the lowest rows. It keeps a record of how the new ones fared."""
+        entries = [self.rows.run_from(self.starts.matched_to_labels(start, settings), settings) for start in starts]
+        found, model = race(self.rows, [*runs, *entries], pace, budget), model_of(settings)
+        known = {run.history[0] for run in runs}
+        new = found if not runs else [run for run in found if run.history[0] not in known]
+        self._levels[model] += [-np.inf if self.rows.flaw(run) else prospect(self.rows, run) for run in new]
+        if collapsed := [run for run in (*found, self.collapsed.get(model)) if run and run.result.degenerate]:
+            self.collapsed[model] = max(collapsed, key=lambda run: run.score.objective)
+        return found
+
+    def forget(self, model: Model) -> None:
+        """The starts that a model had under another objective."""
+        self._levels.pop(model, None)
+
+    def replications(self, run: Run) -> tuple[int, int]:
+        """How many starts its model had, and how many of those came to this run's maximum, on the lowest rows."""
+        levels, own = self._levels[model_of(run.settings)], prospect(self.rows, run)
+        return len(levels), sum(is_same_maximum(own, level) for level in levels)
+
+    def first_partitions(self, settings: Settings, budget: Budget) -> list[Integers]:
+        """For every model of this size in a grid. They do not depend on the seed."""
+        if is_wide(self.rows.cells.shape[1]) and self.has_choice(settings):
+            return [self._in_leading_directions(settings, NO_SEED, budget, FEW_CANDIDATES)]
+        return list(self.starts.first_partitions(settings.n_components, generator_for(settings, NO_SEED, 3)))
+
+    def projects(self, settings: Settings) -> bool:
+        """Whether this model is sought in the leading directions. A diagonal one is cheap and agile in all columns."""
+        wide = is_wide(self.rows.cells.shape[1]) and not settings.family.covariance.diagonal
+        return wide and self.has_choice(settings) and settings.means_init is None
+
+    def has_choice(self, settings: Settings) -> bool:
+        return settings.n_components > 1 and not self.starts.is_settled(settings.n_components)
+
+    def _n_candidates(self, settings: Settings, budget: Budget, most: int) -> int:
+        """The race may take half of the budget. More effort buys more of them, though mostly longer climbs."""
+        if not self.has_choice(settings):
+            return 1
+        if isinstance(settings.n_init, int):
+            return settings.n_init if most == CANDIDATES else min(settings.n_init, most)
+        affordable = budget.left / (2 * TO_CONVERGENCE.passes_for_each * self.rows.work(settings))
+        return int(max(min(affordable, most * scale_of(settings) ** 0.5), 3))
+
+    def _guided(self, rows: Subsample, generator: np.random.Generator, budget: Budget) -> Proposer:
+        return Proposer(partial(guided_moves, self.starts, rows, generator, budget), TRIAL)
+
+    def _on_more_rows(self, found: Maxima, rows: Subsample, generator: np.random.Generator, budget: Budget) -> Maxima:
+        """The finalists race. A climb from a lower one may end higher, so they take turns while the best can be split."""
+        settings = found.runs[0].settings
+        budget.tell(f"Racing the best starts on {len(rows.cells):,} rows")
+        affordable = int(np.clip(budget.left / (4 * TRIAL.most_passes * rows.work(settings)), 1, FINALISTS))
+        entries = [rows.run_from(run.result.parameters, settings) for run in different(found.runs)[:affordable]]
+        runs = race(rows, entries, Pace(4, 50), budget.share(0.25))
+        if settings.means_init is not None or settings.n_init == 1 or not self.has_choice(settings):
+            return Maxima(runs, rows, found.cut_short)
+        if runs[0].result.degenerate:  # it need stay sound only until a move finds a better use for that component
+            runs[0] = rows.advance(rows.run_from(revived(runs[0].result.parameters, rows.floor), settings), 2, budget)
+        proposers = [self._guided(rows, generator, budget)]
+        best = climb(Maxima(runs, rows), proposers, budget)
+        for run in different(runs)[1 : settings.n_components // 3]:
+            if (
+                best.cut_short
+                or rows.flaw(run)
+                or not Moves(best.runs[0], rows, self.starts, generator, budget).can_split
+            ):
+                break
+            other = climb(Maxima([run], rows), proposers, budget)
+            best = best._replace(runs=ranked(rows, [*best.runs, *other.runs]))
+        return best
+
+    def _in_leading_directions(self, settings: Settings, seed: int, budget: Budget, most: int) -> Integers:
+        """The groups that a search of its own finds there."""
+        inner = self._inner
+        terms = [term for term in settings.family.terms if isinstance(term, Categorical | Labels)]
+        n_rows, width = inner.rows.cells.shape
+        # A prior of as many rows as directions keeps a component from being spent on a few odd rows.
+        count = width * float(inner.rows.weights.mean())
+        prior = WeakPrior(count, count * np.diag(inner.starts.points.scale**2) / 4)
+        own = replace(settings, weights_init=None, covariances_init=None).for_model(
+            INNER, settings.n_components, *terms, prior
+        )
+        run = inner.best(own, seed, budget.share(0.7), most=most).runs[0]
+        labels = self.leading_labels[settings.n_components] = inner.rows.describe(run).posteriors.argmax(axis=1)
+        return np.asarray(labels)
+
+    @cached_property
+    def _inner(self) -> "Search":
+        rows, settings = self.rows, self.starts.settings
+        scores = leading_scores(self.starts.points.standardised, settings.n_components)
+        floor, ends = Floor(FLOOR * scores.var(axis=0), rows.floor.size), np.stack([scores.min(0), scores.max(0)])
+        inner = Subsample(scores, rows.weights, floor, rows.labels, rows.whole, Marks(rows.marks.codes))
+        terms = [term for term in settings.family.terms if isinstance(term, Categorical | Labels)]
+        return Search(Starts(inner, settings.for_model("VVV", 1, *terms), ends))
+
+
+INNER = "VVV"
+
+
+def _canonical(labels: Integers) -> Integers:
+    """Each row's label as the position of its group's first row, so that renaming groups changes nothing."""
+    _, firsts, groups = np.unique(labels, return_index=True, return_inverse=True)
+    return firsts[groups]
