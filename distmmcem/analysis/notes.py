@@ -21,6 +21,7 @@ from distmmcem.kernels.outputs import describe_rows
 from distmmcem.model.domain import as_recorded
 from distmmcem.model.marks import NO_LEVEL
 from distmmcem.model.shapes import find_twins
+from distmmcem.model.terms.least_variance import LeastVariance
 from distmmcem.model.terms.noise import Noise
 from distmmcem.model.terms.resolution import Resolution
 from distmmcem.model.terms.scaled import scaled_labels
@@ -263,6 +264,14 @@ def _weak_prior(facts: _Facts) -> Iterator[Note]:
         )
 
 
+def _least_variance(facts: _Facts) -> Iterator[Note]:
+    if facts.fit.family.find(LeastVariance):
+        yield Note(
+            f"Plain maximum likelihood collapses in {facts.fit.n_numeric} columns, so no component may be narrower in any "
+            "direction than the noise that the table's leading directions leave. Use resolution=None for the plain fit."
+        )
+
+
 def _weights(facts: _Facts) -> Iterator[Note]:
     if facts.fit.settings.weight_kind == "frequency" and not facts.first_pass.whole_weights:
         yield Note(
@@ -373,6 +382,7 @@ _KINDS = (
     _linked_holes,
     _too_many_classes,
     _weak_prior,
+    _least_variance,
     _poor_model,
     _budget,
     _weights,

@@ -22,7 +22,6 @@ from distmmcem.imputation.bounds import Bounds, bounds_of
 from distmmcem.imputation.filling import Imputation
 from distmmcem.imputation.single import SingleMixture
 from distmmcem.io.table import Array, Table
-from distmmcem.kernels.estep import EStep, Sampler
 from distmmcem.kernels.outputs import describe_rows
 from distmmcem.kernels.workspace import Mixture
 from distmmcem.model import split_merge

@@ -20,6 +20,7 @@ from distmmcem.model.mstep import Update, maximise
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.partition import Partition
 from distmmcem.model.statistics import Statistics
+from distmmcem.model.terms.least_variance import LeastVariance
 
 _SHRUNK = 0.1  # of a weight or a variance. A collapse is for EM on real rows to find, and not for a guess
 _FEWEST_ROWS = 10  # of a sample, from which it can tell how a level's probability moves
@@ -92,7 +93,8 @@ class Gaussian:
         # An M-step on these covariances takes them to the nearest ones that obey the model.
         statistics = Statistics(1.0, 0.0, 0.0, weights, zeros, covariances * weights[:, None, None])
         previous = Parameters(weights, means, latest.covariances)
-        return maximise(self.family.covariance, Floor(floor.variances, 0.0), previous, statistics, thorough=False)
+        bounds = [term for term in self.family.terms if isinstance(term, LeastVariance)]
+        return maximise(self.family.covariance, Floor(floor.variances, 0.0), previous, statistics, False, bounds)
 
     def has_shrunk(self, parameters: Parameters, start: Parameters) -> bool:
         return not all_exceed(parameters.covariances - _SHRUNK * start.covariances, np.zeros(start.means.shape))

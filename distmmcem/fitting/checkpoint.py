@@ -18,6 +18,7 @@ from distmmcem.model.criteria import Score
 from distmmcem.model.encoding import Encoding
 from distmmcem.model.family import Family
 from distmmcem.model.mstep import Update
+from distmmcem.model.terms.least_variance import LeastVariance
 from distmmcem.model.terms.resolution import Resolution
 from distmmcem.model.terms.weak_prior import WeakPrior
 
@@ -57,11 +58,14 @@ class Checkpoint:
         """Whether a release began the fit. Its search is gone, so the saved runs must say which safeguards it took."""
         return self._began_in < FORMAT.version
 
-    def safeguards(self, settings: Settings) -> tuple[bool, float]:
-        """Whether any saved run has steps, and the strongest weak prior's count among those of this model."""
-        bound = any(run["safeguards"][0] for run in self._runs)
-        own = [run for run in self._runs if _key(run)[:-1] == (*_key(_model_of(settings))[:-2], bound)]
-        return bound, max((run["safeguards"][1] for run in own), default=0.0)
+    @property
+    def has_steps(self) -> bool:
+        return any(run["safeguards"][0] for run in self._runs)
+
+    def prior_count(self, settings: Settings) -> float:
+        """Of the strongest weak prior among this model's saved runs under the latest objective."""
+        model = (*_key(_model_of(settings))[:3], self.has_steps)
+        return max((run["safeguards"][1] for run in self._runs if _key(run)[:4] == model), default=0.0)
 
     def require_data(self, signature: int) -> None:
         self._identity["data"] = f"{signature:016x}"
@@ -131,10 +135,8 @@ def _migrated(document: Json, now: Json, encoding: Encoding) -> Json:
     if version < 2:  # it had no "auto" for these two, and did as "auto" or None do with it now
         identity |= {"resolution": None} if now.get("resolution", "auto") is None else {}
         identity |= {"n_warmup": "auto"} if (identity["n_warmup"], now["n_warmup"]) == (PAPER_WARM_UP, "auto") else {}
-    runs = [
-        {"n_components": len(run["current"]["weights"]), "missingness": "ignorable", "safeguards": [False, 0]} | run
-        for run in document["runs"]
-    ]
+    usual = {"missingness": "ignorable", "safeguards": [False, 0], "least_variance": False}
+    runs = [{"n_components": len(run["current"]["weights"]), **usual} | run for run in document["runs"]]
     return {"n_passes": 0, "began_in": version} | document | {"identity": identity, "runs": runs}
 
 
@@ -146,11 +148,18 @@ def _model_of(settings: Settings) -> Json:
         "missingness": settings.family.options().get("missingness", "ignorable"),
         "n_components": settings.n_components,
         "safeguards": [bool(resolution and resolution.steps.any()), round(prior.count, 6) if prior else 0],
+        "least_variance": settings.family.find(LeastVariance) is not None,
     }
 
 
 def _key(saved: Json) -> tuple[object, ...]:
-    return saved["covariance_type"], saved["n_components"], saved["missingness"], *saved["safeguards"]
+    return (
+        saved["covariance_type"],
+        saved["n_components"],
+        saved["missingness"],
+        *saved["safeguards"],
+        saved["least_variance"],
+    )
 
 
 def _run_to_json(run: Run) -> Json:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from distmmcem.common.arrays import Floats, Json
+from distmmcem.common.arrays import Json
 from distmmcem.model.encoding import Encoding
 
 _ARRAYS: dict[str, tuple[int, float | None]] = {

@@ -13,6 +13,7 @@ from distmmcem.model.in_place import without_constants
 from distmmcem.model.terms.base import DataFacts
 from distmmcem.model.validation import checked_covariances
 from distmmcem.search.budget import Budget
+from distmmcem.search.ladder import Ladder
 from distmmcem.search.maxima import Search
 from distmmcem.search.starts import NO_SEED
 
@@ -48,7 +49,7 @@ def _moments(settings: Settings, table: PreparedTable, diagonal: bool) -> tuple[
     exact = replace(exact, weights_init=None, means_init=None, covariances_init=None)
     for name in ("VVI",) if diagonal else ("VVV", "VVI"):
         single = exact.for_model(name, 1)
-        search = Search.of(single, table.first_pass, table.floor)
+        search = Search(Ladder(single, table.first_pass, table.floor))
         start = search.refined(search.best(single, NO_SEED, Budget()), NO_SEED, Budget()).runs[0].result.parameters
         *_, (run,) = table.iterate([table.start(start, single)])
         if not run.result.degenerate:

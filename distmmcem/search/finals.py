@@ -8,12 +8,14 @@ from distmmcem.fitting.run import Run
 from distmmcem.fitting.settings import PAPER_WARM_UP, Settings
 from distmmcem.model.parameters import Parameters
 from distmmcem.search.budget import Budget, hole_counts, iteration_work, least_work
+from distmmcem.search.directions import is_wide
 from distmmcem.search.maxima import Model
 from distmmcem.search.projection import Projection
 from distmmcem.search.remedies import Remedies
 
 _FEWEST = PAPER_WARM_UP + 2  # iterations, whatever the budget
 _HORIZON = 40  # a model is far behind when this many more gains like its recent ones would not make it the best
+_CREEP = 0.01  # in log-likelihood, for each parameter and iteration
 _DOUBT = 2  # or, if it is anchored, this many times all that its sample promises
 
 
@@ -73,17 +75,30 @@ class Finals:
         run, settings = attempts[-1], entry.settings
         if not run.history:
             return True
-        hopeless = run.result.degenerate and len(run.history) > 1 and self._remedies.can_take_prior(settings)
+        hopeless = run.result.degenerate and len(run.history) > 1 and self._remedies.can_steady(settings)
         if run.finished or hopeless:
             if len(attempts) >= len(entry.starts) or not self.has_failed(run):
                 return False
             attempts.append(self._started(entry, len(attempts)))
             return True
+        if self._only_creeps(run):
+            attempts[-1] = run._replace(patience=run.patience.exhausted())
+            return False
         if patient:
             return True
         if not self._can_still_win(run):
             return small and (len(run.history) < _FEWEST or self._spent < least_work(settings))
         return settings.has_own_stop or len(run.history) < _FEWEST or self._budget.left > 0
+
+    def _only_creeps(self, run: Run) -> bool:
+        """Whether EM on a wide table has done its job. What follows is a slow drift along directions of tiny variance.
+
+        The true parameters lie half a unit for each below the maximum, so such gains are far within sampling error.
+        """
+        settings, history, n_columns = run.settings, run.history, len(self._table.origin)
+        if settings.has_own_stop or len(history) < 2 * PAPER_WARM_UP or not is_wide(n_columns):
+            return False
+        return _recent_gain(run) < _CREEP * settings.family.n_parameters(n_columns)
 
     def _can_still_win(self, run: Run) -> bool:
         trust = None if run.trust is None or run.trust.is_lost else run.trust
@@ -91,7 +106,7 @@ class Finals:
             return True
         latest = (runs[-1] for runs in self._attempts.values())
         own, sound = self._value(run), [other for other in latest if other.best and not other.best.degenerate]
-        to_come = _DOUBT * trust.promise if trust else _HORIZON * (max(run.history) - max(run.history[:-3])) / 3
+        to_come = _DOUBT * trust.promise if trust else _HORIZON * _recent_gain(run)
         return own - 2 * to_come <= min(map(self._value, sound), default=own)
 
     def _value(self, run: Run) -> float:
@@ -105,6 +120,10 @@ class Finals:
         work = n_passes * iteration_work(settings, self._holes, n_rows, n_draws, run.thorough)
         self._spent += work
         self._budget.spend(work)
+
+
+def _recent_gain(run: Run) -> float:
+    return (max(run.history) - max(run.history[:-3])) / 3
 
 
 def _n_passes(run: Run) -> int:

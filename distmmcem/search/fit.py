@@ -31,7 +31,7 @@ def fit_grids(
 ) -> tuple[list[Screening], Remedies]:
     """A grid for each kind of missingness among the `models`. All have one objective, and one budget."""
     models, found = for_table(models, table), table.first_pass
-    remedies = Remedies(table, models[0], alone=len(models) == 1)
+    remedies = Remedies(table, models)
     budgets = Budget.for_fit(models, hole_counts(found.sample.cells), found.n_rows)
     models = remedies.beforehand(models)
     while True:

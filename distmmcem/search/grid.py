@@ -6,7 +6,6 @@ from itertools import islice
 
 import numpy as np
 
-from distmmcem.common.arrays import Integers
 from distmmcem.engine.first_pass import FirstPass
 from distmmcem.fitting.run import Run
 from distmmcem.fitting.settings import Settings
@@ -42,9 +41,8 @@ def walk(
         ranks = [rank(run) for model, run in found.items() if model[0] == name]
         return len(ranks) <= _PATIENCE or min(ranks[-_PATIENCE:]) < min(ranks[:-_PATIENCE])
 
-    def from_below(partitions: list[Integers], model: Model) -> list[Parameters]:
-        name, size = model
-        entries = [starts.from_partition(labels, grid[model]) for labels in partitions]
+    def from_below(firsts: dict[Model, list[Parameters]], model: Model) -> list[Parameters]:
+        (name, size), entries = model, firsts[model]
         if (smaller := found.get((name, size - 1))) is not None and not one_start:
             entries += islice(starts.grown(smaller.result.parameters, generator_for(grid[model], NO_SEED, 2)), 1)
         return entries
@@ -68,7 +66,8 @@ def walk(
     for size in sizes:
         if models := [model for model in grid if model[1] == size and (not sparing or still_pays(model[0]))]:
             budget.tell(f"Screening {len(models)} model(s) with {size} component(s)")
-            improve(models, partial(from_below, search.first_partitions(grid[models[0]], budget.share(1 / len(sizes)))))
+            firsts = search.first_starts([grid[model] for model in models], budget.share(1 / len(sizes)))
+            improve(models, partial(from_below, dict(zip(models, firsts, strict=True))))
             yield found
     for size in reversed(sizes):
         if size > 1 and budget.left and not one_start:

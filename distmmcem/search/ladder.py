@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from distmmcem.fitting.anchoring import Anchoring
 from distmmcem.engine.first_pass import FirstPass
+from distmmcem.fitting.anchoring import Anchoring
 from distmmcem.fitting.run import Run
 from distmmcem.fitting.settings import Settings
 from distmmcem.model.floor import Floor

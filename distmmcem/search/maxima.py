@@ -2,35 +2,26 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from itertools import islice
 
 import numpy as np
 
 from distmmcem.common.arrays import Integers
-from distmmcem.engine.first_pass import FirstPass
 from distmmcem.fitting.run import Run
 from distmmcem.fitting.settings import Settings
-from distmmcem.model.floor import FLOOR, Floor
-from distmmcem.model.marks import Marks
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.shapes import revived
-from distmmcem.model.terms.categorical import Categorical
-from distmmcem.model.terms.labels import Labels
-from distmmcem.model.terms.weak_prior import WeakPrior
 from distmmcem.search.budget import Budget, scale_of
 from distmmcem.search.climb import Maxima, Proposer, beats, climb
-from distmmcem.search.directions import is_wide, leading_scores
 from distmmcem.search.ladder import Ladder
 from distmmcem.search.moves import Moves, guided_moves, random_moves
-from distmmcem.search.race import BRIEF, TO_CONVERGENCE, TRIAL, Pace, different, is_same_maximum, prospect, race, ranked
+from distmmcem.search.race import TO_CONVERGENCE, TRIAL, Pace, different, is_same_maximum, prospect, race, ranked
 from distmmcem.search.samples import Subsample
-from distmmcem.search.starts import NO_SEED, Starts, generator_for
+from distmmcem.search.starts import NO_SEED, generator_for
 
 CANDIDATES, FEW_CANDIDATES = 30, 8
 FINALISTS = 3
-_PROJECTED_ROWS = 3_000
 
 Model = tuple[str, int]
 """A covariance model and a number of components."""
@@ -41,24 +32,16 @@ def model_of(settings: Settings) -> Model:
 
 
 class Search:
-    def __init__(self, starts: Starts, ladder: Ladder | None = None) -> None:
-        """Without a `ladder`, there are no other rows than those of the `starts`."""
-        self.starts, self.rows, self._ladder = starts, starts.rows, ladder
+    def __init__(self, ladder: Ladder) -> None:
+        self.starts, self.rows, self._ladder = ladder.starts, ladder.lowest, ladder
         self.collapsed: dict[Model, Run] = {}
         """For each model, the best of its starts that collapsed."""
-        self.leading_labels: dict[int, Integers] = {}
-        """Of a wide table's rows: the groups that were found in its leading directions, by their number."""
         self._levels: dict[Model, list[float]] = defaultdict(list)
-
-    @classmethod
-    def of(cls, largest: Settings, found: FirstPass, floor: Floor) -> "Search":
-        ladder = Ladder(largest, found, floor)
-        return cls(ladder.starts, ladder)
 
     @property
     def lowest_share(self) -> float:
         """Of a model's budget. The more rows there are above, the more is kept for those."""
-        wider = self._ladder.wider if self._ladder else None
+        wider = self._ladder.wider
         return 1.0 if wider is None else float(np.clip(len(self.rows.cells) / len(wider.cells), 0.25, 0.7))
 
     def best(
@@ -67,18 +50,16 @@ class Search:
         """On the lowest rows, from up to the `most` candidates of a normal effort. A `known` run leads if it is better."""
         size, generator = settings.n_components, generator_for(settings, seed, 0)
         budget.tell(f"Racing starts for {settings.covariance_type} with {size} component(s)")
-        count, pace = self._n_candidates(settings, budget, most), TO_CONVERGENCE
+        count = self._n_candidates(settings, budget, most)
         if settings.means_init is not None:
             count, partitions = 1, [self.starts.points.nearest(self.starts.points.place(settings.means_init))]
-        elif self.projects(settings):
-            count, partitions, pace = 1, [self._in_leading_directions(settings, seed, budget, most)], BRIEF
         else:
             partitions = list(islice(self.starts.partitions(size, generator), count))
         distinct = {_canonical(labels).tobytes(): labels for labels in partitions}
         starts = [self.starts.from_partition(labels, settings) for labels in distinct.values()]
-        runs = self.race([], starts, settings, pace, budget.unlimited() if settings.has("n_init") else budget)
+        runs = self.race([], starts, settings, TO_CONVERGENCE, budget.unlimited() if settings.has("n_init") else budget)
         if known is not None:
-            (known,) = race(self.rows, [known], pace, budget)
+            (known,) = race(self.rows, [known], TO_CONVERGENCE, budget)
             runs.insert(0 if beats(known, runs[0], self.rows) else 1, known)
         if count <= 2:
             return Maxima(runs, self.rows)
@@ -90,10 +71,8 @@ class Search:
     def refined(self, found: Maxima, seed: int, budget: Budget) -> Maxima:
         """Up the ladder. Few rows cannot rank the maxima that a large table tells apart, and miss its small components."""
         settings = found.runs[0].settings
-        rungs = [] if self._ladder is None else self._ladder.for_climbing(settings.n_components)
+        rungs = self._ladder.for_climbing(settings.n_components)
         rungs = [rows for rows in rungs if rows.size > found.rows.size]
-        if self.projects(settings):
-            return found
         for place, rows in enumerate(rungs):
             share = budget.share(1.0 if rows is rungs[-1] else 0.6)
             if share.left < TRIAL.passes_for_each * rows.work(settings):
@@ -133,16 +112,14 @@ class Search:
         levels, own = self._levels[model_of(run.settings)], prospect(self.rows, run)
         return len(levels), sum(is_same_maximum(own, level) for level in levels)
 
-    def first_partitions(self, settings: Settings, budget: Budget) -> list[Integers]:
-        """For every model of this size in a grid. They do not depend on the seed."""
-        if is_wide(self.rows.cells.shape[1]) and self.has_choice(settings):
-            return [self._in_leading_directions(settings, NO_SEED, budget, FEW_CANDIDATES)]
-        return list(self.starts.first_partitions(settings.n_components, generator_for(settings, NO_SEED, 3)))
+    def first_starts(self, models: list[Settings], budget: Budget) -> list[list[Parameters]]:
+        """For each of some models of one size. They do not depend on the seed."""
+        partitions = list(self.starts.first_partitions(models[0].n_components, generator_for(models[0], NO_SEED, 3)))
+        return [[self.starts.from_partition(labels, settings) for labels in partitions] for settings in models]
 
     def projects(self, settings: Settings) -> bool:
-        """Whether this model is sought in the leading directions. A diagonal one is cheap and agile in all columns."""
-        wide = is_wide(self.rows.cells.shape[1]) and not settings.family.covariance.diagonal
-        return wide and self.has_choice(settings) and settings.means_init is None
+        """Whether this model is sought in a few directions only."""
+        return False
 
     def has_choice(self, settings: Settings) -> bool:
         return settings.n_components > 1 and not self.starts.is_settled(settings.n_components)
@@ -182,33 +159,6 @@ class Search:
             other = climb(Maxima([run], rows), proposers, budget)
             best = best._replace(runs=ranked(rows, [*best.runs, *other.runs]))
         return best
-
-    def _in_leading_directions(self, settings: Settings, seed: int, budget: Budget, most: int) -> Integers:
-        """The groups that a search of its own finds there."""
-        inner = self._inner
-        terms = [term for term in settings.family.terms if isinstance(term, Categorical | Labels)]
-        n_rows, width = inner.rows.cells.shape
-        # A prior of as many rows as directions keeps a component from being spent on a few odd rows.
-        count = width * float(inner.rows.weights.mean())
-        prior = WeakPrior(count, count * np.diag(inner.starts.points.scale**2) / 4)
-        own = replace(settings, weights_init=None, covariances_init=None).for_model(
-            INNER, settings.n_components, *terms, prior
-        )
-        run = inner.best(own, seed, budget.share(0.7), most=most).runs[0]
-        labels = self.leading_labels[settings.n_components] = inner.rows.describe(run).posteriors.argmax(axis=1)
-        return np.asarray(labels)
-
-    @cached_property
-    def _inner(self) -> "Search":
-        rows, settings = self.rows, self.starts.settings
-        scores = leading_scores(self.starts.points.standardised, settings.n_components)
-        floor, ends = Floor(FLOOR * scores.var(axis=0), rows.floor.size), np.stack([scores.min(0), scores.max(0)])
-        inner = Subsample(scores, rows.weights, floor, rows.labels, rows.whole, Marks(rows.marks.codes))
-        terms = [term for term in settings.family.terms if isinstance(term, Categorical | Labels)]
-        return Search(Starts(inner, settings.for_model("VVV", 1, *terms), ends))
-
-
-INNER = "VVV"
 
 
 def _canonical(labels: Integers) -> Integers:

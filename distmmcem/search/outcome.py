@@ -14,6 +14,7 @@ from distmmcem.fitting.run import Run
 from distmmcem.search.remedies import Remedies
 from distmmcem.search.samples import Flaw, Subsample
 from distmmcem.search.screening import Screening
+from distmmcem.search.wide import WideSearch
 
 _MOST_TRIED = 3
 _SAME_LABELS = 0.7  # adjusted Rand index
@@ -51,16 +52,19 @@ class Outcome(NamedTuple):
             return outcome
         search, refined = screening.search, screening.refined.get(model)
         rows, last = search.rows, refined or screening.searched[model]
-        labels = rows.describe(run).posteriors.argmax(axis=1)
-        if search.projects(run.settings):
-            agreement = _adjusted_rand_index(labels, search.leading_labels[model[1]], rows.weights)
+        if isinstance(search, WideSearch) and (groups := search.groups.get(model)):
+            own = search.top.describe(run).posteriors.argmax(axis=1)
+            agreement = _adjusted_rand_index(own, groups.labels, search.top.weights)
             outcome = outcome._replace(drift=agreement if agreement < _SAME_LABELS else None)
-        rival = _find_rival(run, labels, screening.searched[model].runs, rows, last.rows)
+        rival = _find_rival(run, screening.searched[model].runs, rows, last.rows)
         return outcome._replace(rival=rival, search_cut_short=last.cut_short)
 
 
-def _find_rival(run: Run, labels: Integers, candidates: list[Run], rows: Subsample, wider: Subsample) -> Rival | None:
+def _find_rival(run: Run, candidates: list[Run], rows: Subsample, wider: Subsample) -> Rival | None:
     """A candidate with other labels that the test of Vuong (1989) cannot tell from the fit."""
+    if len(candidates) < 2:
+        return None
+    labels = rows.describe(run).posteriors.argmax(axis=1)
     level, tried = rows.score(run).objective / run.score.n_rows, 0
     for other in candidates:
         if tried == _MOST_TRIED or rows.flaw(other) or level - other.score.objective / run.score.n_rows > 2 * _CLOSE:

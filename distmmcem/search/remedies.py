@@ -2,7 +2,7 @@
 
 On ties and relations the likelihood is unbounded: the remedy is the `Resolution` term, for all the models that are
 compared. Where few rows determine a component, it collapses or its regressions go wild: the remedy is the `WeakPrior`,
-for that model alone.
+or on a wide table the `LeastVariance`, for that model alone.
 """
 
 from collections.abc import Sequence
@@ -18,12 +18,14 @@ from distmmcem.fitting.run import Run
 from distmmcem.fitting.settings import Settings
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.shapes import softened
+from distmmcem.model.terms.least_variance import LeastVariance
 from distmmcem.model.terms.prior import Prior
 from distmmcem.model.terms.resolution import Resolution
 from distmmcem.model.terms.weak_prior import WeakPrior
-from distmmcem.search.directions import is_wide
+from distmmcem.search.directions import Directions, is_wide
 from distmmcem.search.ties import Ties
 
+_OVER_ROUNDING = 2.0  # times its variance
 _REACH = 0.5  # ranges beyond the observed range
 _PRIOR_SHARE = 0.25  # of one Gaussian's covariance
 
@@ -32,53 +34,62 @@ class Diagnosis(NamedTuple):
     """What a stage returns when it cannot go on as it is."""
 
     ties: bool = False  # all models need the bound
-    unsound: Sequence[Settings] = ()  # these need a weak prior, or a stronger one
+    unsound: Sequence[Settings] = ()  # these must be steadied
 
 
 class Remedies:
-    def __init__(self, table: PreparedTable, settings: Settings, alone: bool) -> None:
-        """The arguments are those of `Ties`."""
-        self.ties, self._table, self._settings = Ties(table, settings, alone), table, settings
-        resolution = settings.family.find(Resolution)
-        self._may_take_prior = resolution is None or resolution.given is not None
-        self._may_take_prior &= not (
-            settings.family.find(Prior) or settings.start_is_given or table.checkpoint.is_plain
-        )
-        self._may_take_prior &= len(table.origin) > 0
+    def __init__(self, table: PreparedTable, models: Sequence[Settings]) -> None:
+        """The `models` have seen the data."""
+        self._table, self._settings = table, models[0]
+        self.ties = Ties(table, models[0], alone=len(models) == 1)
+        self.directions = Directions(table.first_pass, max(each.n_components for each in models))
+        resolution, family = models[0].family.find(Resolution), models[0].family
+        refused = (resolution and resolution.given is None) or family.find(Prior) or models[0].start_is_given
+        self._may_steady = len(table.origin) > 0 and not (refused or table.checkpoint.is_plain)
 
     def beforehand(self, models: Sequence[Settings]) -> list[Settings]:
         """With the remedies that need no search to tell: by counting, or from the runs that a release has saved."""
-        checkpoint = self._table.checkpoint
-        saved = [checkpoint.safeguards(each) if checkpoint.is_inherited else None for each in models]
-        if any(each[0] if each else self.ties.is_unbounded(own) for each, own in zip(saved, models, strict=True)):
-            models = [self.ties.bounded(each) if self.ties.is_open(each) else each for each in models]
-        counts = [
-            each[1] if each else self._counts[-1] * self.is_too_rich(own)
-            for each, own in zip(saved, models, strict=True)
-        ]
-        return [
-            self._with_prior(own, count) if count and self.can_take_prior(own) else own
-            for own, count in zip(models, counts, strict=True)
-        ]
+        checkpoint, ties = self._table.checkpoint, self.ties
+        if checkpoint.is_inherited:
+            bound, counts = checkpoint.has_steps, list(map(checkpoint.prior_count, models))
+            models = [self._with_prior(own, count) if count else own for own, count in zip(models, counts, strict=True)]
+        else:
+            # Without holes, a collapse shows at once. With them it takes hundreds of iterations.
+            bound, has_holes = any(map(ties.is_unbounded, models)), np.isnan(self._table.first_pass.sample.cells).any()
+            models = [
+                self.steadied(each) if has_holes and self.is_too_rich(each) and self.can_steady(each) else each
+                for each in models
+            ]
+        return [ties.bounded(each) if bound and ties.is_open(each) else each for each in models]
 
     def is_too_rich(self, settings: Settings) -> bool:
-        """Whether a wide table has too few rows for this model's correlations.
-
-        Its search is made in a few directions, and would not show that. Two columns count only where both are observed.
-        """
-        found, n_columns = self._table.first_pass, len(self._table.origin)
-        if settings.family.covariance.diagonal or not is_wide(n_columns):
+        """Whether a wide table has too few rows for this model's correlations. A pair counts where both are observed."""
+        if not self._takes_least_variance(settings):
             return False
-        n_rows = found.n_rows * np.mean(~np.isnan(found.sample.cells)) ** 2
+        found, n_covariances = (
+            self._table.first_pass,
+            settings.n_components if settings.covariance_type[-1] == "V" else 1,
+        )
         return bool(
-            n_rows / (settings.n_components if settings.covariance_type[-1] == "V" else 1) < 2 * (n_columns + 1)
+            found.n_rows * np.mean(~np.isnan(found.sample.cells)) ** 2 < 2 * (len(found.lowest) + 1) * n_covariances
         )
 
-    def can_take_prior(self, settings: Settings) -> bool:
-        return self._may_take_prior and self._next_count(settings) is not None
+    def may_need_bound(self, settings: Settings) -> bool:
+        """The least variance is no less than rounding's, so a model that can take it needs nothing more."""
+        return self.ties.is_open(settings) and not (self._may_steady and self._takes_least_variance(settings))
 
-    def with_weak_prior(self, settings: Settings) -> Settings:
-        """Or with a stronger one, if it has one."""
+    def can_steady(self, settings: Settings) -> bool:
+        if self._takes_least_variance(settings):
+            return self._may_steady and not settings.family.find(LeastVariance)
+        return self._may_steady and self._next_count(settings) is not None
+
+    def steadied(self, settings: Settings) -> Settings:
+        """With the least variance, or with the weak prior, or with a stronger one if it has that."""
+        if self._takes_least_variance(settings):
+            steps = self.ties.resolution.steps
+            return settings.adding(
+                LeastVariance(np.maximum(self.directions.residual_variances, _OVER_ROUNDING * steps**2 / 12))
+            )
         count = self._next_count(settings)
         assert count is not None
         return self._with_prior(settings, count)
@@ -88,7 +99,7 @@ class Remedies:
 
     def is_wild(self, run: Run) -> bool:
         """Whether it fills the sample's holes with values far outside their columns, where one Gaussian does not."""
-        if not (self.can_take_prior(run.settings) and len(self._incomplete.cells)):
+        if not (self.can_steady(run.settings) and len(self._incomplete.cells)):
             return False
         cells, marks, found = self._incomplete.cells, self._incomplete.marks, self._table.first_pass
         rows = run.settings.component.describe(run.result.parameters, cells, fill=True, deviations=True, marks=marks)
@@ -96,6 +107,9 @@ class Remedies:
             return True
         excess = self._excess(rows.filled)
         return bool(excess.max() > _REACH and (excess - self._excess_of_one_gaussian).max() > _REACH)
+
+    def _takes_least_variance(self, settings: Settings) -> bool:
+        return is_wide(len(self._table.origin)) and not settings.family.covariance.diagonal
 
     def _with_prior(self, settings: Settings, count: float) -> Settings:
         return settings.adding(WeakPrior(count, count * _PRIOR_SHARE * self._one_gaussian.average_covariance))

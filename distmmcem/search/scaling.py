@@ -30,6 +30,7 @@ from distmmcem.model.terms.censored import Censored
 from distmmcem.model.terms.labels import Labels
 from distmmcem.model.terms.scaled import Scaled
 from distmmcem.search.budget import Budget, least_work
+from distmmcem.search.ladder import Ladder
 from distmmcem.search.maxima import Search
 from distmmcem.search.race import TRIAL
 from distmmcem.search.starts import NO_SEED
@@ -144,7 +145,7 @@ class _Scaling:
         found = replace(self._found, sample=sample, lowest=lowest, highest=highest)
         n_rows, n_columns = cells.shape
         settings = self._settings.for_model("VVV" if n_rows >= 5 * size * n_columns else "VVI", size, *self._terms)
-        search = Search.of(settings, found, find_floor(found))
+        search = Search(Ladder(settings, found, find_floor(found)))
         if posteriors is None:
             run = search.best(settings, NO_SEED, Budget(least_work(settings)), most=_CANDIDATES).runs[0]
         else:

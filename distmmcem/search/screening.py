@@ -21,7 +21,8 @@ from distmmcem.search.projection import Projection, contenders, on_one_scale, ra
 from distmmcem.search.race import BRIEF, different
 from distmmcem.search.remedies import Diagnosis, Remedies
 from distmmcem.search.samples import Flaw, Subsample
-from distmmcem.search.starts import NO_SEED, generator_for
+from distmmcem.search.starts import NO_SEED
+from distmmcem.search.wide import WideSearch
 
 MOST_LOST = 0.1
 """The share of a grid that may collapse before something is done about it."""
@@ -63,14 +64,18 @@ class Screening:
 
     @cached_property
     def search(self) -> Search:
-        return Search(self._ladder.starts, self._ladder)
+        if is_wide(len(self._table.origin)) and self._first.init == "auto":
+            return WideSearch(self._ladder, self._remedies.directions)
+        return Search(self._ladder)
 
     def survey(self) -> Diagnosis | None:
         """Whether the bound is needed is settled here, so that it is the same for every seed."""
         if self._first.start_is_given:
             return None
         search, rows, ties, budget = self.search, self.search.rows, self._ties, self._budget
-        decides = ties.is_open(self._first) and not self._table.checkpoint.is_inherited
+        decides = not self._table.checkpoint.is_inherited and any(
+            map(self._remedies.may_need_bound, self.grid.values())
+        )
         for found in () if self._alone else walk(search, self.grid, self._value, budget, self._sparing):
             self._runs = found
             if decides and sum(
@@ -137,7 +142,7 @@ class Screening:
             runs = self._finals.fit({model: self._entry(model, model in likely) for model in models}, self._full, small)
             self.projections |= {model: Projection.final(run, self._flaw(run)) for model, run in runs.items()}
         winner = self.projections[self.ranking()[0]].run
-        if self._ties.rests_on_ties(winner):
+        if self._remedies.may_need_bound(winner.settings) and self._ties.rests_on_ties(winner):
             return Diagnosis(ties=True)
         unsound = self._lost() or [winner.settings] * self._remedies.is_wild(winner)
         return Diagnosis(unsound=unsound) if unsound else None
@@ -147,21 +152,16 @@ class Screening:
         search, remedies = self.search, self._remedies
 
         def again(model: Model) -> Run:
-            settings, known = self.grid[model], self.projections[model]
-            partitions = (
-                search.starts.first_partitions(model[1], generator_for(settings, NO_SEED, 3))
-                if known.flaw and not search.projects(settings)
-                else ()
-            )
-            starts = [
-                remedies.softened(known.run.result.parameters),
-                *(search.starts.from_partition(labels, settings) for labels in partitions),
-            ]
-            return search.race([], starts, settings, BRIEF, self._budget.unlimited())[0]
+            settings, known, budget = self.grid[model], self.projections[model], self._budget.unlimited()
+            starts = [remedies.softened(known.run.result.parameters)]
+            fresh = search.first_starts([settings], budget)[0] if known.flaw else []
+            return search.race(
+                [], fresh if fresh and search.projects(settings) else starts + fresh, settings, BRIEF, budget
+            )[0]
 
         models = list(map(model_of, unsound))
         for model in models:
-            self.grid[model] = remedies.with_weak_prior(self.grid[model])
+            self.grid[model] = remedies.steadied(self.grid[model])
             self._finals.withdraw(model)
             search.forget(model)
         kept = {model: self.projections[model] for model in models if not self.projections[model].flaw}
@@ -192,9 +192,7 @@ class Screening:
     @cached_property
     def _ladder(self) -> Ladder:
         table = self._table
-        return Ladder(
-            [*self.grid.values()][-1], table.first_pass, table.floor, table.anchoring
-        )
+        return Ladder([*self.grid.values()][-1], table.first_pass, table.floor, table.anchoring)
 
     @cached_property
     def _judge(self) -> Ladder:
@@ -275,7 +273,7 @@ class Screening:
     def _lost(self) -> list[Settings]:
         """Those that a weak prior may save, if too many are lost."""
         lost = [self.grid[model] for model, each in self.projections.items() if each.flaw]
-        return list(filter(self._remedies.can_take_prior, lost)) if len(lost) > MOST_LOST * len(self.grid) else []
+        return list(filter(self._remedies.can_steady, lost)) if len(lost) > MOST_LOST * len(self.grid) else []
 
     def _next_finalists(self, everything: bool) -> list[Model]:
         while not everything:

@@ -16,6 +16,7 @@ from distmmcem.fitting.preparation import Execution, prepare
 from distmmcem.fitting.settings import MOST_COVARIANCE_CELLS, Settings
 from distmmcem.model.covariance import MODELS, find_model
 from distmmcem.model.criteria import CRITERIA, relative_entropy
+from distmmcem.model.terms.least_variance import LeastVariance
 from distmmcem.model.terms.weak_prior import WeakPrior
 from distmmcem.search.fit import fit_grids
 from distmmcem.search.grid import Grid
@@ -73,8 +74,13 @@ def select(
         sample = Subsample.of(table.first_pass.sample.trimmed(_ENTROPY_ROWS), table.floor)
         compared = [entry.as_row(sample, kinds != ["ignorable"]) for entry in entries]
         fits = [table.conclude(entry.projection.projected_run) if entry.projection else None for entry in entries]
-    if any(entry.has_weak_prior for entry in entries):
-        compared = [row | {"weak_prior": entry.has_weak_prior} for row, entry in zip(compared, entries, strict=True)]
+    for name, kind in {"weak_prior": WeakPrior, "least_variance": LeastVariance}.items():
+        if any(
+            flags := [
+                entry.settings.family.find(kind) is not None and entry.projection is not None for entry in entries
+            ]
+        ):
+            compared = [row | {name: flag} for row, flag in zip(compared, flags, strict=True)]
     return outcome._replace(fit=replace(outcome.fit, selection=Comparison(criterion, compared))), fits
 
 
@@ -84,10 +90,6 @@ class _Entry(NamedTuple):
     projection: Projection | None  # None if it could not be fitted
     status: str
     replications: tuple[int, int] = 0, 0
-
-    @property
-    def has_weak_prior(self) -> bool:
-        return self.projection is not None and self.projection.run.settings.family.find(WeakPrior) is not None
 
     def rank(self, criterion: str) -> tuple[float, float]:
         if self.projection is None:

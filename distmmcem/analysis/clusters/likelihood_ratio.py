@@ -117,7 +117,7 @@ def _compare(cells: Floats, null: Settings, seed: int) -> _Compared:
     origin, found = found.origin, found.seen_from(found.origin)
     with one_blas_thread():
         ladder = Ladder(larger, found, find_floor(found))
-        search, rows = Search(ladder.starts, ladder), ladder.wider or ladder.lowest
+        search, rows = Search(ladder), ladder.wider or ladder.lowest
         budget = Budget.for_search([larger], hole_counts(cells), len(cells))
 
         def on_all_rows(run: Run) -> Run:

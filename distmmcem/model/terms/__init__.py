@@ -7,6 +7,7 @@ from distmmcem.model.terms.constant import Constants
 from distmmcem.model.terms.equal_weights import EqualWeights
 from distmmcem.model.terms.fixed import Fixed
 from distmmcem.model.terms.labels import Labels
+from distmmcem.model.terms.least_variance import LeastVariance
 from distmmcem.model.terms.missingness import Missingness
 from distmmcem.model.terms.noise import Noise
 from distmmcem.model.terms.prior import Prior
@@ -24,6 +25,7 @@ TERMS: tuple[type[Term], ...] = (
     Resolution,
     Prior,
     WeakPrior,
+    LeastVariance,
     Noise,
     EqualWeights,
     Fixed,

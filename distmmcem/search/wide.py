@@ -1,0 +1,103 @@
+"""The search of a wide table: one of its own finds the groups in the leading directions, and they give the start."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from distmmcem.common.arrays import Integers
+from distmmcem.fitting.checks import find_floor
+from distmmcem.fitting.run import Run
+from distmmcem.fitting.settings import Settings
+from distmmcem.model.parameters import Parameters
+from distmmcem.model.shapes import widened
+from distmmcem.model.terms.categorical import Categorical
+from distmmcem.model.terms.labels import Labels
+from distmmcem.model.terms.resolution import Resolution
+from distmmcem.search.budget import Budget
+from distmmcem.search.climb import Maxima
+from distmmcem.search.directions import Directions
+from distmmcem.search.ladder import Ladder
+from distmmcem.search.maxima import CANDIDATES, FEW_CANDIDATES, Model, Search, model_of
+from distmmcem.search.race import Pace, race
+from distmmcem.search.samples import Subsample
+from distmmcem.search.starts import NO_SEED, Starts
+
+_GLANCE = Pace(3, 2)  # more steps on a sample would fit the covariances to its rows, and lose the groups
+
+
+class Groups(NamedTuple):
+    labels: Integers  # of the first pass's sample
+    cut_short: bool
+
+
+class WideSearch(Search):
+    """A diagonal model is cheap and agile in all columns, so that is still sought there."""
+
+    def __init__(self, ladder: Ladder, directions: Directions) -> None:
+        super().__init__(ladder)
+        self._directions, self.top = directions, ladder.wider or ladder.lowest
+        self.groups: dict[Model, Groups] = {}
+        """Of the models that have had their search."""
+        self._first_groups: dict[int, Groups] = {}
+
+    def projects(self, settings: Settings) -> bool:
+        return not settings.family.covariance.diagonal and settings.means_init is None and self.has_choice(settings)
+
+    def first_starts(self, models: list[Settings], budget: Budget) -> list[list[Parameters]]:
+        if not self.has_choice(models[0]):
+            return super().first_starts(models, budget)
+        if (size := models[0].n_components) not in self._first_groups and model_of(models[0]) not in self.groups:
+            self._first_groups[size] = self._sought(models[0], NO_SEED, budget, FEW_CANDIDATES)
+        groups = self.groups.get(model_of(models[0])) or self._first_groups[size]
+        return [[self._start(groups, settings)] for settings in models]
+
+    def best(
+        self, settings: Settings, seed: int, budget: Budget, known: Run | None = None, most: int = CANDIDATES
+    ) -> Maxima:
+        if not self.projects(settings):
+            return super().best(settings, seed, budget, known, most)
+        if (groups := self.groups.get(model_of(settings))) is None:
+            groups = self._sought(settings, seed, budget, most)
+            self.groups |= {model_of(settings): groups} if most == CANDIDATES else {}
+        runs = self.race([known] if known else [], [self._start(groups, settings)], settings, _GLANCE, budget)
+        return Maxima(runs, self.rows, groups.cut_short)
+
+    def refined(self, found: Maxima, seed: int, budget: Budget) -> Maxima:
+        settings, rows = found.runs[0].settings, self.top
+        if not self.projects(settings):
+            return super().refined(found, seed, budget)
+        if rows is self.rows or model_of(settings) not in self.groups:
+            return found
+        start = self.starts.matched_to_labels(self._start(self.groups[model_of(settings)], settings), settings)
+        return Maxima(race(rows, [rows.run_from(start, settings)], _GLANCE, budget), rows, found.cut_short)
+
+    def _sought(self, settings: Settings, seed: int, budget: Budget, most: int) -> Groups:
+        own, inner = self._of_scores(settings), Search(self._inner_ladder)
+        found = inner.best(own, seed, budget.share(0.7 * inner.lowest_share), most=most)
+        found = inner.refined(found, seed, budget.share(0.5)) if most == CANDIDATES else found
+        rows = self._inner_ladder.wider or inner.rows
+        return Groups(rows.describe(found.runs[0]).posteriors.argmax(axis=1), found.cut_short)
+
+    def _of_scores(self, settings: Settings) -> Settings:
+        """A score is known only up to the noise, as a rounded value is up to its step."""
+        steps = np.full(len(self._directions.first_pass.lowest), np.sqrt(12 * self._directions.noise))
+        terms = [term for term in settings.family.terms if isinstance(term, Categorical | Labels)]
+        free = replace(settings, weights_init=None, covariances_init=None)
+        return free.for_model("VVV", settings.n_components, *terms, Resolution("auto", steps))
+
+    def _start(self, groups: Groups, settings: Settings) -> Parameters:
+        """Filled holes lack their noise, and a small group may be flat."""
+        return widened(self._filled.from_partition(groups.labels, settings), self._directions.residual_variances)
+
+    @cached_property
+    def _inner_ladder(self) -> Ladder:
+        found = self._directions.first_pass
+        return Ladder(self._of_scores(self.starts.settings), found, find_floor(found))
+
+    @cached_property
+    def _filled(self) -> Starts:
+        top = self.top
+        rows = Subsample(self._directions.filled, top.weights, top.floor, top.labels, top.whole, top.marks)
+        return Starts(rows, self.starts.settings, self.starts.ends)
