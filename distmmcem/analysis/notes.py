@@ -330,12 +330,12 @@ def _budget(facts: _Facts) -> Iterator[Note]:
     more = "Compare seeds" if settings.effort == "thorough" else "Use effort='thorough' to search for longer"
     if facts.outcome.search_cut_short:
         yield Note(f"The search ended with its budget, and not by converging, so a higher maximum may exist. {more}.")
-    if facts.outcome.fit_cut_short:
-        yield Note(
-            f"EM ended with the fit's budget, after {len(facts.fit.history)} iteration(s), and did not converge. To let "
-            "it go on, raise effort=, or give a max_iter or a tol of your own.",
-            ConvergenceWarning,
-        )
+    ended = f"EM ended with its budget, after {len(facts.fit.history)} iteration(s)"
+    remedy = "To let it go on, raise effort=, or give a max_iter or a tol of your own."
+    if facts.outcome.fit_cut_short and facts.fit.converged:
+        yield Note(f"{ended}, when its gains were far within sampling error. {remedy}")
+    elif facts.outcome.fit_cut_short:
+        yield Note(f"{ended}, and did not converge. {remedy}", ConvergenceWarning)
 
 
 def _poor_model(facts: _Facts) -> Iterator[Note]:

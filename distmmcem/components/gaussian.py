@@ -26,9 +26,9 @@ _SHRUNK = 0.1  # of a weight or a variance. A collapse is for EM on real rows to
 _FEWEST_ROWS = 10  # of a sample, from which it can tell how a level's probability moves
 # What takes as long as so many multiply-adds: Python's part of an iteration; a row's logarithms and exponential;
 # a cell of a diagonal model; and an M-step, for each G d^3, by how its axes are found.
-_PYTHON, _POSTERIOR, _CELL = 1.2e6, 50, 6
+_PYTHON, _POSTERIOR, _CELL = 1.6e6, 25, 5
 _AXES = {"I": 3, "E": 25, "V": 25}
-_SWEEPS = 150  # for each start of the thorough search for common axes
+_SWEEPS = 400  # for each start of the thorough search for common axes
 
 
 @dataclass(frozen=True, eq=False)

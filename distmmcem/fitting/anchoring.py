@@ -30,6 +30,7 @@ class _Proposal(NamedTuple):
     update: Update
     promise: float  # the gain in the objective, by the surrogate
     cut_short: bool  # for fear of a collapse
+    n_steps: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +40,11 @@ class Anchoring:
 
     def start(self, start: Parameters, settings: Settings) -> Run:
         """After EM on the sample alone."""
-        warm = start
+        warm, n_steps = start, 0
         with suppress(OutOfReachError):
             for run in self._climb(settings.family.completed(start), settings, self.sample, 0.2 / self.sample.n_rows):
-                warm = run.result.parameters
-        return Run.starting_at(warm, settings).anchored(Trust())
+                warm, n_steps = run.result.parameters, len(run.history)
+        return Run.starting_at(warm, settings).anchored(Trust())._replace(n_sampled=n_steps)
 
     def __call__(self, run: Run, found: list[Statistics]) -> Run:
         """The iteration of an anchored run, from what its E-steps `found` on all rows."""
@@ -72,7 +73,8 @@ class Anchoring:
         if plain.degenerate or trust.is_lost:
             return run._replace(trust=trust.lost()) if run.finished else _trying(run, plain, trust.lost())
 
-        update, promise, cut_short = self._propose(run, trust, statistics, score, plain)
+        update, promise, cut_short, n_steps = self._propose(run, trust, statistics, score, plain)
+        run = run._replace(n_sampled=run.n_sampled + n_steps)
         enough = max(_LEFT_TO_GAIN * run.settings.tol * score.n_rows, self._noise(run), round_off(score))
         # Each pass leaves about the same share of the gain. The first is the sample's error in the curvature.
         share = promise / trust.promise if trust.promise else _n_parameters(run) / (2 * self.sample.n_rows)
@@ -97,7 +99,8 @@ class Anchoring:
         proposal = _Proposal(plain, 0.0, cut_short=True)
         with suppress(OutOfReachError):
             for inner in self._climb(plain.parameters, run.settings, surrogate, 0.01 * run.settings.tol):
-                proposal = _Proposal(inner.result, max(inner.score.objective - score.objective, 0.0), cut_short=True)
+                promise = max(inner.score.objective - score.objective, 0.0)
+                proposal = _Proposal(inner.result, promise, cut_short=True, n_steps=len(inner.history))
             return proposal._replace(cut_short=False)
         return proposal
 

@@ -176,6 +176,7 @@ def _run_to_json(run: Run) -> Json:
         "instead": fallback and _update_to_json(fallback, family),
         "strides": step_lengths,
         **({"spent": run.n_spent} if run.n_spent else {}),
+        **({"sampled": run.n_sampled} if run.n_sampled else {}),
         **({"trust": _trust_to_json(run.trust, family)} if run.trust else {}),
     }
 
@@ -201,6 +202,7 @@ def _run_from_json(saved: Json, settings: Settings) -> Run:
         score=Score.from_json(best) if best else run.score,
         history=tuple(saved["history"]),
         replicate=saved.get("replicate"),
+        n_sampled=saved.get("sampled", 0),
     )
 
 

@@ -31,6 +31,7 @@ class Run(NamedTuple):
     replicate: int | None = None  # of the bootstrap, whose weights the rows then have
     trust: Trust | None = None  # if it is anchored. A Monte Carlo run is then in its warm-up, and takes exact steps
     n_spent: int = 0  # of `max_iter`, outside the history: on such a warm-up, or kept back during it
+    n_sampled: int = 0  # the steps that anchoring has taken on its sample
 
     @classmethod
     def starting_at(cls, start: Parameters, settings: Settings, thorough: bool = True) -> "Run":
@@ -50,9 +51,8 @@ class Run(NamedTuple):
         If that has `converged`, the first of them is known to be no improvement.
         """
         settings, patience = self.settings, Patience(0, self.settings.patience, int(converged))
-        return Run(
-            settings, self.result, patience, Aitken(settings.tol), best=self.best, score=self.score, n_spent=n_spent
-        )
+        run = Run(settings, self.result, patience, Aitken(settings.tol), best=self.best, score=self.score)
+        return run._replace(n_spent=n_spent, n_sampled=self.n_sampled)
 
     @property
     def converged(self) -> bool:

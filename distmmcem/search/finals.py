@@ -1,5 +1,6 @@
 """EM on all rows for the models that have come through, in shared passes, for as long as each is worth it."""
 
+from functools import partial
 from typing import NamedTuple
 
 from distmmcem.common.progress import current_progress
@@ -15,14 +16,15 @@ from distmmcem.search.remedies import Remedies
 
 _FEWEST = PAPER_WARM_UP + 2  # iterations, whatever the budget
 _HORIZON = 40  # a model is far behind when this many more gains like its recent ones would not make it the best
-_CREEP = 0.01  # in log-likelihood, for each parameter and iteration
+# In log-likelihood, for each parameter. The truth lies 0.5 below the maximum, so this gain is far within sampling error.
+_CREEP = 0.01
 _DOUBT = 2  # or, if it is anchored, this many times all that its sample promises
 
 
 class Entry(NamedTuple):
     settings: Settings
     starts: list[Parameters]  # each is tried only if those before it collapse
-    thorough: bool = True
+    leads: bool = True  # or else it is fitted only to fill the table
 
 
 class Finals:
@@ -31,6 +33,8 @@ class Finals:
     def __init__(self, table: PreparedTable, remedies: Remedies, criterion: str, budget: Budget) -> None:
         self._table, self._remedies, self._criterion, self._budget = table, remedies, criterion, budget
         self._holes, self._spent = hole_counts(table.first_pass.sample.cells), 0
+        self.cut_short: set[Model] = set()
+        """Those that the budget has ended."""
         self._entries: dict[Model, Entry] = {}
         self._attempts: dict[Model, list[Run]] = {}
 
@@ -39,6 +43,7 @@ class Finals:
 
     def withdraw(self, model: Model) -> None:
         self._attempts.pop(model, None)
+        self.cut_short.discard(model)
 
     def fit(self, entries: dict[Model, Entry], patient: bool, small: bool) -> dict[Model, Run]:
         """The runs of these and of all earlier entries.
@@ -48,17 +53,17 @@ class Finals:
         table, progress = self._table, current_progress()
         resumed = table.resumed([entry.settings for entry in entries.values()])
         for model, entry in entries.items():
-            saved = [run._replace(thorough=entry.thorough) for run in resumed if run.settings is entry.settings]
+            saved = [run for run in resumed if run.settings is entry.settings]
             self._entries[model], self._attempts[model] = entry, saved or [self._started(entry, 0)]
             for run in saved:
-                self._pay(run, _n_passes(run))
+                self._pay(self._work(run))
         while active := [model for model in self._attempts if self._goes_on(model, patient, small)]:
             progress.stage("Fitting" if len(self._attempts) == 1 else f"Fitting {len(active)} model(s) to all rows")
-            before = [self._attempts[model][-1] for model in active]
+            before = [self._paced(model) for model in active]
             advanced = next(table.iterate(before))
             for model, old, run in zip(active, before, advanced, strict=True):
                 self._attempts[model][-1] = run
-                self._pay(run, _n_passes(run) - _n_passes(old))
+                self._pay(self._work(run) - self._work(old))
             table.save([run for model in active for run in self._attempts[model]])
             progress.iteration(len(advanced[0].history), max(run.score.log_likelihood for run in advanced))
         return {model: runs[0 if self.has_failed(runs[-1]) else -1] for model, runs in self._attempts.items()}
@@ -66,8 +71,14 @@ class Finals:
     def has_failed(self, run: Run) -> bool:
         return run.result.degenerate or self._remedies.ties.rests_on_ties(run)
 
+    def _paced(self, model: Model) -> Run:
+        """A thorough M-step costs many plain ones, and seldom finds other axes once the first few have been made."""
+        run, leads = self._attempts[model][-1], self._entries[model].leads
+        count = len(run.history)
+        return run._replace(thorough=run.settings.has_own_stop or count % _FEWEST == 0 or (leads and count < _FEWEST))
+
     def _started(self, entry: Entry, place: int) -> Run:
-        return self._table.start(entry.starts[place], entry.settings)._replace(thorough=entry.thorough)
+        return self._table.start(entry.starts[place], entry.settings)
 
     def _goes_on(self, model: Model, patient: bool, small: bool) -> bool:
         """It takes the next start if this one has failed."""
@@ -81,24 +92,20 @@ class Finals:
                 return False
             attempts.append(self._started(entry, len(attempts)))
             return True
-        if self._only_creeps(run):
+        if patient or len(run.history) < _FEWEST * small:
+            return True
+        if not (self._can_still_win(run) or (small and entry.leads)):
+            return small and self._spent < least_work(settings)
+        if settings.has_own_stop or len(run.history) < _FEWEST:
+            return True
+        if not self._budget.left:
+            self.cut_short.add(model)
+        # On a wide table, what follows the first iterations is a slow drift along directions of tiny variance.
+        drifts = is_wide(len(self._table.origin)) and len(run.history) >= 2 * PAPER_WARM_UP
+        if (drifts or not self._budget.left) and _recent_gain(run) < _CREEP * Projection.final(run).n_parameters:
             attempts[-1] = run._replace(patience=run.patience.exhausted())
             return False
-        if patient:
-            return True
-        if not self._can_still_win(run):
-            return small and (len(run.history) < _FEWEST or self._spent < least_work(settings))
-        return settings.has_own_stop or len(run.history) < _FEWEST or self._budget.left > 0
-
-    def _only_creeps(self, run: Run) -> bool:
-        """Whether EM on a wide table has done its job. What follows is a slow drift along directions of tiny variance.
-
-        The true parameters lie half a unit for each below the maximum, so such gains are far within sampling error.
-        """
-        settings, history, n_columns = run.settings, run.history, len(self._table.origin)
-        if settings.has_own_stop or len(history) < 2 * PAPER_WARM_UP or not is_wide(n_columns):
-            return False
-        return _recent_gain(run) < _CREEP * settings.family.n_parameters(n_columns)
+        return self._budget.left > 0
 
     def _can_still_win(self, run: Run) -> bool:
         trust = None if run.trust is None or run.trust.is_lost else run.trust
@@ -112,19 +119,20 @@ class Finals:
     def _value(self, run: Run) -> float:
         return Projection.final(run).value(self._criterion)
 
-    def _pay(self, run: Run, n_passes: int) -> None:
-        settings, n_rows = run.settings, self._table.first_pass.n_rows
+    def _pay(self, work: int) -> None:
+        self._spent += work
+        self._budget.spend(work)
+
+    def _work(self, run: Run) -> int:
+        """All that it has taken so far."""
+        settings, table = run.settings, self._table
         n_draws = {"exact": 0, "mmcem1": settings.n_draws / settings.n_components}.get(
             settings.method, settings.n_draws
         )
-        work = n_passes * iteration_work(settings, self._holes, n_rows, n_draws, run.thorough)
-        self._spent += work
-        self._budget.spend(work)
+        work = partial(iteration_work, settings, self._holes)
+        total = (len(run.history) + run.n_spent) * work(table.first_pass.n_rows, n_draws)
+        return total + (run.n_sampled * work(table.anchoring.sample.n_rows) if table.anchoring else 0)
 
 
 def _recent_gain(run: Run) -> float:
     return (max(run.history) - max(run.history[:-3])) / 3
-
-
-def _n_passes(run: Run) -> int:
-    return len(run.history) + run.n_spent

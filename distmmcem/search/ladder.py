@@ -28,7 +28,7 @@ class Ladder:
         self._sample = sample = (largest.init == "complete_cases" and found.complete) or found.sample
         self._anchor, self._floor = anchoring.sample if anchoring and sample is found.sample else None, floor
         self.is_tied: Callable[[Run], bool] = lambda run: False
-        """Runs for which it holds count as collapsed, on every rung."""
+        """See `Subsample.is_tied`. It holds on every rung."""
         ends = np.stack([found.lowest, found.highest])
         n_rows = max(_LOWEST_ROWS, _ROWS_FOR_A_COLUMN * largest.n_components * sample.cells.shape[1])
         everything = self._rung(Subsample.of(sample, floor, whole=len(sample.cells) == found.n_rows))
@@ -55,7 +55,7 @@ class Ladder:
     def above(self) -> list[Subsample]:
         """The `wider` rows, and the sample of anchored EM if that has many more."""
         wider, most = self.wider, self._anchor
-        if wider is None or most is None or most.n_rows < 2 * len(wider.cells):
+        if wider is None or most is None or most.n_rows < 1.5 * len(wider.cells):
             return [] if wider is None else [wider]
         return [wider, self._rung(Subsample(most.cells, most.weights, self._floor, most.labels, marks=most.marks))]
 
@@ -63,10 +63,10 @@ class Ladder:
         """The rungs above the lowest on which a model of this size has something to learn."""
         if self.wider is None:
             return []
-        n_rows, rungs = len(self.wider.cells), [self.wider]
-        if n_rows > 2 * _CLIMBING_ROWS * n_components:
-            rungs.insert(0, self._rung(Subsample.of(self._sample.trimmed(_CLIMBING_ROWS * n_components), self._floor)))
-        return rungs + self.above[1:] if n_rows <= _AMPLE_ROWS * n_components else rungs
+        top = self.above[-1] if len(self.wider.cells) <= _AMPLE_ROWS * n_components else self.wider
+        if len(top.cells) <= 2 * (n_rows := _CLIMBING_ROWS * n_components):
+            return [top]
+        return [self._rung(Subsample.of(self._sample.trimmed(n_rows), self._floor)), top]
 
     def _rung(self, rows: Subsample) -> Subsample:
         rows.is_tied = lambda run: self.is_tied(run)

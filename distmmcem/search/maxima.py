@@ -1,5 +1,6 @@
 """The search for one model's best maximum: a race of starts and a climb on few rows, and then climbs on ever more."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
@@ -22,6 +23,7 @@ from distmmcem.search.starts import NO_SEED, generator_for
 
 CANDIDATES, FEW_CANDIDATES = 30, 8
 FINALISTS = 3
+_TRIES = 1_000  # passes, of which a batch of moves takes about 150
 
 Model = tuple[str, int]
 """A covariance model and a number of components."""
@@ -65,7 +67,7 @@ class Search:
             return Maxima(runs, self.rows)
         proposers = [Proposer(partial(random_moves, self.starts, generator, count // 2), TO_CONVERGENCE)]
         if self.lowest_share == 1:
-            proposers.append(self._guided(self.rows, generator, budget))
+            proposers.append(self._guided(settings, self.rows, generator, budget))
         return climb(Maxima(runs, self.rows), proposers, budget)
 
     def refined(self, found: Maxima, seed: int, budget: Budget) -> Maxima:
@@ -74,7 +76,7 @@ class Search:
         rungs = self._ladder.for_climbing(settings.n_components)
         rungs = [rows for rows in rungs if rows.size > found.rows.size]
         for place, rows in enumerate(rungs):
-            share = budget.share(1.0 if rows is rungs[-1] else 0.6)
+            share = budget.share(1.0 if rows is rungs[-1] else 0.5)
             if share.left < TRIAL.passes_for_each * rows.work(settings):
                 return found._replace(cut_short=found.cut_short or not place)
             found = self._on_more_rows(found, rows, generator_for(settings, seed, 4 + place), share)
@@ -133,8 +135,11 @@ class Search:
         affordable = budget.left / (2 * TO_CONVERGENCE.passes_for_each * self.rows.work(settings))
         return int(max(min(affordable, most * scale_of(settings) ** 0.5), 3))
 
-    def _guided(self, rows: Subsample, generator: np.random.Generator, budget: Budget) -> Proposer:
-        return Proposer(partial(guided_moves, self.starts, rows, generator, budget), TRIAL)
+    def _guided(self, settings: Settings, rows: Subsample, generator: np.random.Generator, budget: Budget) -> Proposer:
+        """It gives up after as many batches as the budget could pay for a few times over, since most moves fail."""
+        affordable = budget.left / (_TRIES * rows.work(settings))
+        n_batches = int(np.clip(affordable, 1, math.ceil(settings.n_components / 4)))
+        return Proposer(partial(guided_moves, self.starts, rows, generator, budget, n_batches), TRIAL)
 
     def _on_more_rows(self, found: Maxima, rows: Subsample, generator: np.random.Generator, budget: Budget) -> Maxima:
         """The finalists race. A climb from a lower one may end higher, so they take turns while the best can be split."""
@@ -147,7 +152,7 @@ class Search:
             return Maxima(runs, rows, found.cut_short)
         if runs[0].result.degenerate:  # it need stay sound only until a move finds a better use for that component
             runs[0] = rows.advance(rows.run_from(revived(runs[0].result.parameters, rows.floor), settings), 2, budget)
-        proposers = [self._guided(rows, generator, budget)]
+        proposers = [self._guided(settings, rows, generator, budget)]
         best = climb(Maxima(runs, rows), proposers, budget)
         for run in different(runs)[1 : settings.n_components // 3]:
             if (

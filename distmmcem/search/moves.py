@@ -4,7 +4,6 @@ The guided one tries each split on the component's own rows, and scores each mer
 such local trials cannot see, which on small tables is much.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -51,12 +50,12 @@ def random_moves(starts: Starts, generator: np.random.Generator, count: int, run
 
 
 def guided_moves(
-    starts: Starts, rows: Subsample, generator: np.random.Generator, budget: Budget, run: Run
+    starts: Starts, rows: Subsample, generator: np.random.Generator, budget: Budget, n_batches: int, run: Run
 ) -> Iterator[list[Parameters]]:
-    """First the exchanges that should pay, all at once. Then single ones, the more the more components there are."""
-    if run.result.degenerate or (size := run.settings.n_components) < 3:
+    """First the exchanges that should pay, all at once. Then single ones, and then as many recuts."""
+    if run.result.degenerate or run.settings.n_components < 3:
         return
-    moves, most = Moves(run, rows, starts, generator, budget), _BATCH * math.ceil(size / 4)
+    moves, most = Moves(run, rows, starts, generator, budget), _BATCH * n_batches
     singly = moves.exchanges[:most]
     proposals = [*map(moves.applied, singly), *(moves.recuts(most) if singly and most > 2 * _BATCH else ())]
     batches = [proposals[first : first + _BATCH] for first in range(0, len(proposals), _BATCH)]

@@ -47,7 +47,9 @@ class Outcome(NamedTuple):
             table.first_pass.seen_from(-table.origin),
         )
         outcome = cls(table.conclude(run), found, remedies.ties.relations, None, table.rows.table.left_out)
-        outcome = outcome._replace(fit_cut_short=not run.finished, too_rich=remedies.is_too_rich(run.settings))
+        outcome = outcome._replace(
+            fit_cut_short=model in screening.finals.cut_short, too_rich=remedies.is_too_rich(run.settings)
+        )
         if model not in screening.searched or run.result.degenerate:
             return outcome
         search, refined = screening.search, screening.refined.get(model)

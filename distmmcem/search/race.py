@@ -39,7 +39,9 @@ def race(rows: Subsample, runs: Sequence[Run], pace: Pace, budget: Budget) -> li
         advance = partial(rows.advance, n_passes=n_passes, budget=budget)
         runs = ranked(rows, [*rows.map(advance, runs[:n_left]), *runs[n_left:]])
         leader = runs[0]
-        if n_left == 1 and (leader.finished or len(leader.history) >= pace.most_passes or leader.result.degenerate):
+        if (n_left == 1 and (leader.finished or leader.result.degenerate)) or (
+            n_left <= 2 and len(leader.history) >= pace.most_passes
+        ):
             return runs
         n_left = math.ceil(n_left / 2)
         n_passes = int(min(2 * n_passes, _LONGEST_ROUND, budget.left / (n_left * rows.work(leader.settings))))

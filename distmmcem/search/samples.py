@@ -38,7 +38,8 @@ class Flaw(IntEnum):
 
     NONE = 0
     SPURIOUS = 1  # a handful of rows happen to lie almost in a plane
-    DEGENERATE = 2
+    TIED = 2  # a component is narrower than rounding allows
+    DEGENERATE = 3
 
 
 class Subsample:
@@ -58,7 +59,7 @@ class Subsample:
         self._tiles = pack(cells, weights, 0, labels if self.labels.max(initial=-1) >= 0 else None, marks)
         self._local, self._work = threading.local(), dict[tuple[str, int], int]()
         self.is_tied: Callable[[Run], bool] = lambda run: False
-        """Runs for which it holds count as collapsed."""
+        """Once it is settled that the fit is a plain one, this keeps a run on ties from winning."""
         # For a sample, Kish's effective size. The weights of a whole table are frequencies.
         self.size = float(max(weights.sum(), len(weights)) if whole else weights.sum() ** 2 / (weights @ weights))
         self.scarce_labels = None if whole else self._scarce_labels()
@@ -105,8 +106,10 @@ class Subsample:
         return component.describe(run.result.parameters, self.cells, fill=fill, labels=self.labels, marks=self.marks)
 
     def flaw(self, run: Run) -> Flaw:
-        if run.result.degenerate or self.is_tied(run):
+        if run.result.degenerate:
             return Flaw.DEGENERATE
+        if self.is_tied(run):
+            return Flaw.TIED
         return Flaw.SPURIOUS if is_spurious(run.result.parameters, self.size) else Flaw.NONE
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:

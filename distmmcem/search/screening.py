@@ -59,7 +59,7 @@ class Screening:
             remedies.ties,
         )
         self._first, self._alone = next(iter(self.grid.values())), len(self.grid) == 1
-        self._finals = Finals(table, remedies, criterion, budgets[1])
+        self.finals = Finals(table, remedies, criterion, budgets[1])
         self._runs: dict[Model, Run] = {}  # on the lowest rows
 
     @cached_property
@@ -139,7 +139,7 @@ class Screening:
         small |= is_cheap([*self.grid.values()], hole_counts(found.sample.cells), found.n_rows)
         while models := self._next_finalists(everything=self._alone or self._full or small):
             likely = set(models if self._alone or self._full or not small else self._leaders())
-            runs = self._finals.fit({model: self._entry(model, model in likely) for model in models}, self._full, small)
+            runs = self.finals.fit({model: self._entry(model, model in likely) for model in models}, self._full, small)
             self.projections |= {model: Projection.final(run, self._flaw(run)) for model, run in runs.items()}
         winner = self.projections[self.ranking()[0]].run
         if self._remedies.may_need_bound(winner.settings) and self._ties.rests_on_ties(winner):
@@ -148,32 +148,29 @@ class Screening:
         return Diagnosis(unsound=unsound) if unsound else None
 
     def treat(self, unsound: Sequence[Settings]) -> None:
-        """These models take a weak prior. One that is wild goes on from what it has found; a lost one starts again too."""
-        search, remedies = self.search, self._remedies
+        """These models are steadied, and go on from what they have found. One that was lost gets fresh starts too."""
+        search, remedies, known = self.search, self._remedies, self.projections.copy()
 
         def again(model: Model) -> Run:
-            settings, known, budget = self.grid[model], self.projections[model], self._budget.unlimited()
-            starts = [remedies.softened(known.run.result.parameters)]
-            fresh = search.first_starts([settings], budget)[0] if known.flaw else []
-            return search.race(
-                [], fresh if fresh and search.projects(settings) else starts + fresh, settings, BRIEF, budget
-            )[0]
+            settings, budget = self.grid[model], self._budget.unlimited()
+            fresh = search.first_starts([settings], budget)[0] if known[model].flaw else []
+            old = [] if fresh and search.projects(settings) else [remedies.softened(known[model].run.result.parameters)]
+            return search.race([], old + fresh, settings, BRIEF, budget)[0]
 
-        models = list(map(model_of, unsound))
+        models, refined = list(map(model_of, unsound)), set(self.refined)
         for model in models:
             self.grid[model] = remedies.steadied(self.grid[model])
-            self._finals.withdraw(model)
+            self.finals.withdraw(model)
             search.forget(model)
-        kept = {model: self.projections[model] for model in models if not self.projections[model].flaw}
-        self._project(dict(zip(models, search.rows.map(again, models), strict=True)))
-        for model in models:
             self.searched.pop(model, None)
             self.refined.pop(model, None)
-        if (wider := self._judge.wider) is not None:
-            for model, known in kept.items():
-                run = wider.advance(
-                    wider.run_from(known.run.result.parameters, self.grid[model]), _PROMOTION_PASSES, self._budget
-                )
+        self._project(dict(zip(models, search.rows.map(again, models), strict=True)))
+        # What a climb has found on many rows would be lost on few.
+        wider = self._judge.wider
+        for model in models:
+            if wider and model in refined and not search.projects(self.grid[model]):
+                start = remedies.softened(known[model].run.result.parameters)
+                run = wider.advance(wider.run_from(start, self.grid[model]), _PROMOTION_PASSES, self._budget)
                 self.searched[model], self.refined[model] = (
                     Maxima([self._runs[model]], search.rows),
                     Maxima([run], wider),
@@ -271,15 +268,19 @@ class Screening:
                     self.projections[other] = Projection.by_theory(run, found.rows)
 
     def _lost(self) -> list[Settings]:
-        """Those that a weak prior may save, if too many are lost."""
-        lost = [self.grid[model] for model, each in self.projections.items() if each.flaw]
+        """Those that can be steadied, if too many are lost. A prior is no remedy for ties."""
+        lost = [
+            self.grid[model]
+            for model, each in self.projections.items()
+            if each.flaw and not (each.flaw == Flaw.TIED and self._remedies.may_need_bound(self.grid[model]))
+        ]
         return list(filter(self._remedies.can_steady, lost)) if len(lost) > MOST_LOST * len(self.grid) else []
 
     def _next_finalists(self, everything: bool) -> list[Model]:
         while not everything:
             projections, rungs = self.on_one_scale(), [rows for rows in self._judge.above if not rows.whole]
             fewest = 1 if len(rungs) > 1 else 2  # there, a runner-up without a chance would cost whole passes
-            models = [model for model in contenders(projections, self._criterion, fewest) if model not in self._finals]
+            models = [model for model in contenders(projections, self._criterion, fewest) if model not in self.finals]
             climbing = dict.fromkeys(models + smaller_rival(projections, self._criterion)) if models else {}
             for rows in rungs:
                 if behind := [model for model in climbing if projections[model].is_below(rows)]:
@@ -288,13 +289,13 @@ class Screening:
                     break
             else:
                 return models
-        return [model for model in self.grid if model not in self._finals]
+        return [model for model in self.grid if model not in self.finals]
 
     def _promoted(self, rows: Subsample, model: Model) -> Projection:
         run = rows.run_from(self.projections[model].run.result.parameters, self.grid[model])
         return Projection.by_theory(rows.advance(run, _PROMOTION_PASSES, self._budget), rows)
 
-    def _entry(self, model: Model, thorough: bool) -> Entry:
+    def _entry(self, model: Model, leads: bool) -> Entry:
         """After the best start come other sound ones, in case that one collapses on the whole table."""
         settings, table = self.grid[model], self._table
         if settings.start_is_given:
@@ -302,11 +303,11 @@ class Screening:
         runs = [self.projections[model].run]
         if found := self.refined.get(model) or self.searched.get(model):
             runs += [run for run in different(found.runs)[1:FINALISTS] if not found.rows.flaw(run)]
-        return Entry(settings, [in_canonical_order(run, table.floor) for run in runs], thorough)
+        return Entry(settings, [in_canonical_order(run, table.floor) for run in runs], leads)
 
     def _flaw(self, run: Run) -> Flaw:
         """Of a run on the table. A sample cannot tell how few of its rows a component has."""
-        if self._finals.has_failed(run):
-            return Flaw.DEGENERATE
+        if self.finals.has_failed(run):
+            return Flaw.DEGENERATE if run.result.degenerate else Flaw.TIED
         rows = None if self._first.start_is_given else self._judge.wider or self._judge.lowest
         return rows.flaw(run) if rows and rows.whole else Flaw.NONE

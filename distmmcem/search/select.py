@@ -131,6 +131,8 @@ def _entries(kind: str, grid: Grid, screening: Screening, first_pass: FirstPass 
 def _status(projection: Projection) -> str:
     if projection.flaw == Flaw.DEGENERATE:
         return "degenerate: a component collapsed or is empty"
+    if projection.flaw == Flaw.TIED:
+        return "spurious: a component rests on tied values"
     if projection.flaw == Flaw.SPURIOUS:
         return "spurious: a component rests on a few rows that lie almost in a plane"
     if projection.subsamples:
