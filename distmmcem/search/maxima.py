@@ -17,7 +17,17 @@ from distmmcem.search.budget import Budget, scale_of
 from distmmcem.search.climb import Maxima, Proposer, beats, climb
 from distmmcem.search.ladder import Ladder
 from distmmcem.search.moves import Moves, guided_moves, random_moves
-from distmmcem.search.race import TO_CONVERGENCE, TRIAL, Pace, different, is_same_maximum, prospect, race, ranked
+from distmmcem.search.race import (
+    GLANCE,
+    TO_CONVERGENCE,
+    TRIAL,
+    Pace,
+    different,
+    is_same_maximum,
+    prospect,
+    race,
+    ranked,
+)
 from distmmcem.search.samples import Subsample
 from distmmcem.search.starts import NO_SEED, generator_for
 
@@ -44,7 +54,7 @@ class Search:
     def lowest_share(self) -> float:
         """Of a model's budget. The more rows there are above, the more is kept for those."""
         wider = self._ladder.wider
-        return 1.0 if wider is None else float(np.clip(len(self.rows.cells) / len(wider.cells), 0.25, 0.7))
+        return 1.0 if wider is None else float(np.clip(len(self.rows.cells) / len(wider.cells), 0.15, 0.7))
 
     def best(
         self, settings: Settings, seed: int, budget: Budget, known: Run | None = None, most: int = CANDIDATES
@@ -139,15 +149,17 @@ class Search:
         """It gives up after as many batches as the budget could pay for a few times over, since most moves fail."""
         affordable = budget.left / (_TRIES * rows.work(settings))
         n_batches = int(np.clip(affordable, 1, math.ceil(settings.n_components / 4)))
-        return Proposer(partial(guided_moves, self.starts, rows, generator, budget, n_batches), TRIAL)
+        return Proposer(
+            partial(guided_moves, self.starts, rows, generator, budget, n_batches), TRIAL if n_batches > 1 else GLANCE
+        )
 
     def _on_more_rows(self, found: Maxima, rows: Subsample, generator: np.random.Generator, budget: Budget) -> Maxima:
         """The finalists race. A climb from a lower one may end higher, so they take turns while the best can be split."""
         settings = found.runs[0].settings
         budget.tell(f"Racing the best starts on {len(rows.cells):,} rows")
-        affordable = int(np.clip(budget.left / (4 * TRIAL.most_passes * rows.work(settings)), 1, FINALISTS))
+        affordable = int(np.clip(budget.left / (10 * TRIAL.passes_for_each * rows.work(settings)), 1, FINALISTS))
         entries = [rows.run_from(run.result.parameters, settings) for run in different(found.runs)[:affordable]]
-        runs = race(rows, entries, Pace(4, 50), budget.share(0.25))
+        runs = race(rows, entries, TRIAL, budget.share(0.1))
         if settings.means_init is not None or settings.n_init == 1 or not self.has_choice(settings):
             return Maxima(runs, rows, found.cut_short)
         if runs[0].result.degenerate:  # it need stay sound only until a move finds a better use for that component

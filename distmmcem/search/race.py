@@ -27,6 +27,7 @@ class Pace(NamedTuple):
 TO_CONVERGENCE = Pace(8, math.inf)
 TRIAL = Pace(4, 40)
 BRIEF = Pace(4, 12)
+GLANCE = Pace(4, 10)
 
 
 def race(rows: Subsample, runs: Sequence[Run], pace: Pace, budget: Budget) -> list[Run]:

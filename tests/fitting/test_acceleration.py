@@ -4,13 +4,15 @@ import numpy as np
 import pytest
 
 from distmmcem.fitting.acceleration import Squarem, extrapolate
-from distmmcem.model.covariance import MODELS
-from distmmcem.model.family import Family
+from distmmcem.fitting.settings import Settings
 from distmmcem.model.floor import Floor
 from distmmcem.model.mstep import Update
 from distmmcem.model.parameters import Parameters
 
-FAMILY, FLOOR = Family(MODELS["V"], 1), Floor(np.full(1, 1e-12), 0.1)
+SETTINGS, FLOOR = (
+    Settings.of({"n_components": 1, "covariance_type": "V"}, 1).for_model("V", 1),
+    Floor(np.full(1, 1e-12), 0.1),
+)
 
 
 def iterates(rate, mean=3.0, variance=2.0):
@@ -23,27 +25,27 @@ def iterates(rate, mean=3.0, variance=2.0):
 
 
 def test_linear_convergence_is_finished_in_one_step():
-    update, length = extrapolate(iterates(1 - 1 / 8.0001), 100, FAMILY, FLOOR)
+    update, length = extrapolate(iterates(1 - 1 / 8.0001), 100, SETTINGS, FLOOR)
     assert length == 8
     assert (update.parameters.means.item(), update.parameters.covariances.item()) == pytest.approx((3, 2))
 
 
 def test_quick_convergence_is_left_alone_and_steps_are_capped():
-    assert extrapolate(iterates(0.3), 100, FAMILY, FLOOR) is None
-    assert extrapolate(iterates(0.99), 4, FAMILY, FLOOR)[1] == 4
+    assert extrapolate(iterates(0.3), 100, SETTINGS, FLOOR) is None
+    assert extrapolate(iterates(0.99), 4, SETTINGS, FLOOR)[1] == 4
 
 
 def test_it_does_not_guess_a_collapse():
-    update, length = extrapolate(trail := iterates(1 - 1 / 64.001, variance=0.0), 100, FAMILY, FLOOR)
+    update, length = extrapolate(trail := iterates(1 - 1 / 64.001, variance=0.0), 100, SETTINGS, FLOOR)
     assert length < 64
     assert update.parameters.covariances.item() > 0.1 * trail[2].covariances.item()
 
 
 def test_success_allows_longer_steps_and_failure_shorter_ones():
     first, second, third = (Update(each, False) for each in iterates(0.99))
-    proposal, state = Squarem().propose(first, second, True, FAMILY, FLOOR)
+    proposal, state = Squarem().propose(first, second, True, SETTINGS, FLOOR)
     assert proposal is second
-    proposal, state = state.propose(second, third, True, FAMILY, FLOOR)
+    proposal, state = state.propose(second, third, True, SETTINGS, FLOOR)
     assert proposal.parameters.means > third.parameters.means
     assert (state.fallback, state.step_length) == (third, 4)
     assert (state.accepted().step_max, state.rejected(second.parameters).step_max) == (16, 2)

@@ -6,12 +6,12 @@ import pytest
 from scipy.stats import multivariate_normal
 
 import distmmcem as dm
+from distmmcem.components.gaussian import Gaussian
 from distmmcem.engine import first_pass
 from distmmcem.engine.anchor_sample import AnchorSample, anchor_share
 from distmmcem.engine.blocks import open_blocks
 from distmmcem.engine.first_pass import Wanted, run_first_pass
 from distmmcem.fitting.anchoring import Anchoring
-from distmmcem.fitting.run import mixture_of
 from distmmcem.fitting.surrogate import Surrogate
 from distmmcem.fitting.trust import Trust
 from distmmcem.interface.attributes import fit_of
@@ -48,10 +48,10 @@ def passes_over(cells, weights=None):
 def test_a_sample_that_is_the_table_makes_the_surrogate_exact_and_no_trust_makes_it_em(options):
     rows = X[:500]
     here, there = (fit_of(fit(rows, max_iter=n, **start_at(TRUTH), **options)) for n in (1, 5))
-    anchor, step = (EStep(mixture_of(each.family, each.parameters), Sampler()) for each in (here, there))
+    anchor, step = (EStep(Gaussian(each.family).mixture(each.parameters), Sampler()) for each in (here, there))
     table = passes_over(rows)
     (at_anchor, expected), other_rows = table([anchor, step]), passes_over(X[500:700], np.full(200, 2.5))
-    (found,) = Surrogate(anchor, at_anchor, table, trust=1.0)([step])
+    (found,) = Surrogate(Gaussian(here.family), anchor, at_anchor, table, trust=1.0)([step])
     for name, value in vars(expected).items():
         np.testing.assert_allclose(getattr(found, name), value, atol=1e-8)
 
@@ -59,14 +59,16 @@ def test_a_sample_that_is_the_table_makes_the_surrogate_exact_and_no_trust_makes
     def along(share):
         mine, its = (each.family.estimates(each.parameters) for each in (here, there))
         between = here.family.with_estimates(here.parameters, {k: v + share * (its[k] - v) for k, v in mine.items()})
-        return EStep(mixture_of(here.family, between), Sampler())
+        return EStep(Gaussian(here.family).mixture(between), Sampler())
 
     def slope(evaluate):
         ahead, behind = evaluate([along(1e-4), along(-1e-4)])
         return (ahead.log_likelihood - behind.log_likelihood) / 2e-4
 
     for trust in (0.0, 1.0):
-        assert slope(Surrogate(anchor, at_anchor, other_rows, trust)) == pytest.approx(slope(table), rel=1e-4)
+        assert slope(Surrogate(Gaussian(here.family), anchor, at_anchor, other_rows, trust)) == pytest.approx(
+            slope(table), rel=1e-4
+        )
     assert slope(other_rows) != pytest.approx(slope(table), rel=0.1)
 
 
@@ -194,7 +196,7 @@ def test_a_grid_shares_its_few_passes():
 
 def test_the_sample_estimates_the_sums_of_skewed_weights_and_rare_classes():
     labels = np.where(np.arange(len(X)) < 30, 1, -1)
-    step = EStep(mixture_of(fit_of(fit(X[:99], labels=labels[:99], max_iter=1)).family, TRUTH), Sampler())
+    step = EStep(Gaussian(fit_of(fit(X[:99], labels=labels[:99], max_iter=1)).family).mixture(TRUTH), Sampler())
     totals = []
     for seed in range(20):
         with open_blocks(X, WEIGHTS, labels) as blocks:

@@ -17,10 +17,10 @@ import pyreadstat
 import pytest
 import xarray as xr
 import zarr
-from distmmcem.analysis.unmodelled import find_constants, without_constants
 
 import distmmcem as dm
 from distmmcem.analysis import exports
+from distmmcem.analysis.ranges import constant_columns
 from distmmcem.engine.blocks import in_blocks
 from distmmcem.engine.rows import Rows
 from distmmcem.io.levels import as_frame
@@ -433,12 +433,12 @@ def test_an_open_table_is_read_again_only_if_it_must_be():
 @pytest.mark.parametrize("kind", ["pandas", "parquet"])
 def test_narrower_tables(kind):
     table = for_model(SOURCES[kind](), {"colour": ("red",), "grade": LEVELS[2], "smokes": LEVELS[4]})
-    constants = find_constants(Rows(table))
-    assert constants == {1: 0}
-    narrow = without_constants(table, constants)
+    assert constant_columns(Rows(table)) == {1: 0}
+    narrow = table.without("colour")
     assert (narrow.levels, narrow.sides.columns) == ({1: LEVELS[2], 3: LEVELS[4]}, (2,))
     assert narrow.without("lead").sides is None
-    filled = columns_of(narrow.layout.per_cell(like(table, IMPUTED[:, [0, 2, 3, 4]]), imputed=True))
+    filled = np.column_stack([IMPUTED[:, 0], np.nan_to_num(np.asarray(table.cells[:, :])[:, 1]), IMPUTED[:, 2:]])
+    filled = columns_of(table.layout.per_cell(like(table, filled), imputed=True))
     assert filled == FILLED | {"colour": ["red", "red", "red", "green", "blue", "green"]}
 
 

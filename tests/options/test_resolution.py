@@ -6,13 +6,13 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
-from distmmcem.search.steps import find_step
 from scipy.special import logsumexp, softmax
 from scipy.stats import norm
 from sklearn.datasets import load_iris
 from sklearn.metrics import adjusted_rand_score
 
 import distmmcem as dm
+from distmmcem.columns.steps import find_step
 from distmmcem.fitting.checkpoint import Checkpoint
 from distmmcem.model.family import Family
 from tests import oracle

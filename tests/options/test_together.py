@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from scipy.special import logsumexp, softmax
 
 import distmmcem as dm
+from distmmcem.components.gaussian import Gaussian
 from distmmcem.fitting.checkpoint import Checkpoint
-from distmmcem.fitting.run import mixture_of
 from distmmcem.interface.attributes import fit_of
 from distmmcem.kernels.estep import EStep, Sampler
 from distmmcem.kernels.packing import pack
@@ -76,7 +76,7 @@ def test_the_exact_update_and_the_results_equal_the_oracle(option):
 @pytest.mark.parametrize("draws_labels", [False, True])
 def test_monte_carlo_steps_average_to_the_exact_one_on_both_paths(name, draws_labels):
     fitted = fit_of(fit(X, **OPTIONS["all"], covariance_type=name, max_iter=2, n_init=1))
-    mixture = mixture_of(fitted.family, fitted.parameters)
+    mixture = Gaussian(fitted.family).mixture(fitted.parameters)
 
     def statistics(sampler, common):
         found = EStep(mixture, sampler)(pack(X, WEIGHTS, labels=LABELS, common=common))
