@@ -144,7 +144,8 @@ def plot_pairs(
     clusters, rows = _sample(model, X, whole_number("n_rows", n_rows, 1))
     side = max(4.0, 1.9 * len(chosen))
     grid = (figure or _figure((side, side + 0.4))).subplots(len(chosen), len(chosen), squeeze=False)
-    shown = Parameters(model.weights_, model.means_[:, chosen], model.covariances_[:, chosen][:, :, chosen])
+    whole = fit.parameters
+    shown = Parameters(whole.weights, whole.means[:, chosen], whole.covariances[:, chosen][:, :, chosen])
     found = describe_rows(rows.cells, clusters.mixture, posteriors=True, fill=True, marks=rows.marks)
     charts.draw_pairs(
         grid,

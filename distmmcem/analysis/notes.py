@@ -267,8 +267,9 @@ def _weak_prior(facts: _Facts) -> Iterator[Note]:
 def _least_variance(facts: _Facts) -> Iterator[Note]:
     if facts.fit.family.find(LeastVariance):
         yield Note(
-            f"Plain maximum likelihood collapses in {facts.fit.n_numeric} columns, so no component may be narrower in any "
-            "direction than the noise that the table's leading directions leave. Use resolution=None for the plain fit."
+            f"Plain maximum likelihood collapses in {facts.fit.n_numeric} columns, so no component may be narrower in "
+            "any direction than the noise that the table's leading directions leave. Use resolution=None for the plain "
+            "fit."
         )
 
 
@@ -344,14 +345,15 @@ def _poor_model(facts: _Facts) -> Iterator[Note]:
     remedy = "Use fewer columns, such as a few principal components, or a covariance_type with fewer parameters."
     if drift is not None:
         yield Note(
-            f"{opening}: its likelihood follows directions of tiny variance, and the components are not the groups that "
-            f"the leading directions show (adjusted Rand index {drift:.2f}). Do not take them for clusters. {remedy}",
+            f"{opening}: its likelihood follows directions of tiny variance, and the components are not the groups "
+            f"that the leading directions show (adjusted Rand index {drift:.2f}). Do not take them for clusters. "
+            f"{remedy}",
             DataWarning,
         )
     elif facts.outcome.too_rich:
         yield Note(
-            f"{opening}: {facts.first_pass.n_rows:,} rows cannot determine {fit.n_parameters:,} parameters. The clusters "
-            f"are much as its leading directions show them, and the posteriors are too sure. {remedy}"
+            f"{opening}: {facts.first_pass.n_rows:,} rows cannot determine {fit.n_parameters:,} parameters. The "
+            f"clusters are much as its leading directions show them, and the posteriors are too sure. {remedy}"
         )
 
 

@@ -23,7 +23,7 @@ _SCALES = {"quick": 0.25, "normal": 1.0, "thorough": 20.0}
 class Budget:
     """A stage takes a `share`, and what it spends of that counts here too.
 
-    What is `left` of a share depends on its own spending alone, so stages on different threads cannot affect each other.
+    What is `left` of a share depends on its own spending alone, so stages on threads cannot affect each other.
     """
 
     def __init__(self, limit: float = math.inf, parent: "Budget | None" = None) -> None:

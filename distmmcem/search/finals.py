@@ -16,7 +16,7 @@ from distmmcem.search.remedies import Remedies
 
 _FEWEST = PAPER_WARM_UP + 2  # iterations, whatever the budget
 _HORIZON = 40  # a model is far behind when this many more gains like its recent ones would not make it the best
-# In log-likelihood, for each parameter. The truth lies 0.5 below the maximum, so this gain is far within sampling error.
+# In log-likelihood, for each parameter. The truth lies 0.5 below the maximum, so this is far within sampling error.
 _CREEP = 0.01
 _DOUBT = 2  # or, if it is anchored, this many times all that its sample promises
 

@@ -130,8 +130,8 @@ def unfittable(grid: Grid, found: FirstPass, sparing: bool) -> dict[Model, str]:
         most, noun = len(np.unique(found.complete.cells, axis=0)) - 1, "complete rows"
         if smallest.n_components > most:
             raise ValueError(
-                f"init='complete_cases' needs more distinct complete rows than components, and the data has {most + 1}. "
-                "Use init='auto', which needs none."
+                f"init='complete_cases' needs more distinct complete rows than components, and the data has "
+                f"{most + 1}. Use init='auto', which needs none."
             )
     failed = {model: f"failed: too few distinct {noun}" for model in grid if model[1] > most}
     failed |= {model: "failed: fewer components than labels" for model in grid if model[1] < smallest.family.n_classes}

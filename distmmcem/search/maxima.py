@@ -59,7 +59,7 @@ class Search:
     def best(
         self, settings: Settings, seed: int, budget: Budget, known: Run | None = None, most: int = CANDIDATES
     ) -> Maxima:
-        """On the lowest rows, from up to the `most` candidates of a normal effort. A `known` run leads if it is better."""
+        """On the lowest rows, from up to `most` candidates at a normal effort. A `known` run leads if it is better."""
         size, generator = settings.n_components, generator_for(settings, seed, 0)
         budget.tell(f"Racing starts for {settings.covariance_type} with {size} component(s)")
         count = self._n_candidates(settings, budget, most)
@@ -81,7 +81,7 @@ class Search:
         return climb(Maxima(runs, self.rows), proposers, budget)
 
     def refined(self, found: Maxima, seed: int, budget: Budget) -> Maxima:
-        """Up the ladder. Few rows cannot rank the maxima that a large table tells apart, and miss its small components."""
+        """Up the ladder. Few rows cannot rank a large table's maxima, and miss its small components."""
         settings = found.runs[0].settings
         rungs = self._ladder.for_climbing(settings.n_components)
         rungs = [rows for rows in rungs if rows.size > found.rows.size]
@@ -154,7 +154,7 @@ class Search:
         )
 
     def _on_more_rows(self, found: Maxima, rows: Subsample, generator: np.random.Generator, budget: Budget) -> Maxima:
-        """The finalists race. A climb from a lower one may end higher, so they take turns while the best can be split."""
+        """The finalists race. A lower one may climb higher, so they take turns while the best can be split."""
         settings = found.runs[0].settings
         budget.tell(f"Racing the best starts on {len(rows.cells):,} rows")
         affordable = int(np.clip(budget.left / (10 * TRIAL.passes_for_each * rows.work(settings)), 1, FINALISTS))

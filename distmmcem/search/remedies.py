@@ -63,7 +63,7 @@ class Remedies:
         return [ties.bounded(each) if bound and ties.is_open(each) else each for each in models]
 
     def is_too_rich(self, settings: Settings) -> bool:
-        """Whether a wide table has too few rows for this model's correlations. A pair counts where both are observed."""
+        """Whether a wide table has too few rows that observe a pair of columns for this model's correlations."""
         if not self._takes_least_variance(settings):
             return False
         found, n_covariances = (

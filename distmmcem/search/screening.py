@@ -111,7 +111,7 @@ class Screening:
         return None
 
     def seek(self) -> Diagnosis | None:
-        """The leaders get a race and a climb, and the best of them goes up the ladder, for as long as the lead changes."""
+        """The leaders get a race and a climb, and the best goes up the ladder, for as long as the lead changes."""
         if self._first.start_is_given:
             return None
         if not self._alone and (lost := self._lost()):
