@@ -16,7 +16,8 @@ from sklearn.utils.validation import check_is_fitted
 from distmmcem.analysis.prediction import Prediction
 from distmmcem.common.arrays import Json, Source
 from distmmcem.common.host import current_client
-from distmmcem.common.validation import RandomState, flag, one_of, resolve_seed
+from distmmcem.common.seeds import RandomState, resolve_seed
+from distmmcem.common.validation import flag, one_of
 from distmmcem.engine.cluster import compute
 from distmmcem.engine.rows import ClassNames, Rows
 from distmmcem.errors import SelectionWarning

@@ -17,7 +17,8 @@ from distmmcem.analysis.prediction import Prediction
 from distmmcem.bootstrap import Bootstrap
 from distmmcem.common.arrays import Floats, Integers, Json, Source
 from distmmcem.common.options import METHODS
-from distmmcem.common.validation import RandomState, flag, fresh_seed, one_of, resolve_seed, whole_number
+from distmmcem.common.seeds import RandomState, fresh_seed, resolve_seed
+from distmmcem.common.validation import flag, one_of, whole_number
 from distmmcem.engine.rows import Rows
 from distmmcem.fitting.fit import Fit
 from distmmcem.fitting.model_file import MODEL

@@ -16,7 +16,7 @@ from distmmcem.analysis.imputer_notes import noted_ensemble
 from distmmcem.analysis.prediction import Prediction
 from distmmcem.analysis.ranges import constant_columns
 from distmmcem.common.arrays import Json, Source
-from distmmcem.common.validation import RandomState
+from distmmcem.common.seeds import RandomState
 from distmmcem.errors import DataWarning, listed, warn
 from distmmcem.estimator import GaussianMixture
 from distmmcem.imputation.bounds import Bounds, bounds_of

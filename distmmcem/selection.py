@@ -10,7 +10,8 @@ import pandas as pd
 from distmmcem.analysis.clusters.likelihood_ratio import likelihood_ratio_table
 from distmmcem.analysis.notes import Note, notes_of_row
 from distmmcem.common.arrays import Json, Source
-from distmmcem.common.validation import RandomState, fresh_seed, one_of, resolve_seed, whole_number
+from distmmcem.common.seeds import RandomState, fresh_seed, resolve_seed
+from distmmcem.common.validation import one_of, whole_number
 from distmmcem.engine.rows import Rows
 from distmmcem.errors import listed
 from distmmcem.estimator import GaussianMixture

@@ -33,6 +33,12 @@ def small_blocks(monkeypatch):
     monkeypatch.setattr(sizing, "_LEAST_BYTES", 1)
 
 
+@pytest.fixture
+def no_least_work(monkeypatch):
+    """So that a small table has the budget of a large one: a number of its own iterations."""
+    monkeypatch.setattr("distmmcem.search.budget._LEAST_WORK", 0)
+
+
 @pytest.fixture(scope="session")
 def cluster():
     with local_cluster() as cluster:

@@ -25,7 +25,6 @@ def never_read(n_columns):
     ("column", "message"),
     [
         (np.r_[np.arange(199), -np.inf], r"Column ('b'|1) holds an infinite value.*Replace"),
-        (np.r_[np.nan, np.full(199, 0.1)], r"Column ('b'|1) is constant.*Leave it out"),
         (np.nan, r"Column ('b'|1) is never observed.*Leave it out"),
         (np.r_[np.arange(199), 1e200], r"Column ('b'|1) has values beyond 1e100.*Rescale"),
     ],

@@ -25,7 +25,7 @@ def model():
     return fit(FRAME)
 
 
-@pytest.mark.filterwarnings("ignore::distmmcem.DegenerateFitWarning")
+@pytest.mark.filterwarnings("ignore::distmmcem.DegenerateFitWarning", "ignore:Plain maximum likelihood would rest")
 @parametrize_with_checks([dm.GaussianMixture(), dm.GaussianMixture(method="exact", covariance_type="EII")])
 def test_scikit_learn_checks(estimator, check):
     check(estimator)

@@ -91,6 +91,7 @@ def test_the_readmes_commands_once_installed_elsewhere(tmp_path):
     assert "Model selection" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.filterwarnings("ignore:Plain maximum likelihood would rest")  # five components on rounded penguins
 def test_the_manuals_samples_in_order():
     from matplotlib import pyplot
 

@@ -30,7 +30,7 @@ def test_diabetes_gives_mclusts_choice():
     assert 4751.2 < found.best.bic_ <= 4751.316
     table = found.table
     released = "covariance_type n_components log_likelihood n_parameters bic icl aic n_rows status"  # keep their places
-    assert list(table) == [*released.split(), "sabic", "entropy", "smallest_share"]
+    assert list(table) == [*released.split(), "sabic", "entropy", "smallest_share", "n_starts", "n_reached"]
     assert set(zip(table["covariance_type"], table["n_components"], strict=True)) == {
         (name, size) for name in MODELS for size in range(1, 10)
     }
@@ -64,8 +64,7 @@ def test_auto_picks_what_full_picks(levels, request):
     assert auto.table["n_rows"][0] == n_rows
     assert auto.table["bic"].idxmin() == 0
     screened = auto.table.query("status == 'screened'").merge(full.table, on=["covariance_type", "n_components"])
-    assert len(screened) > 10
-    assert (screened["n_rows_x"] <= 10_000).all()
+    assert (screened["n_rows_x"] <= 10_000).sum() >= len(screened) - 3 > 10  # the winner has three neighbours
     np.testing.assert_allclose(screened["bic_x"], screened["bic_y"], rtol=0.02)
 
 

@@ -7,10 +7,9 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple
 
-from distmmcem.common.arrays import Json
 from distmmcem.common.validation import not_negative, one_of, whole_number
 
-METHODS = ("mmcem2", "mmcem1", "exact")
+METHODS = ("mmcem1", "mmcem2", "exact")
 EFFORTS = ("quick", "normal", "thorough")
 
 
@@ -86,7 +85,7 @@ OPTIONS = {
 }
 
 
-def defaults_of(*names: str) -> Json:
+def defaults_of(*names: str) -> dict[str, object]:
     return {name: OPTIONS[name].default for name in names}
 
 

@@ -1,13 +1,9 @@
-"""Checks of single options."""
+"""Checks of single options. The command line's help needs them, so they do without NumPy."""
 
 import math
 import numbers
-import secrets
 from collections.abc import Iterable, Sequence
 
-import numpy as np
-
-RandomState = int | np.random.Generator | np.random.RandomState | None
 MOST_COLUMNS = 1_000
 
 
@@ -32,25 +28,6 @@ def whole_number(name: str, value: object, least: int, most: float = math.inf) -
     return int(value)
 
 
-def resolve_seed(random_state: object) -> int | None:
-    """The seed that `random_state` stands for. A generator gives one number; None leaves the choice open."""
-    if random_state is None:
-        return None
-    if isinstance(random_state, np.random.Generator):
-        return int(random_state.integers(2**32))
-    if isinstance(random_state, np.random.RandomState):
-        return int(random_state.randint(2**32, dtype=np.int64))
-    if isinstance(random_state, bool) or not isinstance(random_state, numbers.Integral) or int(random_state) < 0:
-        raise ValueError(
-            f"random_state must be None, a whole number of at least 0 or a NumPy generator, not {random_state!r}."
-        )
-    return int(random_state)
-
-
-def fresh_seed() -> int:
-    return secrets.randbits(32)
-
-
 def not_negative(name: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
         raise ValueError(f"{name} must be a finite number of at least 0, not {value!r}.")
@@ -58,14 +35,14 @@ def not_negative(name: str, value: object) -> float:
 
 
 def flag(name: str, value: object) -> bool:
-    if not isinstance(value, bool | np.bool_):
+    if not _is_flag(value):
         raise ValueError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
 
 
 def refuse_mask(option: str, columns: Iterable[object]) -> None:
     """True and False would pass for the positions 1 and 0."""
-    if any(isinstance(each, bool | np.bool_) for each in columns):
+    if any(map(_is_flag, columns)):
         raise TypeError(f"{option}= takes names or positions, not True and False. For a mask, pass X.columns[mask].")
 
 
@@ -79,3 +56,8 @@ def open_interval(name: str, pair: object) -> tuple[float, float]:
     if not ends[0] < ends[1]:
         raise ValueError(f"{name} are {pair!r}. Give (low, high) with low below high; None leaves a side open.")
     return ends
+
+
+def _is_flag(value: object) -> bool:
+    """Python's or NumPy's."""
+    return type(value).__name__ == "bool"

@@ -6,7 +6,7 @@ import os
 from collections.abc import Sequence
 
 from distmmcem.common.arrays import Json
-from distmmcem.common.validation import fresh_seed
+from distmmcem.common.seeds import fresh_seed
 from distmmcem.engine.rows import Rows
 from distmmcem.fitting.acceleration import Squarem
 from distmmcem.fitting.run import Run
@@ -25,6 +25,7 @@ from distmmcem.model.terms.weak_prior import WeakPrior
 logger = logging.getLogger("distmmcem")
 
 FORMAT = Format("checkpoint", 3, "Delete it to start again, or choose another path.", lambda _: 3)
+_SAME_FIT = 1e-5  # in log-likelihood per row: ten times what convergence leaves by default
 
 
 class Checkpoint:
@@ -132,6 +133,9 @@ def _migrated(document: Json, now: Json, encoding: Encoding) -> Json:
         varying = [str(label) for j, label in enumerate(encoding.labels) if j not in encoding.constants]
         if encoding.constants and identity["columns"] == varying:
             identity |= {name: now[name] for name in ("n_columns", "columns")}
+        # A bootstrap belongs to a fit, and today's search comes to the same maximum by another way.
+        if abs(identity.get("log_likelihood", math.inf) - now.get("log_likelihood", 0)) < _SAME_FIT * now["n_rows"]:
+            identity["log_likelihood"] = now["log_likelihood"]
     if version < 2:  # it had no "auto" for these two, and did as "auto" or None do with it now
         identity |= {"resolution": None} if now.get("resolution", "auto") is None else {}
         identity |= {"n_warmup": "auto"} if (identity["n_warmup"], now["n_warmup"]) == (PAPER_WARM_UP, "auto") else {}

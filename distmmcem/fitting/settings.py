@@ -97,6 +97,9 @@ class Settings:
         """Whether any of these options is set to something other than its default."""
         return any(getattr(self, name) != OPTIONS[name].default for name in names)
 
+    def seen_from(self, origin: Floats) -> "Settings":
+        return self if self.means_init is None else replace(self, means_init=self.means_init - origin)
+
     def overriding(self, start: Parameters) -> Parameters:
         """With the parts that the user has given in place of its own."""
         given = {"proportions": self.weights_init, "means": self.means_init, "covariances": self.covariances_init}

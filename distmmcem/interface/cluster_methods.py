@@ -12,7 +12,8 @@ from distmmcem.analysis.clusters.outcomes import outcomes, reading_outcomes
 from distmmcem.analysis.clusters.profile import profile
 from distmmcem.analysis.clusters.stability import stability
 from distmmcem.common.arrays import Source
-from distmmcem.common.validation import RandomState, resolve_seed, whole_number
+from distmmcem.common.seeds import RandomState, resolve_seed
+from distmmcem.common.validation import whole_number
 from distmmcem.engine.rows import Rows
 from distmmcem.interface.arguments import rows_of, table_for, table_to_fit
 from distmmcem.io.table import Table

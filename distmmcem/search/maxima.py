@@ -63,10 +63,7 @@ class Search:
         size, generator = settings.n_components, generator_for(settings, seed, 0)
         budget.tell(f"Racing starts for {settings.covariance_type} with {size} component(s)")
         count = self._n_candidates(settings, budget, most)
-        if settings.means_init is not None:
-            count, partitions = 1, [self.starts.points.nearest(self.starts.points.place(settings.means_init))]
-        else:
-            partitions = list(islice(self.starts.partitions(size, generator), count))
+        partitions = islice(self.starts.partitions(size, generator), count)
         distinct = {_canonical(labels).tobytes(): labels for labels in partitions}
         starts = [self.starts.from_partition(labels, settings) for labels in distinct.values()]
         runs = self.race([], starts, settings, TO_CONVERGENCE, budget.unlimited() if settings.has("n_init") else budget)
@@ -138,7 +135,7 @@ class Search:
 
     def _n_candidates(self, settings: Settings, budget: Budget, most: int) -> int:
         """The race may take half of the budget. More effort buys more of them, though mostly longer climbs."""
-        if not self.has_choice(settings):
+        if not self.has_choice(settings) or settings.means_init is not None:
             return 1
         if isinstance(settings.n_init, int):
             return settings.n_init if most == CANDIDATES else min(settings.n_init, most)

@@ -134,12 +134,12 @@ class Screening:
 
     def finish(self) -> Diagnosis | None:
         """Contenders move up, from rung to rung to the table, until all are at the top."""
-        found = self._table.first_pass
+        found, models = self._table.first_pass, [*self.grid.values()]
         small = not self._alone and self._judge.lowest.whole and not self._sparing
-        small |= is_cheap([*self.grid.values()], hole_counts(found.sample.cells), found.n_rows)
-        while models := self._next_finalists(everything=self._alone or self._full or small):
-            likely = set(models if self._alone or self._full or not small else self._leaders())
-            runs = self.finals.fit({model: self._entry(model, model in likely) for model in models}, self._full, small)
+        small |= not self._table.anchoring and is_cheap(models, hole_counts(found.sample.cells), found.n_rows)
+        while chosen := self._next_finalists(everything=self._alone or self._full or small):
+            likely = set(chosen if self._alone or self._full or not small else self._leaders())
+            runs = self.finals.fit({model: self._entry(model, model in likely) for model in chosen}, self._full, small)
             self.projections |= {model: Projection.final(run, self._flaw(run)) for model, run in runs.items()}
         winner = self.projections[self.ranking()[0]].run
         if self._remedies.may_need_bound(winner.settings) and self._ties.rests_on_ties(winner):
@@ -189,7 +189,7 @@ class Screening:
     @cached_property
     def _ladder(self) -> Ladder:
         table = self._table
-        return Ladder([*self.grid.values()][-1], table.first_pass, table.floor, table.anchoring)
+        return Ladder([*self.grid.values()][-1].seen_from(table.origin), table.first_pass, table.floor, table.anchoring)
 
     @cached_property
     def _judge(self) -> Ladder:
@@ -299,7 +299,7 @@ class Screening:
         """After the best start come other sound ones, in case that one collapses on the whole table."""
         settings, table = self.grid[model], self._table
         if settings.start_is_given:
-            return Entry(settings, [settings.given_start.shifted(-table.origin)])
+            return Entry(settings, [settings.seen_from(table.origin).given_start])
         runs = [self.projections[model].run]
         if found := self.refined.get(model) or self.searched.get(model):
             runs += [run for run in different(found.runs)[1:FINALISTS] if not found.rows.flaw(run)]

@@ -39,7 +39,7 @@ def generator_for(settings: Settings, seed: int, round_: int) -> np.random.Gener
 
 class Starts:
     def __init__(self, rows: Subsample, settings: Settings, ends: Floats) -> None:
-        """Of the `settings`, only the terms matter. `ends` are the table's lowest and highest values, (2, d)."""
+        """Of the `settings`, the terms and any given start matter. `ends` are the table's extremes, (2, d)."""
         self.rows, self.settings, self.ends = rows, settings, ends
         self._noise, self._categorical = settings.family.find(Noise), settings.family.find(Categorical)
         codes = rows.marks.codes if self._categorical else None
@@ -60,7 +60,10 @@ class Starts:
             yield self._without_outliers(n_groups, generator)
 
     def partitions(self, n_groups: int, generator: np.random.Generator) -> Iterator[Integers]:
-        """The first ones, and then endless random ones."""
+        """The one by any given means; or else the first ones, and then endless random ones."""
+        if (means := self.settings.means_init) is not None:
+            yield self.points.nearest(self.points.place(means))
+            return
         yield from self.first_partitions(n_groups, generator)
         while n_groups > 1:
             if self._noise:
@@ -77,7 +80,7 @@ class Starts:
         start = replace(start, tables=tables)
         if settings.family.keeps_order:  # its term puts them in place, in the order that suits
             start = settings.family.completed(start)
-        return settings.overriding(replace(start, proportions=start.weights, tables=tables))
+        return self.settings.overriding(replace(start, proportions=start.weights, tables=tables))
 
     def grown(self, parameters: Parameters, generator: np.random.Generator) -> Iterator[Parameters]:
         """Endless random ways to add a component: by a split, as a halo, at an odd row or at any."""

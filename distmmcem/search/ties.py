@@ -6,6 +6,7 @@ from itertools import compress
 
 import numpy as np
 
+from distmmcem.columns.extremes import without_extremes
 from distmmcem.columns.relations import Relation, find_relations
 from distmmcem.columns.steps import find_step, fine_steps, tally, widest_step
 from distmmcem.common.arrays import Flags, Floats
@@ -130,14 +131,14 @@ class Ties:
         return Resolution("auto", steps)
 
     def one_gaussian(self, n_passes: int, *terms: Term) -> Parameters:
-        """Of the table, from a few of its rows."""
+        """Of the table, from a few of its rows and without their wild cells."""
         together = np.zeros(len(self.few.rows.cells), np.int64)
         return self.few.plain_fit(together, self._settings.for_model("VVV", 1, *terms), n_passes).result.parameters
 
     @cached_property
     def few(self) -> Starts:
         few, found = self._sample.trimmed(_FEW_ROWS), self._table.first_pass
-        rows = Subsample(few.cells, few.weigh(few), self._table.floor, marks=few.marks)
+        rows = Subsample(without_extremes(few.cells), few.weigh(few), self._table.floor, marks=few.marks)
         return Starts(rows, self._settings.for_model("VVV", 1), np.stack([found.lowest, found.highest]))
 
     def _has_heap(self, parameters: Parameters) -> bool:

@@ -84,7 +84,7 @@ class WideSearch(Search):
         """A score is known only up to the noise, as a rounded value is up to its step."""
         steps = np.full(len(self._directions.first_pass.lowest), np.sqrt(12 * self._directions.noise))
         terms = [term for term in settings.family.terms if isinstance(term, Categorical | Labels)]
-        free = replace(settings, weights_init=None, covariances_init=None)
+        free = replace(settings, weights_init=None, means_init=None, covariances_init=None)
         return free.for_model("VVV", settings.n_components, *terms, Resolution("auto", steps))
 
     def _start(self, groups: Groups, settings: Settings) -> Parameters:

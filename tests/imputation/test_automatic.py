@@ -149,7 +149,8 @@ def test_outliers_and_extrapolation_are_noted(fitted):
     table.loc[3, "noise"] = 1e9
     with pytest.warns(dm.DataWarning) as caught:
         imputer = auto().fit(table)
-    assert [str(each.message) for each in caught] == imputer.notes_
+    assert [str(each.message) for each in caught] == imputer.notes_[:2]
+    assert imputer.notes_[2].startswith("Column 'once' is constant")
     assert "'noise'" in imputer.notes_[0]
     assert "Many holes of 'income' are" in imputer.notes_[1]
     assert imputer.errors_["noise"] > 0.9

@@ -91,7 +91,7 @@ def test_selection_compares_the_kinds_on_one_likelihood(rates, expected, n_rates
     assert row["bic"] == pytest.approx(-2 * row["log_likelihood"] + row["n_parameters"] * np.log(2000))
 
 
-def test_a_comparison_screens_large_data_and_resumes(tmp_path):
+def test_a_comparison_screens_large_data_and_resumes(tmp_path, no_least_work):
     X, _ = informative(OVERLAPPING, RATES, 9000)
     options = {"missingness": KINDS, "random_state": 0, "checkpoint": tmp_path / "state.json"}
     found, again = (dm.select_model(X, range(2, 5), ["EII", "VVV"], **options) for _ in range(2))

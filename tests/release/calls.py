@@ -46,8 +46,8 @@ def mixture(data=X, labels=None, sample_weight=None, **options):
     return model.fit(data, labels=labels, sample_weight=sample_weight)
 
 
-def bootstrapped(checkpoint=None):
-    model = mixture(**ALL, method="exact")
+def bootstrapped(checkpoint=None, model=None):
+    model = model or mixture(**ALL, method="exact")
     model.bootstrap(X, 4, labels=ALL["labels"], sample_weight=ALL["sample_weight"], checkpoint=checkpoint)
     return model
 

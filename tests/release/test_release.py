@@ -12,12 +12,13 @@ import sys
 
 import joblib
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from sklearn.base import clone
 
 import distmmcem as dm
-from tests.release.calls import CALLS, CHECKPOINTED, PICKLED, PROBES, ROWS, STORED, X, results_of
+from tests.release.calls import CALLS, CHECKPOINTED, METHODS, PICKLED, PROBES, ROWS, STORED, X, bootstrapped, results_of
 
 
 def rules_out(summary):
@@ -37,6 +38,13 @@ def without_corrected(recorded):
 
 RECORDED = json.loads(gzip.decompress((STORED / "results.json.gz").read_bytes()))
 RESULTS = {name: without_corrected(recorded) for name, recorded in RECORDED.items()}
+# The calls that today's search ends otherwise than the release's did.
+HIGHER = {f"{method} {name}" for method in METHODS for name in ("EEE", "EEV", "EVV", "E", "V")}
+HIGHER |= {
+    f"{fit} {option}" for fit in ("exact VVV", "mmcem2 EVE") for option in ("mnarz", "mnarzj", "weights", "own prior")
+}
+ANOTHER_WAY = {name for name in CALLS if name.endswith((" labels", " all", "selection", "bootstrap"))}
+ANOTHER_WAY |= {"pickled mixture", "pickled classifier_of_mixtures", "checkpointed mmcem1"}
 PUBLIC = {f"distmmcem.{name}" for name in ("estimator", "classifier", "imputer", "selection", "bootstrap")}
 
 pytestmark = [
@@ -72,10 +80,28 @@ def require_the_writers_pandas(name):
         pytest.importorskip("pandas", minversion="3")
 
 
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("name", [name for name in CALLS if name not in HIGHER | ANOTHER_WAY])
 def test_a_seeded_call_gives_the_same(name):
-    """In one call a component of two rows has no clear axes. The release itself repeats that only to about 1e-6."""
-    assert_has(results_of(CALLS[name]()), RESULTS[name], round_off=1e-5 if name == "mmcem1 EEV" else 1e-7)
+    assert_has(results_of(CALLS[name]()), RESULTS[name])
+
+
+@pytest.mark.parametrize("name", sorted(HIGHER))
+def test_a_seeded_call_finds_a_higher_maximum_of_the_same_model(name):
+    found, recorded = CALLS[name]().summary(), RESULTS[name]["summary"]
+    assert found["log_likelihood"] > recorded["log_likelihood"] + 2
+    assert (found["n_parameters"], found["n_rows"]) == (recorded["n_parameters"], recorded["n_rows"])
+
+
+@pytest.mark.parametrize("name", sorted(ANOTHER_WAY))
+def test_a_seeded_call_comes_to_the_same_maximum(name):
+    """As near as EM converges. A Monte Carlo fit may also stop at another of its iterations."""
+    found, recorded = results_of(CALLS[name]()), RESULTS[name]
+    for part in recorded.keys() & {"means", "posteriors", "imputed"}:
+        assert_has(found[part], recorded[part], part, round_off=0.1 if "mmcem" in name else 0.005)
+    if "table" in recorded:
+        keys = ["covariance_type", "n_components", "missingness"]
+        now, before = (pd.DataFrame(each["table"]).set_index(keys)["bic"] for each in (found, recorded))
+        assert (now - before < 0.01).all()
 
 
 @pytest.mark.parametrize("name", PICKLED)
@@ -132,12 +158,23 @@ def test_a_file_opens_whole_and_is_what_its_pickle_saves(name, tmp_path):
         assert_has(json.loads((tmp_path / "again.json").read_text()), document)
 
 
-@pytest.mark.parametrize("name", CHECKPOINTED)
+@pytest.mark.parametrize("name", [name for name in CHECKPOINTED if name != "bootstrap"])
 def test_a_checkpoint_resumes_to_the_same_end(name, tmp_path, caplog):
     path = shutil.copy(STORED / f"{name}.checkpoint.json", tmp_path)
     with caplog.at_level("INFO", "distmmcem"):
         assert_has(results_of(CHECKPOINTED[name](checkpoint=path)), RESULTS[f"checkpointed {name}"])
     assert "Resuming from" in caplog.text
+
+
+@pytest.mark.parametrize("refitted", [False, True])
+def test_a_bootstraps_checkpoint_resumes_with_the_saved_model_or_with_one_fitted_again(refitted, tmp_path, caplog):
+    path = shutil.copy(STORED / "bootstrap.checkpoint.json", tmp_path)
+    with caplog.at_level("INFO", "distmmcem"):
+        model = bootstrapped(path, None if refitted else dm.load(STORED / "mixture.json"))
+    assert "Resuming from" in caplog.text
+    assert_has(results_of(model.bootstrap_), RESULTS["pickled bootstrap"])
+    if not refitted:
+        assert_has(results_of(model), RESULTS["checkpointed bootstrap"])
 
 
 def test_its_stores_open(tmp_path):

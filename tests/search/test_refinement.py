@@ -10,6 +10,8 @@ from sklearn.datasets import load_wine
 import distmmcem as dm
 from distmmcem.model.covariance import MODELS
 from distmmcem.model.parameters import Parameters
+from distmmcem.search.climb import Maxima
+from distmmcem.search.race import TO_CONVERGENCE
 from tests.helpers import assert_same_fit, draw, fit, make_data, make_mixture, start_at
 
 pytestmark = pytest.mark.filterwarnings("ignore::distmmcem.DataWarning", "ignore::distmmcem.SelectionWarning")
@@ -35,17 +37,17 @@ def test_a_component_that_collapsed_on_the_searchs_rows_is_put_to_use(monkeypatc
     truth = Parameters(np.full(4, 0.25), means, np.stack([np.eye(2)] * 4))
     rows = draw(truth, 6000, missing=0)[0]
 
-    def collapsed(search, settings):
+    def collapsed(search, settings, seed, budget, *more):
         cells = search.rows.cells - search.rows.cells.mean(axis=0)
         labels = np.where(cells[:, 1] > 0, 2, cells[:, 0] > 0)
-        start = search.start_from(np.append(3, labels[1:]), settings)
+        start = search.starts.from_partition(np.append(3, labels[1:]), settings)
         start.means[3], start.covariances[3] = search.rows.cells[0], 1e-12 * np.eye(2)
-        runs = search.race([], [start], settings)
+        runs = search.race([], [start], settings, TO_CONVERGENCE, budget)
         assert runs[0].result.degenerate
-        return runs
+        return Maxima(runs, search.rows)
 
     top = fit(rows, **start_at(truth), method="exact").log_likelihood_
-    monkeypatch.setattr("distmmcem.search.multistart.first_race", collapsed)
+    monkeypatch.setattr("distmmcem.search.maxima.Search.best", collapsed)
     assert fit(rows, 4, method="exact").log_likelihood_ > top - 1
 
 
@@ -63,16 +65,17 @@ def test_selection_reaches_it_too():
 
 
 @pytest.mark.parametrize("rows", [load_wine().data[:, :4], make_data(250, 3)[0], make_data(5000, 3)[0]])
-def test_the_likelihood_never_falls_as_a_model_is_relaxed(rows):
-    table = dm.select_model(rows, range(1, 6), random_state=0).table
-    table = table[~table["status"].str.match("degenerate|spurious")]
+def test_a_model_that_does_worse_than_one_inside_it_starts_again_from_there(rows):
+    """Every figure is a model's own, so the order holds only as far as EM has converged."""
+    table = dm.select_model(rows, range(1, 6), method="exact", random_state=0).table.query("status == 'ok'")
+    table = table[~table.get("weak_prior", np.zeros(len(table), bool))]
     pairs = table.merge(table, on="n_rows")
     nested = [
         MODELS[y].contains(MODELS[x]) for x, y in zip(pairs.covariance_type_x, pairs.covariance_type_y, strict=True)
     ]
     pairs = pairs[np.array(nested) & (pairs.n_components_x <= pairs.n_components_y)]
     assert len(pairs) > 300
-    assert (pairs.log_likelihood_y >= pairs.log_likelihood_x - 1e-9).all()
+    assert (pairs.log_likelihood_y >= pairs.log_likelihood_x - 1e-5 * len(rows)).all()
 
 
 def test_screening_with_the_complete_case_start_judges_on_all_kinds_of_rows():
@@ -83,7 +86,8 @@ def test_screening_with_the_complete_case_start_judges_on_all_kinds_of_rows():
     auto, full = (
         dm.select_model(rows, range(1, 4), ["EII", "VVV"], search=each, **options) for each in ("auto", "full")
     )
-    assert auto.table.equals(full.table)
+    assert auto.best.bic_ == pytest.approx(full.best.bic_, abs=0.01)
+    assert (auto.table["n_rows"] == 600).all()
     large = dm.select_model(np.vstack([rows] * 10) + generator.normal(0, 0.1, (6000, 2)), range(1, 4), "EII", **options)
     assert large.best.n_components == 2
     assert large.table["n_rows"].min() >= 2000

@@ -43,11 +43,12 @@ def test_a_partial_start_ends_in_canonical_order(part):
     assert (np.diff(model.means_[:, 0]) > 0).all()
 
 
-def test_means_alone_decide_which_maximum_is_found():
-    corners = np.array([[0, 0], [0, 9], [9, 0], [9, 9]])
+@pytest.mark.parametrize("offset", [0, 1e6])
+def test_means_alone_decide_which_maximum_is_found(offset):
+    corners = np.array([[0, 0], [0, 9], [9, 0], [9, 9]]) + offset
     X = np.repeat(corners, 50, axis=0) + np.random.default_rng(0).normal(size=(200, 2))
     for means in ([[0, 4.5], [9, 4.5]], [[4.5, 0], [4.5, 9]]):
-        found = fit(X, 2, means_init=means).means_
+        found = fit(X, 2, means_init=np.add(means, offset)).means_ - offset
         np.testing.assert_allclose(found[np.argsort(found.sum(axis=1))], means, atol=0.4)
 
 

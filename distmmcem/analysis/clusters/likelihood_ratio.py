@@ -56,17 +56,18 @@ def likelihood_ratio_table(rows: Rows, largest: Settings, sizes: list[int], coun
         fit = fit_rows(Rows(Table(cells, rows.table.columns)), largest, seed, Execution("auto", None)).fit
     assert fit.domain is not None
     terms = [term for term in fit.family.terms if isinstance(term, Resolution)]
+    cells, domain = cells[:, fit.encoding.numeric], fit.domain.only(fit.encoding.numeric)  # without constant columns
 
     found = []
     for size in sizes:
-        null = largest.for_model(largest.covariance_type, size, *terms)
+        null = fit.settings.for_model(fit.settings.covariance_type, size, *terms)
         statistic, parameters = _compare(cells, null, seed)
         if parameters is None:
             text = f"The fit of {size} component(s) collapses or rests on a few rows, so it is not tested. Try fewer."
             warn(text, DegenerateFitWarning)
             found.append((size, math.nan, math.nan, len(cells)))
             continue
-        simulated = _Null(parameters, null, np.isnan(cells), fit.domain, seed)
+        simulated = _Null(parameters, null, np.isnan(cells), domain, seed)
         replicates = np.array(map_tasks(simulated.statistic, range(count), f"Testing {size} against {size + 1}"))
         found.append((size, statistic, (1 + np.count_nonzero(replicates >= statistic)) / (count + 1), len(cells)))
     return pd.DataFrame(found, columns=["n_components", "statistic", "p_value", "n_rows"])
