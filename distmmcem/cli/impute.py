@@ -63,7 +63,7 @@ def impute(paths: tuple[str, ...], bounds: "Bounds", labels: str | None, save: s
       distmmcem impute model.json data.zarr -o filled.parquet
     """
     from distmmcem.analysis import exports
-    from distmmcem.common.validation import fresh_seed
+    from distmmcem.common.seeds import fresh_seed
     from distmmcem.io.write.paths import claim_output
     from distmmcem.io.write.writers import write_output
 

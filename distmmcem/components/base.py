@@ -75,7 +75,7 @@ class Component(Protocol[Own]):
     def maximise(self, floor: Floor, previous: Parameters, statistics: Own, thorough: bool = True) -> Update:
         """Unless `thorough`, an M-step that needs a search of its own only goes uphill."""
 
-    def cost(self, n_missing: Floats, n_draws: float = 0, thorough: bool = False) -> Cost:
+    def cost(self, n_missing: Floats, n_draws: float = 0) -> Cost:
         """`n_missing` has the share of the rows that lack 0, 1, ... d cells."""
 
     def describe(

@@ -28,7 +28,6 @@ _FEWEST_ROWS = 10  # of a sample, from which it can tell how a level's probabili
 # a cell of a diagonal model; and an M-step, for each G d^3, by how its axes are found.
 _PYTHON, _POSTERIOR, _CELL = 1.6e6, 25, 5
 _AXES = {"I": 3, "E": 25, "V": 25}
-_SWEEPS = 400  # for each start of the thorough search for common axes
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,11 +48,10 @@ class Gaussian:
     def maximise(self, floor: Floor, previous: Parameters, statistics: Statistics, thorough: bool = True) -> Update:
         return self.family.maximise(floor, previous, statistics, thorough)
 
-    def cost(self, n_missing: Floats, n_draws: float = 0, thorough: bool = False) -> Cost:
+    def cost(self, n_missing: Floats, n_draws: float = 0) -> Cost:
         model, size, d = self.family.covariance, self.family.n_components, len(n_missing) - 1
         row = _CELL * d * (1 + n_draws / 4) if model.diagonal else n_missing @ row_costs(np.arange(d + 1), d, n_draws)
         axes = _AXES[model.name[-1]] if model.name[-2:] in ("EV", "VE") else _AXES["I"]
-        axes += _SWEEPS * (size + 4) * (thorough and model.name[-2:] == "VE")
         return Cost(float(size * (_POSTERIOR + row)), _PYTHON + size * axes * d**3)
 
     def describe(

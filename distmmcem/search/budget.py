@@ -86,7 +86,7 @@ def hole_counts(cells: Floats) -> Floats:
     return np.bincount(np.isnan(cells).sum(axis=1), minlength=cells.shape[1] + 1) / max(len(cells), 1)
 
 
-def iteration_work(settings: Settings, holes: Floats, n_rows: int, n_draws: float = 0, thorough: bool = False) -> int:
+def iteration_work(settings: Settings, holes: Floats, n_rows: int, n_draws: float = 0) -> int:
     """A whole number, so that the order of spending makes no difference."""
-    per_row, fixed = settings.component.cost(holes, n_draws, thorough)
+    per_row, fixed = settings.component.cost(holes, n_draws)
     return round(n_rows * per_row + fixed)

@@ -74,8 +74,8 @@ class Finals:
     def _paced(self, model: Model) -> Run:
         """A thorough M-step costs many plain ones, and seldom finds other axes once the first few have been made."""
         run, leads = self._attempts[model][-1], self._entries[model].leads
-        count = len(run.history)
-        return run._replace(thorough=run.settings.has_own_stop or count % _FEWEST == 0 or (leads and count < _FEWEST))
+        is_due = (count := len(run.history)) < _FEWEST or count % _FEWEST == 0
+        return run._replace(thorough=run.settings.has_own_stop or not count or (leads and is_due))
 
     def _started(self, entry: Entry, place: int) -> Run:
         return self._table.start(entry.starts[place], entry.settings)

@@ -59,7 +59,7 @@ class Search:
     def best(
         self, settings: Settings, seed: int, budget: Budget, known: Run | None = None, most: int = CANDIDATES
     ) -> Maxima:
-        """On the lowest rows, from up to `most` candidates at a normal effort. A `known` run leads if it is better."""
+        """On the lowest rows, from up to `most` candidates at a normal effort. A `known` run can only improve on it."""
         size, generator = settings.n_components, generator_for(settings, seed, 0)
         budget.tell(f"Racing starts for {settings.covariance_type} with {size} component(s)")
         count = self._n_candidates(settings, budget, most)
@@ -67,15 +67,17 @@ class Search:
         distinct = {_canonical(labels).tobytes(): labels for labels in partitions}
         starts = [self.starts.from_partition(labels, settings) for labels in distinct.values()]
         runs = self.race([], starts, settings, TO_CONVERGENCE, budget.unlimited() if settings.has("n_init") else budget)
-        if known is not None:
-            (known,) = race(self.rows, [known], TO_CONVERGENCE, budget)
-            runs.insert(0 if beats(known, runs[0], self.rows) else 1, known)
-        if count <= 2:
-            return Maxima(runs, self.rows)
         proposers = [Proposer(partial(random_moves, self.starts, generator, count // 2), TO_CONVERGENCE)]
         if self.lowest_share == 1:
             proposers.append(self._guided(settings, self.rows, generator, budget))
-        return climb(Maxima(runs, self.rows), proposers, budget)
+        proposers = proposers if count > 2 else []
+        found = climb(Maxima(runs, self.rows), proposers, budget)
+        if known is None:
+            return found
+        (known,), (leader, *others) = race(self.rows, [known], TO_CONVERGENCE, budget), found.runs
+        if beats(known, leader, self.rows):
+            return climb(Maxima([known, leader, *others], self.rows), proposers, budget)
+        return found._replace(runs=[leader, known, *others])
 
     def refined(self, found: Maxima, seed: int, budget: Budget) -> Maxima:
         """Up the ladder. Few rows cannot rank a large table's maxima, and miss its small components."""
@@ -133,9 +135,13 @@ class Search:
     def has_choice(self, settings: Settings) -> bool:
         return settings.n_components > 1 and not self.starts.is_settled(settings.n_components)
 
+    def may_move(self, settings: Settings) -> bool:
+        """Whether there are other maxima to seek, and the user has not asked for one start."""
+        return self.has_choice(settings) and settings.means_init is None and settings.n_init != 1
+
     def _n_candidates(self, settings: Settings, budget: Budget, most: int) -> int:
         """The race may take half of the budget. More effort buys more of them, though mostly longer climbs."""
-        if not self.has_choice(settings) or settings.means_init is not None:
+        if not self.may_move(settings):
             return 1
         if isinstance(settings.n_init, int):
             return settings.n_init if most == CANDIDATES else min(settings.n_init, most)
@@ -157,7 +163,7 @@ class Search:
         affordable = int(np.clip(budget.left / (10 * TRIAL.passes_for_each * rows.work(settings)), 1, FINALISTS))
         entries = [rows.run_from(run.result.parameters, settings) for run in different(found.runs)[:affordable]]
         runs = race(rows, entries, TRIAL, budget.share(0.1))
-        if settings.means_init is not None or settings.n_init == 1 or not self.has_choice(settings):
+        if not self.may_move(settings):
             return Maxima(runs, rows, found.cut_short)
         if runs[0].result.degenerate:  # it need stay sound only until a move finds a better use for that component
             runs[0] = rows.advance(rows.run_from(revived(runs[0].result.parameters, rows.floor), settings), 2, budget)

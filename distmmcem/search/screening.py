@@ -3,7 +3,7 @@
 Each returns None when it is done, or else a `Diagnosis`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -51,13 +51,8 @@ class Screening:
         self.searched: dict[Model, Maxima] = {}
         """On the lowest rows."""
         self.refined: dict[Model, Maxima] = {}
-        self._table, self._criterion, self._full, self._remedies, self._ties = (
-            table,
-            criterion,
-            full,
-            remedies,
-            remedies.ties,
-        )
+        self._table, self._criterion, self._full = table, criterion, full
+        self._remedies, self._ties = remedies, remedies.ties
         self._first, self._alone = next(iter(self.grid.values())), len(self.grid) == 1
         self.finals = Finals(table, remedies, criterion, budgets[1])
         self._runs: dict[Model, Run] = {}  # on the lowest rows
@@ -72,41 +67,18 @@ class Screening:
         """Whether the bound is needed is settled here, so that it is the same for every seed."""
         if self._first.start_is_given:
             return None
-        search, rows, ties, budget = self.search, self.search.rows, self._ties, self._budget
-        decides = not self._table.checkpoint.is_inherited and any(
-            map(self._remedies.may_need_bound, self.grid.values())
-        )
-        for found in () if self._alone else walk(search, self.grid, self._value, budget, self._sparing):
+        is_open = any(map(self._remedies.may_need_bound, self.grid.values()))
+        decides = is_open and not self._table.checkpoint.is_inherited
+        for found in () if self._alone else walk(self.search, self.grid, self._value, self._budget, self._sparing):
             self._runs = found
-            if decides and sum(
-                ties.collapsed_on_ties(run, rows.size) for run in search.collapsed.values()
-            ) > 2 * MOST_LOST * len(self.grid):
+            if decides and self._share_on_ties(self.search.collapsed.values()) > 2 * MOST_LOST:
                 return Diagnosis(ties=True)
-        if self._runs:
-            self.statuses |= {
-                model: "left out: fewer components were better" for model in self.grid if model not in self._runs
-            }
-            self.grid = {model: settings for model, settings in self.grid.items() if model in self._runs}
-        if decides:
-            model = (
-                min(self.grid, key=lambda model: (rows.flaw(self._runs[model]), self._value(self._runs[model])))
-                if self._runs
-                else model_of(self._first)
-            )
-            probe = search.best(self.grid[model], NO_SEED, budget.share(0.3), self._runs.get(model), FEW_CANDIDATES)
-            leader = self._runs[model] = probe.runs[0]
-            lost = sum(bool(rows.flaw(run)) and ties.collapsed_on_ties(run, rows.size) for run in self._runs.values())
-            if (
-                ties.rests_on_ties(leader)
-                or lost > MOST_LOST * len(self.grid)
-                or ties.hold_back(leader, search.collapsed.values(), rows, self._value, budget)
-                or (
-                    self._seeks_heaps(leader)
-                    and ties.hide_heap(leader, self._ladder.wider or rows, search.starts, budget.share(0.3))
-                )
-            ):
-                return Diagnosis(ties=True)
-        self._ladder.is_tied = ties.rests_on_ties
+        for model in [model for model in self.grid if self._runs and model not in self._runs]:
+            self.statuses[model] = "left out: fewer components were better"
+            del self.grid[model]
+        if decides and self._needs_bound():
+            return Diagnosis(ties=True)
+        self._ladder.is_tied = self._ties.rests_on_ties
         self._project(self._runs)
         return None
 
@@ -202,17 +174,27 @@ class Screening:
     def _value(self, run: Run) -> float:
         return Projection.by_theory(run, self.search.rows).value(self._criterion)
 
-    def _seeks_heaps(self, run: Run) -> bool:
-        """A heap too small for the lowest rows shows on the wider ones."""
-        has_search = (
-            run.settings.n_init != 1 and run.settings.means_init is None and not self.search.projects(run.settings)
-        )
-        return (
-            self._ladder.wider is not None
-            and has_search
-            and self.search.has_choice(run.settings)
-            and not run.result.degenerate
-        )
+    def _needs_bound(self) -> bool:
+        """By a short search for the best model so far, which every model gets in a full search."""
+        search, ties, budget, known = self.search, self._ties, self._budget, self._runs
+        rows, wider = search.rows, self._ladder.wider
+        ranks = {model: (rows.flaw(run), self._value(run)) for model, run in known.items()}
+        best = min(ranks, key=ranks.__getitem__, default=model_of(self._first))
+        for model in self.grid if self._full else [best]:
+            probe = search.best(self.grid[model], NO_SEED, self._share(model, 0.3), known.get(model), FEW_CANDIDATES)
+            known[model] = probe.runs[0]
+        leader = known[best]
+        if ties.rests_on_ties(leader) or self._share_on_ties(filter(rows.flaw, known.values())) > MOST_LOST:
+            return True
+        if ties.hold_back(leader, search.collapsed.values(), rows, self._value, budget):
+            return True
+        # A heap too small for the lowest rows shows on the wider ones.
+        if wider is None or leader.result.degenerate or search.projects(leader.settings):
+            return False
+        return search.may_move(leader.settings) and ties.hide_heap(leader, wider, search.starts, budget.share(0.3))
+
+    def _share_on_ties(self, runs: Iterable[Run]) -> float:
+        return sum(self._ties.collapsed_on_ties(run, self.search.rows.size) for run in runs) / len(self.grid)
 
     def _leaders(self) -> list[Model]:
         if self._alone:

@@ -62,7 +62,7 @@ def test_draws_are_lazy_the_same_for_any_chunking_and_leave_observed_cells(small
     xr.testing.assert_allclose(array, xr.DataArray(draws, dims=("imputation", "i", "j")))
 
 
-@pytest.mark.filterwarnings("ignore::distmmcem.DegenerateFitWarning")
+@pytest.mark.filterwarnings("ignore::distmmcem.DegenerateFitWarning", "ignore:Plain maximum likelihood would rest")
 @estimator_checks.parametrize_with_checks([dm.GaussianMixtureImputer()])
 def test_the_imputer_passes_scikit_learns_checks(estimator, check):
     check(estimator)

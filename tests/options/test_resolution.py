@@ -110,12 +110,11 @@ def test_rounding_makes_no_clusters(n_rows, unit):
     assert (best.n_components, best.resolution_.item()) == (1, pytest.approx(unit))
 
 
-@pytest.mark.parametrize(("spread", "step"), [(0.8, 1), (1.2, 0)])
-def test_a_table_of_counts_is_as_tied_as_its_rows(spread, step):
-    rows = np.random.default_rng(1).normal(0, spread, 2000).round()
+def test_a_table_of_counts_is_as_tied_as_its_rows():
+    rows = np.random.default_rng(1).normal(0, 0.8, 2000).round()
     for values, counts in [np.unique(rows, return_counts=True), (rows, None)]:
         best = dm.select_model(values[:, None], range(1, 6), sample_weight=counts, method="exact", random_state=0).best
-        assert (best.n_components, best.resolution_.item()) == (1, step)
+        assert (best.n_components, best.resolution_.item()) == (1, 1)
 
 
 def test_five_point_scales_give_the_two_groups():

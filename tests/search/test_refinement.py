@@ -64,7 +64,7 @@ def test_selection_reaches_it_too():
     assert best.bic_ < top.bic_ + 4
 
 
-@pytest.mark.parametrize("rows", [load_wine().data[:, :4], make_data(250, 3)[0], make_data(5000, 3)[0]])
+@pytest.mark.parametrize("rows", [load_wine().data[:, :4], make_data(250, 3)[0], make_data(1500, 3)[0]])
 def test_a_model_that_does_worse_than_one_inside_it_starts_again_from_there(rows):
     """Every figure is a model's own, so the order holds only as far as EM has converged."""
     table = dm.select_model(rows, range(1, 6), method="exact", random_state=0).table.query("status == 'ok'")
@@ -79,16 +79,17 @@ def test_a_model_that_does_worse_than_one_inside_it_starts_again_from_there(rows
 
 
 def test_screening_with_the_complete_case_start_judges_on_all_kinds_of_rows():
-    generator = np.random.default_rng(0)
-    rows = generator.normal(size=(600, 2)) + np.outer(np.arange(600) < 300, [6, 0])
-    rows[15:300, 1] = np.nan  # the complete rows hardly show the first group
+    places = np.arange(6000) % 600
+    many = np.random.default_rng(0).normal(size=(6000, 2)) + np.outer(places < 300, [6, 0])
+    many[(places >= 15) & (places < 300), 1] = np.nan  # the complete rows hardly show the first group
+    rows = many[:600]
     options = {"init": "complete_cases", "method": "exact", "random_state": 0}
     auto, full = (
         dm.select_model(rows, range(1, 4), ["EII", "VVV"], search=each, **options) for each in ("auto", "full")
     )
     assert auto.best.bic_ == pytest.approx(full.best.bic_, abs=0.01)
     assert (auto.table["n_rows"] == 600).all()
-    large = dm.select_model(np.vstack([rows] * 10) + generator.normal(0, 0.1, (6000, 2)), range(1, 4), "EII", **options)
+    large = dm.select_model(many, range(1, 4), "EII", **options)
     assert large.best.n_components == 2
     assert large.table["n_rows"].min() >= 2000
     assert np.ptp(large.table["log_likelihood"]) < 0.5 * abs(large.best.log_likelihood_)

@@ -57,6 +57,7 @@ def likelihood_ratio_table(rows: Rows, largest: Settings, sizes: list[int], coun
     assert fit.domain is not None
     terms = [term for term in fit.family.terms if isinstance(term, Resolution)]
     cells, domain = cells[:, fit.encoding.numeric], fit.domain.only(fit.encoding.numeric)  # without constant columns
+    cells = cells[~np.isnan(cells).all(axis=1)]
 
     found = []
     for size in sizes:
