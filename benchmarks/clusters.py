@@ -1,6 +1,6 @@
 """The likelihood-ratio test beside mclust's, and outcomes beside StepMix's.
 
-    python benchmarks/clusters.py [test] [size] [outcomes]
+    python benchmarks/clusters.py [test] [size] [power] [outcomes]
 
 Needs the extra `benchmarks`, and R with mclust.
 """
@@ -53,6 +53,19 @@ def size() -> None:
         print(f"G = {count}:", ", ".join(f"{np.mean(found <= level):.1%} at {level:.0%}" for level in (0.05, 0.1, 0.5)))
 
 
+def p_value_of_one_too_few(gap: float, seed: int) -> float:
+    truth = dm.GaussianMixture.from_parameters(np.full(3, 1 / 3), [[0, 0], [6, 0], [6, gap]], [np.eye(2)] * 3)
+    rows = with_holes(truth.sample(200, seed)[0], seed)
+    return dm.likelihood_ratio_test(rows, 2, "EEE", n_replicates=19, random_state=seed)["p_value"][0]
+
+
+def power(n_tables: int = 50) -> None:
+    print(f"\n{n_tables} such tables with three groups, two of them close: how often two components are rejected at 5%")
+    for gap in (2, 3, 4):
+        found = np.array(Parallel(-1)(delayed(p_value_of_one_too_few)(gap, seed) for seed in range(n_tables)))
+        print(f"{gap} standard deviations apart: {np.mean(found <= 0.05):.0%}", flush=True)
+
+
 def estimates(seed: int) -> np.ndarray:
     """The errors and the standard errors by BCH and by hard labels, and the p-value of an unrelated outcome."""
     warnings.simplefilter("ignore")
@@ -84,4 +97,4 @@ def outcomes() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(test, size, outcomes)
+    run_parts(test, size, power, outcomes)

@@ -28,6 +28,9 @@ def raise_to(matrices: Floats, least: Floats) -> Floats:
     """The nearest matrices, in likelihood, that are at least diag(least); `matrices` itself if all are."""
     if all_exceed(matrices, least):
         return matrices
+    variances, size = matrices.diagonal(0, 1, 2), matrices.shape[1]
+    if np.count_nonzero(matrices) == np.count_nonzero(variances):
+        return np.asarray(np.maximum(variances, least)[:, :, None] * np.eye(size))
     roots = np.sqrt(least)
     scales = roots[:, :, None] * roots[:, None, :]
     values, vectors = np.linalg.eigh(matrices / scales)

@@ -1,5 +1,6 @@
 """EM on all rows for the models that have come through, in shared passes, for as long as each is worth it."""
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ from distmmcem.fitting.preparation import PreparedTable
 from distmmcem.fitting.run import Run
 from distmmcem.fitting.settings import PAPER_WARM_UP, Settings
 from distmmcem.model.parameters import Parameters
+from distmmcem.model.shapes import has_few_rows
 from distmmcem.search.budget import Budget, hole_counts, iteration_work, least_work
 from distmmcem.search.directions import is_wide
 from distmmcem.search.maxima import Model
@@ -30,7 +32,11 @@ class Entry(NamedTuple):
 class Finals:
     """What it does next depends on the runs alone, so a checkpoint needs nothing else."""
 
-    def __init__(self, table: PreparedTable, remedies: Remedies, criterion: str, budget: Budget) -> None:
+    def __init__(
+        self, table: PreparedTable, remedies: Remedies, criterion: str, budget: Budget, patient: bool, small: bool
+    ) -> None:
+        """If `patient`, every model goes on to its end. On a `small` table, all go on while that is cheap."""
+        self._patient, self.small = patient, small
         self._table, self._remedies, self._criterion, self._budget = table, remedies, criterion, budget
         self._holes, self._spent = hole_counts(table.first_pass.sample.cells), 0
         self.cut_short: set[Model] = set()
@@ -45,11 +51,8 @@ class Finals:
         self._attempts.pop(model, None)
         self.cut_short.discard(model)
 
-    def fit(self, entries: dict[Model, Entry], patient: bool, small: bool) -> dict[Model, Run]:
-        """The runs of these and of all earlier entries.
-
-        If `patient`, every one goes on to its end. On a `small` table, those far behind go on while that is cheap.
-        """
+    def fit(self, entries: dict[Model, Entry]) -> dict[Model, Run]:
+        """The runs of these and of all earlier entries."""
         table, progress = self._table, current_progress()
         resumed = table.resumed([entry.settings for entry in entries.values()])
         for model, entry in entries.items():
@@ -57,7 +60,7 @@ class Finals:
             self._entries[model], self._attempts[model] = entry, saved or [self._started(entry, 0)]
             for run in saved:
                 self._pay(self._work(run))
-        while active := [model for model in self._attempts if self._goes_on(model, patient, small)]:
+        while active := self.active():
             progress.stage("Fitting" if len(self._attempts) == 1 else f"Fitting {len(active)} model(s) to all rows")
             before = [self._paced(model) for model in active]
             advanced = next(table.iterate(before))
@@ -75,15 +78,23 @@ class Finals:
         """A thorough M-step costs many plain ones, and seldom finds other axes once the first few have been made."""
         run, leads = self._attempts[model][-1], self._entries[model].leads
         is_due = (count := len(run.history)) < _FEWEST or count % _FEWEST == 0
-        return run._replace(thorough=run.settings.has_own_stop or not count or (leads and is_due))
+        if not leads:  # on few rows it would crawl
+            is_due = not count and not has_few_rows(run.current.parameters, self._table.first_pass.n_rows).any()
+        return run._replace(thorough=run.settings.has_own_stop or is_due)
 
     def _started(self, entry: Entry, place: int) -> Run:
         return self._table.start(entry.starts[place], entry.settings)
 
-    def _goes_on(self, model: Model, patient: bool, small: bool) -> bool:
+    def active(self) -> list[Model]:
+        """One that was left behind is so again if those ahead of it are withdrawn."""
+        sound = [runs[-1] for runs in self._attempts.values() if runs[-1].best and not runs[-1].result.degenerate]
+        best = min(map(self._value, sound), default=math.inf)
+        return [model for model in self._attempts if self._goes_on(model, best)]
+
+    def _goes_on(self, model: Model, best: float) -> bool:
         """It takes the next start if this one has failed."""
         attempts, entry = self._attempts[model], self._entries[model]
-        run, settings = attempts[-1], entry.settings
+        run, settings, small = attempts[-1], entry.settings, self.small
         if not run.history:
             return True
         hopeless = run.result.degenerate and len(run.history) > 1 and self._remedies.can_steady(settings)
@@ -92,9 +103,9 @@ class Finals:
                 return False
             attempts.append(self._started(entry, len(attempts)))
             return True
-        if patient or len(run.history) < _FEWEST * small:
+        if self._patient or len(run.history) < _FEWEST * small:
             return True
-        if not (self._can_still_win(run) or (small and entry.leads)):
+        if not (self._can_still_win(run, best) or (small and entry.leads)):
             return small and self._spent < least_work(settings)
         if settings.has_own_stop or len(run.history) < _FEWEST:
             return True
@@ -107,14 +118,12 @@ class Finals:
             return False
         return self._budget.left > 0
 
-    def _can_still_win(self, run: Run) -> bool:
+    def _can_still_win(self, run: Run, best: float) -> bool:
         trust = None if run.trust is None or run.trust.is_lost else run.trust
         if len(self._attempts) == 1 or len(run.history) < (1 if trust else 4):
             return True
-        latest = (runs[-1] for runs in self._attempts.values())
-        own, sound = self._value(run), [other for other in latest if other.best and not other.best.degenerate]
         to_come = _DOUBT * trust.promise if trust else _HORIZON * _recent_gain(run)
-        return own - 2 * to_come <= min(map(self._value, sound), default=own)
+        return self._value(run) - 2 * to_come <= best
 
     def _value(self, run: Run) -> float:
         return Projection.final(run).value(self._criterion)

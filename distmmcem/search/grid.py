@@ -28,7 +28,7 @@ def walk(
 ) -> Iterator[dict[Model, Run]]:
     """The runs so far, after each size: upwards, and then down while the budget lasts. It does not depend on the seed.
 
-    If `sparing`, a covariance model gains components only for as long as that pays.
+    If `sparing`, a covariance model gains components only for as long as that pays, and there is no way down.
     """
     rows, starts, found = search.rows, search.starts, dict[Model, Run]()
     sizes = sorted({size for _, size in grid})
@@ -70,7 +70,7 @@ def walk(
             improve(models, partial(from_below, dict(zip(models, firsts, strict=True))))
             yield found
     for size in reversed(sizes):
-        if size > 1 and budget.left and not one_start:
+        if size > 1 and budget.left and not (one_start or sparing):
             budget.tell(f"Improving the models with {size} components")
             models = [model for model in found if model[1] == size]
             leaders = sorted((found[model] for model in models if not rows.flaw(found[model])), key=criterion)

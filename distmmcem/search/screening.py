@@ -42,7 +42,7 @@ class Screening:
         budgets: tuple[Budget, Budget],
     ) -> None:
         """If `full`, every model is treated as a single fit is. The `budgets` are the search's and the whole fit's."""
-        found, self._budget = table.first_pass, budgets[0]
+        found, (self._budget, self._whole_budget) = table.first_pass, budgets
         self._sparing = not full and is_wide(len(table.origin))
         self.statuses = unfittable(grid, found, self._sparing)
         """Of the models that are not fitted."""
@@ -54,7 +54,6 @@ class Screening:
         self._table, self._criterion, self._full = table, criterion, full
         self._remedies, self._ties = remedies, remedies.ties
         self._first, self._alone = next(iter(self.grid.values())), len(self.grid) == 1
-        self.finals = Finals(table, remedies, criterion, budgets[1])
         self._runs: dict[Model, Run] = {}  # on the lowest rows
 
     @cached_property
@@ -62,6 +61,13 @@ class Screening:
         if is_wide(len(self._table.origin)) and self._first.init == "auto":
             return WideSearch(self._ladder, self._remedies.directions)
         return Search(self._ladder)
+
+    @cached_property
+    def finals(self) -> Finals:
+        table, found = self._table, self._table.first_pass
+        small = not self._alone and self._judge.lowest.whole and not self._sparing
+        small |= not table.anchoring and is_cheap([*self.grid.values()], hole_counts(found.sample.cells), found.n_rows)
+        return Finals(table, self._remedies, self._criterion, self._whole_budget, self._full, small)
 
     def survey(self) -> Diagnosis | None:
         """Whether the bound is needed is settled here, so that it is the same for every seed."""
@@ -98,7 +104,7 @@ class Screening:
             )
             self.searched.update(zip(models, found, strict=True))
             self._project({model: self.searched[model].runs[0] for model in models})
-        if self._first.n_init != 1:
+        if self._first.n_init != 1 and not self._sparing:
             self._project(mend_order(search, self._runs, self._budget))
         while models := [model for model in self._leaders()[: None if self._full else 1] if model not in self.refined]:
             self._refine(models[0])
@@ -106,17 +112,17 @@ class Screening:
 
     def finish(self) -> Diagnosis | None:
         """Contenders move up, from rung to rung to the table, until all are at the top."""
-        found, models = self._table.first_pass, [*self.grid.values()]
-        small = not self._alone and self._judge.lowest.whole and not self._sparing
-        small |= not self._table.anchoring and is_cheap(models, hole_counts(found.sample.cells), found.n_rows)
-        while chosen := self._next_finalists(everything=self._alone or self._full or small):
-            likely = set(chosen if self._alone or self._full or not small else self._leaders())
-            runs = self.finals.fit({model: self._entry(model, model in likely) for model in chosen}, self._full, small)
+        small, thorough = self.finals.small, self._alone or self._full
+        while (chosen := self._next_finalists(everything=thorough or small)) or self.finals.active():
+            likely = set(self._leaders() if small and not thorough else chosen)
+            runs = self.finals.fit({model: self._entry(model, model in likely) for model in chosen})
             self.projections |= {model: Projection.final(run, self._flaw(run)) for model, run in runs.items()}
         winner = self.projections[self.ranking()[0]].run
         if self._remedies.may_need_bound(winner.settings) and self._ties.rests_on_ties(winner):
             return Diagnosis(ties=True)
-        unsound = self._lost() or [winner.settings] * self._remedies.is_wild(winner)
+        if not (unsound := self._lost()) and self._remedies.is_wild(winner):  # the next best is then likely to be so
+            runs = (each.run for each in self.projections.values() if not each.flaw or each.run is winner)
+            unsound = [run.settings for run in runs if self._remedies.is_wild(run)]
         return Diagnosis(unsound=unsound) if unsound else None
 
     def treat(self, unsound: Sequence[Settings]) -> None:
@@ -194,7 +200,8 @@ class Screening:
         return search.may_move(leader.settings) and ties.hide_heap(leader, wider, search.starts, budget.share(0.3))
 
     def _share_on_ties(self, runs: Iterable[Run]) -> float:
-        return sum(self._ties.collapsed_on_ties(run, self.search.rows.size) for run in runs) / len(self.grid)
+        models = (self._sparing and self._runs) or self.grid  # a sparing walk may end at any size
+        return sum(self._ties.collapsed_on_ties(run, self.search.rows.size) for run in runs) / len(models)
 
     def _leaders(self) -> list[Model]:
         if self._alone:
