@@ -65,3 +65,11 @@ def test_the_papers_study(tmp_path):
     kl = pd.read_csv("out/results.csv").groupby("method")["kl"].median()
     assert kl["complete"] < kl["MMCEM2"] < kl["imputation"]
     assert (tmp_path / "out/kl.png").exists()
+
+
+def test_the_cloudy_cube(tmp_path):
+    printed = run("cloudy_cube.py", 60)
+    assert float(re.search(r"true cover: (\S+)", printed)[1]) > 0.9
+    ours, by_means = map(float, re.findall(r"^Error.*: (\S+)$", printed, re.M))
+    assert ours < by_means / 2
+    assert (tmp_path / "map.png").exists()

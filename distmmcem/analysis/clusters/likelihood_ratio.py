@@ -41,6 +41,7 @@ from distmmcem.search.starts import generator_for as generator_for_starts
 
 MOST_ROWS = 10_000
 _GROWN = 6
+_LEAST_SHARE = 0.25  # of a single fit's least work. With less, the statistic falls short where maxima are many
 
 
 def likelihood_ratio_table(rows: Rows, largest: Settings, sizes: list[int], count: int, seed: int) -> pd.DataFrame:
@@ -120,7 +121,7 @@ def _compare(cells: Floats, null: Settings, seed: int) -> _Compared:
     with one_blas_thread():
         ladder = Ladder(larger, found, find_floor(found))
         search, rows = Search(ladder), ladder.wider or ladder.lowest
-        budget = Budget.for_search([larger], hole_counts(cells), len(cells))
+        budget = Budget.for_search([larger], hole_counts(cells), len(cells), _LEAST_SHARE)
 
         def on_all_rows(run: Run) -> Run:
             entry = run if rows is search.rows else rows.run_from(run.result.parameters, run.settings)
