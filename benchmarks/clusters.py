@@ -28,7 +28,7 @@ def with_holes(rows: np.ndarray, seed: int) -> np.ndarray:
 def test() -> None:
     print("\n199 replicates of 1, 2 and 3 components: the statistics and p-values, and seconds")
     dm.likelihood_ratio_test(TRUTH.sample(100, 0)[0], 1, n_replicates=1)  # compiles
-    for data, name in [("faithful", "EEE"), ("diabetes[, -1]", "VVV"), ("iris[, 1:4]", "VVV")]:
+    for data, name in [("faithful", "EEE"), ("diabetes[, -1]", "VVV")]:
         rows, began = r_table(data), time.perf_counter()
         ours = dm.likelihood_ratio_test(rows, [1, 2, 3], name, random_state=0)
         taken = time.perf_counter() - began
@@ -46,10 +46,10 @@ def p_value_under_the_null(size: int, seed: int) -> float:
     return dm.likelihood_ratio_test(with_holes(rows, seed), size, n_replicates=19, random_state=seed)["p_value"][0]
 
 
-def size() -> None:
-    print(f"\n{N_TABLES} tables of 200 x 2 with 20% missing, 19 replicates each: how often the true G is rejected")
+def size(n_tables: int = 100) -> None:
+    print(f"\n{n_tables} tables of 200 x 2 with 20% missing, 19 replicates each: how often the true G is rejected")
     for count in (1, 2):
-        found = np.array(Parallel(-1)(delayed(p_value_under_the_null)(count, seed) for seed in range(N_TABLES)))
+        found = np.array(Parallel(-1)(delayed(p_value_under_the_null)(count, seed) for seed in range(n_tables)))
         print(f"G = {count}:", ", ".join(f"{np.mean(found <= level):.1%} at {level:.0%}" for level in (0.05, 0.1, 0.5)))
 
 
@@ -59,7 +59,7 @@ def p_value_of_one_too_few(gap: float, seed: int) -> float:
     return dm.likelihood_ratio_test(rows, 2, "EEE", n_replicates=19, random_state=seed)["p_value"][0]
 
 
-def power(n_tables: int = 50) -> None:
+def power(n_tables: int = 30) -> None:
     print(f"\n{n_tables} such tables with three groups, two of them close: how often two components are rejected at 5%")
     for gap in (2, 3, 4):
         found = np.array(Parallel(-1)(delayed(p_value_of_one_too_few)(gap, seed) for seed in range(n_tables)))

@@ -18,6 +18,7 @@ import distmmcem as dm
 
 def main(side: int) -> None:
     cloudy, truth, cover = cloudy_cube(side)
+    cloudy = cloudy.dropna("time", how="all")  # nothing can be learnt about a date that clouds hide everywhere
     packed = {"greenness": {"dtype": "int16", "scale_factor": 1e-4, "_FillValue": -32768}}
     cloudy.chunk(y=50).to_zarr("cube.zarr", mode="w", encoding=packed, consolidated=False)
 

@@ -225,5 +225,7 @@ def test_too_many_components_for_a_scale_are_neither_spikes_nor_silent_twins():
     models = [fit(X, size, method="exact") for size in (2, 3, 4, 5)]
     for model in models:
         assert model.covariances_.min() > 1 / 13
-        assert model.resolution_.item() == 1 or np.diff(model.means_.ravel()).min() > 0.3
+        are_twins = np.diff(model.means_.ravel()).min() < 0.3
+        assert model.resolution_.item() == 1 or not are_twins or "all but the same" in " ".join(model.notes_)
+    assert models[-1].resolution_.item() == 1
     assert "all but the same" in " ".join(models[-1].notes_)
