@@ -68,7 +68,7 @@ def test_the_papers_study(tmp_path):
 
 
 def test_the_cloudy_cube(tmp_path):
-    printed = run("cloudy_cube.py", 60)
+    printed = run("cloudy_cube.py")
     assert float(re.search(r"true cover: (\S+)", printed)[1]) > 0.9
     ours, by_means = map(float, re.findall(r"^Error.*: (\S+)$", printed, re.M))
     assert ours < by_means / 2

@@ -121,8 +121,8 @@ class Screening:
         if self._remedies.may_need_bound(winner.settings) and self._ties.rests_on_ties(winner):
             return Diagnosis(ties=True)
         if not (unsound := self._lost()) and self._remedies.is_wild(winner):  # the next best is then likely to be so
-            runs = (each.run for each in self.projections.values() if not each.flaw or each.run is winner)
-            unsound = [run.settings for run in runs if self._remedies.is_wild(run)]
+            sound = (each.run for each in self.projections.values() if not each.flaw or each.run is winner)
+            unsound = [run.settings for run in sound if self._remedies.is_wild(run)]
         return Diagnosis(unsound=unsound) if unsound else None
 
     def treat(self, unsound: Sequence[Settings]) -> None:
