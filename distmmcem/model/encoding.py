@@ -56,7 +56,8 @@ class Encoding:
     def passing(self, values: Mapping[int, float]) -> "Encoding":
         """With the columns at these positions as constants too."""
         kept = [k for k, j in enumerate(self.numeric) if j not in values]
-        constants = {j: Constant(value, self.all_levels.get(j, ())) for j, value in values.items()}
+        levels = self.all_levels
+        constants = {j: Constant(value, levels.get(j, ())) for j, value in values.items()}
         scales = self.scales and self.scales.only(kept)
         return replace(
             self,

@@ -29,8 +29,10 @@ class Maxima(NamedTuple):
 
 def climb(found: Maxima, proposers: Sequence[Proposer], budget: Budget) -> Maxima:
     """From the best run, until no proposer has a move that beats it. The losers stay among the runs."""
+    if not proposers:
+        return found
     runs, rows, _ = found
-    while proposers:
+    while True:
         leader, work = runs[0], rows.work(runs[0].settings)
         batches = ((starts, pace) for propose, pace in proposers for starts in propose(leader))
         while not beats(runs[0], leader, rows):
@@ -43,7 +45,6 @@ def climb(found: Maxima, proposers: Sequence[Proposer], budget: Budget) -> Maxim
             affordable = int(max(min(budget.left / (work * least), len(starts)), 1))
             entries = [rows.run_from(start, leader.settings) for start in starts[:affordable]]
             runs = ranked(rows, [*race(rows, [runs[0], *entries], pace, budget), *runs[1:]])
-    return found
 
 
 def beats(run: Run, other: Run, rows: Subsample) -> bool:

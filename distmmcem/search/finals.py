@@ -76,9 +76,11 @@ class Finals:
 
     def _paced(self, model: Model) -> Run:
         """A thorough M-step costs many plain ones, and seldom finds other axes once the first few have been made."""
-        run, leads = self._attempts[model][-1], self._entries[model].leads
-        is_due = (count := len(run.history)) < _FEWEST or count % _FEWEST == 0
-        if not leads:  # on few rows it would crawl
+        run = self._attempts[model][-1]
+        count = len(run.history)
+        if self._entries[model].leads:
+            is_due = count < _FEWEST or count % _FEWEST == 0
+        else:  # only the first, and not on few rows, where it would crawl
             is_due = not count and not has_few_rows(run.current.parameters, self._table.first_pass.n_rows).any()
         return run._replace(thorough=run.settings.has_own_stop or is_due)
 

@@ -113,6 +113,13 @@ def test_wild_imputations_get_a_weak_prior():
     assert copy.deepcopy(model).summary()["weak_prior"] == model.summary()["weak_prior"]
 
 
+def test_given_steps_keep_the_guard_against_wild_imputations():
+    rows = rarely_observed()
+    with pytest.warns(dm.DataWarning, match="hardly observe"):
+        model = fit(rows, 2, method="exact", resolution=0.001, tol=1e-9, max_iter=5000)
+    assert np.abs(model.impute(rows)[:, 1]).max() < 6
+
+
 def test_a_grid_that_loses_many_models_gets_it_for_those():
     rows = make_data(70, 6, 2, missing=0.1, separation=4)[0]
     plain, saved = (

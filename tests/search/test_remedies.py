@@ -23,14 +23,6 @@ def test_a_single_fit_is_a_grid_of_one_model_and_is_rescued_from_collapse():
     np.testing.assert_array_equal(alone.means_, chosen.means_)
 
 
-def test_given_steps_keep_the_guard_against_wild_imputations():
-    rows = np.random.default_rng(0).normal(size=(600, 2)) + np.outer(np.arange(600) < 300, [12, 0])
-    rows[3:300, 1], rows[:3] = np.nan, [[12, -1], [12.01, 0.1], [12.02, 1]]
-    with pytest.warns(dm.DataWarning, match="hardly observe"):
-        model = fit(rows, 2, method="exact", resolution=0.001, tol=1e-9, max_iter=5000)
-    assert np.abs(model.impute(rows)[:, 1]).max() < 6
-
-
 def test_a_single_fit_that_takes_the_bound_warns_of_its_criteria():
     rows = make_data(150, 2, 2, missing=0)[0].round()
     with pytest.warns(dm.DataWarning) as caught:
