@@ -96,6 +96,7 @@ class GaussianMixtureClassifier(ClassifierMixin, BaseEstimator):  # type: ignore
         n_components: int | Iterable[int] = 1,
         *,
         covariance_type: str | Iterable[str] | None = None,
+        n_factors: int | str | None = None,
         unlabeled: object = None,
         equal_weights: bool = False,
         method: str = "exact",
@@ -120,6 +121,7 @@ class GaussianMixtureClassifier(ClassifierMixin, BaseEstimator):  # type: ignore
     ) -> None:
         self.n_components = n_components
         self.covariance_type = covariance_type
+        self.n_factors = n_factors
         self.unlabeled = unlabeled
         self.equal_weights = equal_weights
         self.method = method

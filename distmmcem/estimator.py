@@ -193,6 +193,7 @@ class GaussianMixture(ClusterMethods, DensityMixin, BaseEstimator):  # type: ign
         n_components: int = 1,
         *,
         covariance_type: str = "VVV",
+        n_factors: int | str | None = None,
         method: str = "mmcem2",
         n_draws: int = 10,
         n_warmup: int | str = "auto",
@@ -222,6 +223,7 @@ class GaussianMixture(ClusterMethods, DensityMixin, BaseEstimator):  # type: ign
     ) -> None:
         self.n_components = n_components
         self.covariance_type = covariance_type
+        self.n_factors = n_factors
         self.method = method
         self.n_draws = n_draws
         self.n_warmup = n_warmup

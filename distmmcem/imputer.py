@@ -90,6 +90,7 @@ class GaussianMixtureImputer(OneToOneFeatureMixin, TransformerMixin, GaussianMix
         *,
         bounds: Bounds = "auto",
         covariance_type: str = "VVV",
+        n_factors: int | str | None = None,
         method: str = "mmcem2",
         n_draws: int = 10,
         n_warmup: int | str = "auto",

@@ -168,7 +168,7 @@ def _flags(facts: _Facts) -> Iterator[Note]:
 def _heaps(facts: _Facts) -> Iterator[Note]:
     """A component on one value of a column that has many. On a yes or a no, that is only to be expected."""
     parameters, found = facts.fit.parameters, []
-    narrow = parameters.variances < facts.steps**2 / 4
+    narrow = parameters.column_variances < facts.steps**2 / 4
     for g, j in np.argwhere(narrow).tolist():
         seen = ~(np.isnan(facts.cells) | facts.marks.censored)[:, j]
         levels, places = np.unique(facts.cells[seen, j], return_inverse=True)
@@ -283,7 +283,7 @@ def _weights(facts: _Facts) -> Iterator[Note]:
 
 def _costly_draws(facts: _Facts) -> Iterator[Note]:
     settings, n_missing = facts.fit.settings, np.isnan(facts.cells).sum(axis=1)
-    if settings.method == "exact" or settings.family.covariance.diagonal:
+    if settings.method == "exact" or not settings.family.has_pairs:
         return
     n_draws = settings.n_draws / (settings.n_components if settings.method == "mmcem1" else 1)
     drawn, exact = (row_costs(n_missing, facts.cells.shape[1], each).mean() for each in (n_draws, 0))

@@ -10,14 +10,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from distmmcem.common.arrays import Cells, Floats, Integers
+from distmmcem.common.arrays import Cells, Floats, Integers, sample_capacity
 from distmmcem.io.table import RowSource
 
 if TYPE_CHECKING:
     from distmmcem.engine.batches import Block
 
-_SAMPLE_CELLS = 1_000_000
-_SAMPLE_ROWS = (5_000, 100_000)
 _PIECE_CELLS = 2**17  # that stay in the processor's cache
 
 
@@ -38,7 +36,7 @@ class Overview:
     @classmethod
     def of(cls, cells: RowSource) -> "Overview":
         """The sample does not depend on the chunks. If most rows are empty, it takes a second pass."""
-        capacity = int(np.clip(_SAMPLE_CELLS // max(cells.shape[1], 1), *_SAMPLE_ROWS))
+        capacity = sample_capacity(cells.shape[1])
         found = _in_one_pass(cells, capacity / max(cells.shape[0], 1))
         if len(found.sample.cells) < min(found.n_rows, capacity / 4):
             found = _in_one_pass(cells, capacity / found.n_rows)
@@ -67,7 +65,7 @@ def _in_one_pass(cells: RowSource, share: float) -> Overview:
     from distmmcem.engine.blocks import open_blocks
 
     with open_blocks(cells) as blocks:
-        return blocks.map(partial(_of_block, share)).merge(8 * _SAMPLE_CELLS)
+        return blocks.map(partial(_of_block, share)).merge(8 * cells.shape[1] * sample_capacity(cells.shape[1]))
 
 
 def _of_block(share: float, block: "Block") -> Overview:

@@ -22,8 +22,8 @@ from distmmcem.imputation.bounds import Bounds, bounds_of
 from distmmcem.imputation.filling import Imputation
 from distmmcem.imputation.single import SingleMixture
 from distmmcem.io.table import Array, Table
+from distmmcem.kernels.factors.evidence import AnyMixture, mixture_of
 from distmmcem.kernels.outputs import describe_rows
-from distmmcem.kernels.workspace import Mixture
 from distmmcem.model import split_merge
 from distmmcem.model.criteria import Score
 from distmmcem.model.domain import Domain
@@ -31,7 +31,7 @@ from distmmcem.model.encoding import Encoding
 from distmmcem.model.marks import Marks
 from distmmcem.model.parameters import Parameters
 
-ByMixture = Callable[[Mixture, Cells, Marks], np.ndarray]
+ByMixture = Callable[[AnyMixture, Cells, Marks], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,22 +67,22 @@ class Prediction:
         return encoding_of(self.table, self.fits[0].encoding)
 
     @cached_property
-    def mixture(self) -> Mixture:
+    def mixture(self) -> AnyMixture:
         return self._for_new_rows(self.parameters)
 
-    def _for_new_rows(self, parameters: Parameters) -> Mixture:
+    def _for_new_rows(self, parameters: Parameters) -> AnyMixture:
         """Each class has its own constants, and the other terms of the first."""
         family = self.fits[0].family.for_new_rows(parameters, sum(fit.score.n_rows for fit in self.fits))
         added = family.log_density(parameters)
         if len(self.fits) > 1:
             own = [(fit.family.log_density(fit.parameters).constants, len(fit.parameters.means)) for fit in self.fits]
             added = added._replace(constants=np.concatenate([np.zeros(n) if each is None else each for each, n in own]))
-        return Mixture.of(parameters, diagonal_model=True, added=added._replace(by_label=True))
+        return mixture_of(parameters, added._replace(by_label=True))
 
     @property
-    def _as_fitted(self) -> Mixture:
+    def _as_fitted(self) -> AnyMixture:
         """For densities, which are those that the fit maximised."""
-        return Mixture.of(self.parameters, diagonal_model=True, added=self.fits[0].family.log_density(self.parameters))
+        return mixture_of(self.parameters, self.fits[0].family.log_density(self.parameters))
 
     def labels(self, known: Array | None = None) -> Source:
         """Where a `known` label is not -1, that."""
@@ -155,7 +155,7 @@ def finite_block(labels: tuple[object, ...], block: Block) -> Block:
     return block
 
 
-def _on_block(function: ByMixture, mixture: Mixture, encoding: Encoding, gridded: bool, block: RowBlock) -> np.ndarray:
+def _on_block(function: ByMixture, mixture: AnyMixture, encoding: Encoding, gridded: bool, block: RowBlock) -> np.ndarray:
     result = function(mixture, *encoding.read(block.cells, block.first_row))
     if gridded:  # land
         result[np.isnan(block.cells[:, : len(encoding.labels)]).all(axis=1)] = np.nan
@@ -166,19 +166,19 @@ def _by_group(starts: Integers, posteriors: Floats) -> Floats:
     return posteriors if len(starts) == posteriors.shape[1] else np.add.reduceat(posteriors, starts, axis=1)
 
 
-def _all(starts: Integers, as_fitted: Mixture | None, mixture: Mixture, cells: Cells, marks: Marks) -> Floats:
+def _all(starts: Integers, as_fitted: AnyMixture | None, mixture: AnyMixture, cells: Cells, marks: Marks) -> Floats:
     outputs = describe_rows(cells, mixture, posteriors=True, marks=marks)
     log_density = outputs.log_density if as_fitted is None else _log_density(as_fitted, mixture, cells, marks)
     return np.column_stack([log_density, _by_group(starts, outputs.posteriors)])
 
 
-def _posteriors(starts: Integers, mixture: Mixture, cells: Cells, marks: Marks) -> Floats:
+def _posteriors(starts: Integers, mixture: AnyMixture, cells: Cells, marks: Marks) -> Floats:
     return _by_group(starts, describe_rows(cells, mixture, posteriors=True, marks=marks).posteriors)
 
 
-def _labels(starts: Integers, names: np.ndarray, mixture: Mixture, cells: Cells, marks: Marks) -> np.ndarray:
+def _labels(starts: Integers, names: np.ndarray, mixture: AnyMixture, cells: Cells, marks: Marks) -> np.ndarray:
     return np.asarray(names[_posteriors(starts, mixture, cells, marks).argmax(axis=1)])
 
 
-def _log_density(as_fitted: Mixture, mixture: Mixture, cells: Cells, marks: Marks) -> Floats:
+def _log_density(as_fitted: AnyMixture, mixture: AnyMixture, cells: Cells, marks: Marks) -> Floats:
     return describe_rows(cells, as_fitted, marks=marks).log_density

@@ -38,6 +38,12 @@ OPTIONS = {
     # What is fitted
     "n_components": _stored(1, "--components", "The number of components.", check=_count),
     "covariance_type": _stored("VVV", "--covariance", "EII to VVV, as in mclust."),
+    "n_factors": Option(
+        None,
+        "--factors",
+        "Fit the mixture on so many factors, or auto: for a wide table.",
+        check=lambda name, value: None if value is None else _auto_or_whole(name, value, 1),
+    ),
     "missingness": Option("ignorable", "--missingness", "ignorable, mnarz or mnarzj."),
     "prior": Option(None, "--prior", "Keep components from collapsing with a conjugate prior."),
     "noise": Option(False, "--noise", "Add a uniform component for outliers, with label -1."),

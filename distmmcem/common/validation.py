@@ -4,14 +4,20 @@ import math
 import numbers
 from collections.abc import Iterable, Sequence
 
-MOST_COLUMNS = 1_000
+MOST_COLUMNS, MOST_PLAIN_COLUMNS = 20_000, 1_000
+"""With factors, and without."""
 
 
-def require_few_columns(n_columns: int) -> None:
+def require_few_columns(n_columns: int, on_factors: bool = True) -> None:
     if n_columns > MOST_COLUMNS:
         raise ValueError(
             f"The data has {n_columns:,} columns; the limit is {MOST_COLUMNS:,}. Choose some with columns=, reduce "
             "the dimension first, or check that rows and columns are not swapped."
+        )
+    if n_columns > MOST_PLAIN_COLUMNS and not on_factors:
+        raise ValueError(
+            f"The data has {n_columns:,} columns; the limit is {MOST_PLAIN_COLUMNS:,} without factors. Use "
+            "n_factors='auto', choose some with columns=, or check that rows and columns are not swapped."
         )
 
 

@@ -22,7 +22,7 @@ from distmmcem.model.partition import Partition
 from distmmcem.model.statistics import Statistics
 from distmmcem.model.terms.least_variance import LeastVariance
 
-_SHRUNK = 0.1  # of a weight or a variance. A collapse is for EM on real rows to find, and not for a guess
+SHRUNK = 0.1  # of a weight or a variance. A collapse is for EM on real rows to find, and not for a guess
 _FEWEST_ROWS = 10  # of a sample, from which it can tell how a level's probability moves
 # What takes as long as so many multiply-adds: Python's part of an iteration; a row's logarithms and exponential;
 # a cell of a diagonal model; and an M-step, for each G d^3, by how its axes are found.
@@ -84,7 +84,7 @@ class Gaussian:
         n_columns, zeros = latest.means.shape[1], np.zeros(latest.means.shape)
         weights, means = flat[:, 0], flat[:, 1 : 1 + n_columns]
         covariances = flat[:, 1 + n_columns : 1 + n_columns + n_columns**2].reshape(latest.covariances.shape)
-        if not (weights > _SHRUNK * latest.weights).all() or self.has_shrunk(
+        if not (weights > SHRUNK * latest.weights).all() or self.has_shrunk(
             Parameters(weights, means, covariances), latest
         ):
             return None
@@ -95,7 +95,7 @@ class Gaussian:
         return maximise(self.family.covariance, Floor(floor.variances, 0.0), previous, statistics, False, bounds)
 
     def has_shrunk(self, parameters: Parameters, start: Parameters) -> bool:
-        return not all_exceed(parameters.covariances - _SHRUNK * start.covariances, np.zeros(start.means.shape))
+        return not all_exceed(parameters.covariances - SHRUNK * start.covariances, np.zeros(start.means.shape))
 
     def carried(self, statistics: Statistics, source: Step, target: Step) -> Statistics:
         assert isinstance(source, EStep)
@@ -105,11 +105,11 @@ class Gaussian:
         return replace(moved, log_likelihood=level + complete_log_likelihood(target.mixture, moved))
 
     def within_reach(self, estimate: Statistics, table: Statistics, unit: float) -> Statistics | None:
-        if not (estimate.weights >= _SHRUNK * table.weights).all():
+        if not (estimate.weights >= SHRUNK * table.weights).all():
             return None
         # The sample cannot tell how a level that is rare in a component would move, so that keeps its plain step.
         held = table.levels * (estimate.weights / table.sizes)[: len(estimate.levels), None]
-        levels = np.where(table.levels < _FEWEST_ROWS * unit, held, np.maximum(estimate.levels, _SHRUNK * held))
+        levels = np.where(table.levels < _FEWEST_ROWS * unit, held, np.maximum(estimate.levels, SHRUNK * held))
         return replace(estimate, missing=estimate.missing.clip(0), levels=levels)
 
     def start(self, partition: Partition, floor: Floor) -> Parameters:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distmmcem.common.arrays import Flags, Floats, Integers, Words
+from distmmcem.common.arrays import Flags, Floats, Integers, Words, sample_capacity
 from distmmcem.engine.anchor_sample import EvenRows, anchor_share
 from distmmcem.engine.batches import Block
 from distmmcem.engine.blocks import Blocks
@@ -17,8 +17,6 @@ from distmmcem.engine.sample import Sample
 from distmmcem.kernels.scan import observed_together, scan_block
 from distmmcem.kernels.simd.streams import Purpose, stream_key
 
-_SAMPLE_CELLS = 1_000_000
-_SAMPLE_ROWS = (5_000, 100_000)
 _SPARE = 8
 
 
@@ -27,6 +25,7 @@ class Wanted(NamedTuple):
     complete_sample: bool = False  # a second one, of rows without missing cells
     holes: bool = False  # they are data: all rows count, and `both_missing` is summed
     anchor: bool = False  # the rows of an `AnchorSample`, if the table is large
+    pairs: bool = False  # which columns are observed `together`
 
 
 Look = Callable[[Callable[[Block], "FirstPass"], int], "FirstPass"]
@@ -48,7 +47,7 @@ class FirstPass:
     highest: Floats  # (d,)
     extreme_rows: Integers  # (2, d): where those first occur
     totals: Floats  # (2, d): see `column_totals`
-    together: Flags  # (d, d): whether two columns are ever observed in one row
+    together: Flags  # (d, d) if wanted: whether two columns are ever observed in one row
     both_missing: Floats  # (d, d) if wanted: the weight of the rows that lack both
     distinct: Words  # hashes of different rows, up to `most_distinct` of them
     most_distinct: int
@@ -124,7 +123,7 @@ def run_first_pass(
 
     Where the rows that count, or their weights, lie in a small part of the table, that is too few: it is read again.
     """
-    n_rows, capacity = max(blocks.shape[0], 1), int(np.clip(_SAMPLE_CELLS // n_columns, *_SAMPLE_ROWS))
+    n_rows, capacity = max(blocks.shape[0], 1), sample_capacity(n_columns)
     share = anchor_share(n_rows, n_columns, capacity) if wanted.anchor else 0.0
     look = look or (lambda job, n_bytes: blocks.map(job).merge(n_bytes))
     for most in (_SPARE * capacity / n_rows, 1.0):
@@ -155,7 +154,7 @@ def _of_block(key: np.uint64, capacity: int, most: float, share: float, wanted: 
         signatures = signatures * (2 * labels + 3).astype(np.uint64)
         labelled += np.bincount(labels + 1, weights * used, MOST_COMPONENTS + 1)[1:]
         labelled_empty = float(weights.sum(where=used & ~signed))
-    holes = np.isnan(cells[:, : n_columns * wanted.holes])
+    holes, n_paired = np.isnan(cells[:, : n_columns * wanted.holes]), n_columns * wanted.pairs
     ranks, counted = scan.uniforms / np.maximum(weights, 1e-300), weights * used
     n_most = _SPARE**2 + math.ceil(most * len(cells))
     return FirstPass(
@@ -170,7 +169,7 @@ def _of_block(key: np.uint64, capacity: int, most: float, share: float, wanted: 
         scan.highest,
         scan.extreme_rows,
         scan.totals,
-        np.ones((n_columns, n_columns), bool) if complete.any() else observed_together(cells, weights),
+        np.ones((n_paired, n_paired), bool) if complete.any() or not n_paired else observed_together(cells, weights),
         (holes.T * weights) @ holes,
         distinct[:most_distinct],
         most_distinct,

@@ -5,6 +5,7 @@ on its limit at the rate 1 - 1/a, then the step length a is |r| / |v| and the li
 """
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -85,4 +86,4 @@ def _with_probabilities(gaussians: Parameters, iterates: Iterates, length: float
 
     tables = {name: within(*(each.tables[name] for each in iterates)) for name in iterates[2].tables}
     sizes = gaussians.weights if family.extra is None else within(*(each.proportions for each in iterates))
-    return family.constrained(Parameters(sizes / sizes.sum(), gaussians.means, gaussians.covariances, tables))
+    return family.constrained(replace(gaussians, proportions=sizes / sizes.sum(), tables=tables))

@@ -125,4 +125,4 @@ def _trying(run: Run, update: Update, trust: Trust) -> Run:
 
 
 def _n_parameters(run: Run) -> int:
-    return run.settings.family.n_parameters(run.current.parameters.means.shape[1])
+    return run.settings.family.n_parameters(run.current.parameters.n_columns)

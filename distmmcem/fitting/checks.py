@@ -12,7 +12,7 @@ from distmmcem.engine.rowwise import infinity_error
 from distmmcem.errors import DataWarning, listed, warn
 from distmmcem.model.domain import as_recorded
 from distmmcem.model.encoding import Encoding
-from distmmcem.model.floor import FLOOR, Floor
+from distmmcem.model.floor import FLOOR, LEAST_SIZE, Floor
 from distmmcem.model.scales import Scales
 
 _EXTREME = 1e100  # squares, and sums of many, must stay inside float64
@@ -116,7 +116,7 @@ def find_floor(first_pass: FirstPass) -> Floor:
     light_row = max(
         first_pass.lightest, 1e-4 * float(np.median(first_pass.sample.weights)) if len(first_pass.sample.weights) else 0
     )
-    return Floor(FLOOR * np.maximum(spreads, 1e-20 / _EXTREME) ** 2, 0.1 * light_row)
+    return Floor(FLOOR * np.maximum(spreads, 1e-20 / _EXTREME) ** 2, LEAST_SIZE * light_row)
 
 
 def _local_spread(values: Floats, lowest: float, highest: float) -> float:

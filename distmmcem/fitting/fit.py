@@ -82,7 +82,7 @@ class Fit:
     @property
     def n_numeric(self) -> int:
         """The columns that the Gaussians have."""
-        return int(self.parameters.means.shape[1])
+        return self.parameters.n_columns
 
     @property
     def n_columns(self) -> int:

@@ -16,7 +16,7 @@ from distmmcem.engine.passes import Passes
 from distmmcem.engine.rows import Rows
 from distmmcem.fitting.anchoring import Anchoring
 from distmmcem.fitting.checkpoint import Checkpoint
-from distmmcem.fitting.checks import find_constants, find_floor, require_fittable, warn_if_never_together
+from distmmcem.fitting.checks import find_constants, find_floor, require_fittable
 from distmmcem.fitting.fit import Fit
 from distmmcem.fitting.loop import iterate
 from distmmcem.fitting.run import Run
@@ -81,7 +81,7 @@ class PreparedTable:
             table.columns,
             table.missing_values,
             table.names_used,
-            parameters.shifted(self.origin),
+            parameters.standardised().shifted(self.origin),
             run.score,
             run.history,
             run.converged,
@@ -116,9 +116,8 @@ def prepare(
     models_holes = any(settings.family.models_holes for settings in models)
     without_empty = (without_empty or checkpoint.is_plain) and not models_holes
     complete_sample = first.init == "complete_cases" and not first.start_is_given
-    wanted = Wanted(
-        max(sizes) + 1, complete_sample, models_holes, anchored and first.is_anchored and not checkpoint.is_plain
-    )
+    anchor = anchored and first.is_anchored and not checkpoint.is_plain
+    wanted = Wanted(max(sizes) + 1, complete_sample, models_holes, anchor, any(each.family.has_pairs for each in models))
     # The samples do not depend on the seed, so neither do the steps and the other facts that are taken from them.
     sample_seed = checkpoint.seed if checkpoint.is_inherited else 0
     with one_blas_thread(), ExitStack() as stack:
@@ -137,10 +136,8 @@ def prepare(
         if (whole := rows.of_all_classes) is not None:
             ends = np.where(found.lowest == found.highest, [whole.lowest, whole.highest], [found.lowest, found.highest])
             found = replace(found, lowest=ends[0], highest=ends[1])
-        require_fittable(found, labels := rows.encoding.numeric_labels, sizes, rows.classes)
+        require_fittable(found, rows.encoding.numeric_labels, sizes, rows.classes)
         checkpoint.require_data(found.signature)
-        if not all(settings.family.covariance.diagonal for settings in models):
-            warn_if_never_together(found, labels)
         found = passes.settle(found, found.kish_factor if first.weight_kind == "survey" else 1.0)
         origin, even, found = found.origin, found.even, replace(found, even=EvenRows(0.0, ()))
         seen, anchoring = found.seen_from(origin), None
@@ -177,5 +174,6 @@ def in_canonical_order(run: Run, floor: Floor) -> Parameters:
     if run.settings.family.keeps_order:
         return parameters
     places = np.minimum(np.arange(len(parameters.weights)), run.settings.family.n_classes)
-    steps = np.rint((parameters.means - parameters.means.min(axis=0)) / np.sqrt(floor.variances))
+    means = parameters.column_means
+    steps = np.rint((means - means.min(axis=0)) / np.sqrt(floor.variances))
     return parameters.reordered(np.lexsort([parameters.weights, *steps.T[::-1], places]))

@@ -11,9 +11,11 @@ from distmmcem.common.arrays import Floats, Json
 from distmmcem.common.options import OPTIONS, checked, defaults_of
 from distmmcem.common.validation import require_few_columns
 from distmmcem.components.base import Component
+from distmmcem.components.factors import OnFactors
 from distmmcem.components.gaussian import Gaussian
 from distmmcem.engine.row_checks import MOST_COMPONENTS
 from distmmcem.model.covariance import MODELS, find_model
+from distmmcem.model.factors.covariance import general_twin
 from distmmcem.model.family import Family, term_defaults
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.terms.base import Term
@@ -47,7 +49,8 @@ class Settings:
     def of(cls, options: Mapping[str, object], n_columns: int) -> "Settings":
         """From the estimator's arguments."""
         size = cast(int, checked("n_components", options))
-        require_within_limits(size, n_columns)
+        on_factors = checked("n_factors", options) is not None
+        require_within_limits(size, n_columns, on_factors)
         given: Json = {name: checked(name, options) for name in _ALGORITHM}
         starts: dict[str, Callable[[str, object], Floats]] = {
             "weights_init": partial(checked_weights, n_components=size),
@@ -55,13 +58,14 @@ class Settings:
             "covariances_init": partial(checked_covariances, n_components=size, n_columns=n_columns, constants=True),
         }
         given |= {name: check(name, given[name]) for name, check in starts.items() if given[name] is not None}
-        family = Family(find_model(options["covariance_type"], n_columns), size)
+        model = find_model(options["covariance_type"], n_columns)
+        family = Family(general_twin(model) if on_factors else model, size)
         return cls(family.with_options(options, n_columns), **given)
 
     @cached_property
     def component(self) -> Component[Any]:
         """Its kind of component, which has statistics of its own."""
-        return Gaussian(self.family)
+        return Gaussian(self.family) if self.family.factors is None else OnFactors(self.family, self.family.factors)
 
     @property
     def n_components(self) -> int:
@@ -136,12 +140,12 @@ def stored_defaults() -> Json:
     return defaults_of(*(name for name in _ALGORITHM if not OPTIONS[name].always_stored)) | term_defaults()
 
 
-def require_within_limits(n_components: int, n_columns: int) -> None:
-    require_few_columns(n_columns)
+def require_within_limits(n_components: int, n_columns: int, on_factors: bool = False) -> None:
+    require_few_columns(n_columns, on_factors)
     if n_components > MOST_COMPONENTS:
         raise ValueError(f"n_components is {n_components:,}; the limit is {MOST_COMPONENTS:,}. Use fewer.")
-    if n_components * n_columns**2 > MOST_COVARIANCE_CELLS:
+    if n_components * n_columns**2 > MOST_COVARIANCE_CELLS and not on_factors:
         raise ValueError(
             f"{n_components:,} components of {n_columns:,} columns need {n_components * n_columns**2:,} covariance "
-            f"entries; the limit is {MOST_COVARIANCE_CELLS:,}. Use fewer components or fewer columns."
+            f"entries; the limit is {MOST_COVARIANCE_CELLS:,}. Use n_factors='auto', or fewer components or columns."
         )

@@ -9,12 +9,12 @@ from distmmcem.common.arrays import Floats
 from distmmcem.engine.rowwise import RowBlock
 from distmmcem.kernels.levels import draw_levels
 from distmmcem.kernels.outputs import describe_rows
-from distmmcem.kernels.workspace import Mixture
+from distmmcem.kernels.factors.evidence import AnyMixture
 from distmmcem.model.encoding import Encoding
 from distmmcem.model.marks import Marks
 
 
-def level_probabilities(posteriors: Floats, mixture: Mixture) -> Floats:
+def level_probabilities(posteriors: Floats, mixture: AnyMixture) -> Floats:
     """(n, all levels), for the cells that are missing."""
     table = np.exp(mixture.level_terms)
     for first, stop in pairwise(mixture.level_starts):  # a level that was never seen has been given a little
@@ -29,7 +29,7 @@ def likeliest_levels(probabilities: Floats, encoding: Encoding) -> tuple[Floats,
     return places.astype(np.float64), np.column_stack([part.max(axis=1) for part in parts])
 
 
-def with_drawn_levels(block: RowBlock, marks: Marks, mixture: Mixture, key: np.uint64) -> Marks:
+def with_drawn_levels(block: RowBlock, marks: Marks, mixture: AnyMixture, key: np.uint64) -> Marks:
     """The numeric cells can then be drawn given these."""
     if marks.codes is None:
         return marks

@@ -12,7 +12,7 @@ from distmmcem.imputation.truncation import draw_within, means_within
 from distmmcem.kernels.imputations import sample_missing
 from distmmcem.kernels.outputs import describe_rows
 from distmmcem.kernels.simd.streams import Purpose, stream_key
-from distmmcem.kernels.workspace import Mixture
+from distmmcem.kernels.factors.evidence import AnyMixture
 from distmmcem.model.domain import Domain
 from distmmcem.model.encoding import Encoding
 from distmmcem.model.marks import Marks
@@ -22,10 +22,10 @@ from distmmcem.model.marks import Marks
 class SingleMixture:
     """In draws, any `replicates` take turns in place of the mixture. The seed says which is first."""
 
-    mixture: Mixture
+    mixture: AnyMixture
     encoding: Encoding
     domain: Domain
-    replicates: Sequence[Mixture] = ()
+    replicates: Sequence[AnyMixture] = ()
 
     @property
     def n_bytes(self) -> int:

@@ -10,7 +10,7 @@ from distmmcem.engine.rowwise import RowBlock
 from distmmcem.kernels.imputations import sample_missing
 from distmmcem.kernels.outputs import describe_rows
 from distmmcem.kernels.posteriors import RowOutputs
-from distmmcem.kernels.workspace import Mixture
+from distmmcem.kernels.factors.evidence import AnyMixture
 from distmmcem.model.marks import Marks
 from distmmcem.model.scales import Scales
 
@@ -19,7 +19,7 @@ _LEAST_SHARE, _LEAST_SIMULATED_SHARE = 1e-6, 0.02  # of a probability, that a di
 
 
 def draw_within(
-    block: RowBlock, marks: Marks, mixture: Mixture, key: np.uint64, limits: Floats, reflect: bool = False
+    block: RowBlock, marks: Marks, mixture: AnyMixture, key: np.uint64, limits: Floats, reflect: bool = False
 ) -> Floats:
     """(n, d). A cell that falls outside is drawn again, given the row's other cells, drawn ones too.
 
@@ -62,7 +62,7 @@ def means_within(
     found: RowOutputs,
     cells: Cells,
     marks: Marks,
-    mixture: Mixture,
+    mixture: AnyMixture,
     scales: Scales | None,
     bounds: Floats,
     labels: Integers | None = None,

@@ -21,7 +21,8 @@ from distmmcem.fitting.fit import Fit
 from distmmcem.fitting.model_file import MODEL, fit_from_json, fit_to_json
 from distmmcem.interface.automatic import ENSEMBLE
 from distmmcem.interface.migration import upgraded
-from distmmcem.model.covariance import ALIASES
+from distmmcem.model.covariance import ALIASES, MODELS
+from distmmcem.model.factors.covariance import general_twin
 from distmmcem.model.in_place import with_constants, without_constants
 from distmmcem.model.terms.categorical import TABLE
 from distmmcem.search.outcome import Outcome
@@ -38,9 +39,10 @@ class Covariances:
             return cast(Floats, state[_COVARIANCES])
         if _FIT not in state:
             raise AttributeError(f"{owner.__name__!r} object has no attribute {_COVARIANCES!r}")
-        own = state[_FIT].parameters.covariances
+        parameters = state[_FIT].parameters
+        own = (parameters if parameters.factors is None else parameters.of_columns(slice(None))).covariances
         shown: Floats = _shown(estimator, state[_FIT], {"covariances": own})["covariances"]
-        if shown is not own:
+        if shown is not parameters.covariances:
             shown.setflags(write=False)  # a change to this copy would be lost
         return shown
 
@@ -83,11 +85,13 @@ def fit_of(estimator: BaseEstimator) -> Fit:
     fitted = fit.family.estimates(fit.parameters)
     now = {name: np.asarray(state.get(f"{name}_", own), np.float64) for name, own in fitted.items()}
     now = without_constants(now, fit.encoding)
-    size, n_columns = len(now["weights"]), fit.parameters.means.shape[1]
+    if fit.parameters.factors is not None:
+        _require_unchanged(state, fitted, now)
+    size, n_columns = len(now["weights"]), fit.n_numeric
     shapes = {"means": (size, n_columns), "covariances": (size, n_columns, n_columns)}
     shapes |= {name: (size, table.shape[1]) for name, table in fit.parameters.tables.items()}
     for name, shape in shapes.items():
-        if now[name].shape != shape:  # the kernels check no bounds
+        if name in now and now[name].shape != shape:  # the kernels check no bounds
             raise ValueError(
                 f"{name}_ has shape {now[name].shape}, but {size} weights and {n_columns} columns need {shape}. "
                 "GaussianMixture.from_parameters makes a model from given parameters."
@@ -95,11 +99,21 @@ def fit_of(estimator: BaseEstimator) -> Fit:
     return replace(fit, parameters=fit.family.with_estimates(fit.parameters, now))
 
 
+def _require_unchanged(state: Json, fitted: Json, now: Json) -> None:
+    same = (np.array_equal(now[name], fitted[name]) for name in ("means", "noise_variances"))
+    if _COVARIANCES in state or not all(same):
+        raise ValueError(
+            "The means and covariances of a mixture on factors follow from its loadings, and cannot be set. "
+            "GaussianMixture.from_parameters makes a model from given parameters."
+        )
+
+
 def document_of(estimator: BaseEstimator) -> Json:
     """For the model file."""
     fit = fit_of(estimator)
     options: Json = {"random_state": None if estimator.random_state is None else fit.seed}
-    if ALIASES.get(estimator.covariance_type) == fit.settings.covariance_type:
+    asked = MODELS.get(ALIASES.get(estimator.covariance_type, estimator.covariance_type))
+    if asked and (general_twin(asked) if fit.family.factors else asked) is fit.family.covariance:
         options["covariance_type"] = estimator.covariance_type
     return fit_to_json(fit, options)
 
@@ -154,7 +168,7 @@ def _shown(estimator: BaseEstimator, fit: Fit, named: Json) -> Json:
 
 def _attributes(estimator: BaseEstimator, fit: Fit) -> Json:
     encoding, scales, of_family = fit.encoding, fit.encoding.scales, fit.family.attributes(fit.parameters)
-    del of_family["covariances"]
+    of_family.pop("covariances", None)
     return {
         _FIT: fit,
         **{f"{name}_": value for name, value in _shown(estimator, fit, of_family).items()},

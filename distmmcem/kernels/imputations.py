@@ -9,6 +9,8 @@ from distmmcem.common.arrays import Cells, Flags, Floats, Integers, Words
 from distmmcem.common.compiled import lane_kernel, step
 from distmmcem.kernels.conditioning import condition_tile, find_root
 from distmmcem.kernels.draws import draw_component, in_box
+from distmmcem.kernels.factors.evidence import AnyMixture, FactorMixture
+from distmmcem.kernels.factors.imputations import sample_on_factors
 from distmmcem.kernels.mixed import order_columns
 from distmmcem.kernels.packing import pack
 from distmmcem.kernels.posteriors import find_posteriors
@@ -25,7 +27,7 @@ from distmmcem.model.marks import NO_MARKS, Marks
 def sample_missing(
     cells: Cells,
     first_row: int,
-    mixtures: Sequence[Mixture],
+    mixtures: Sequence[AnyMixture],
     keys: Sequence[np.uint64],
     labels: Integers | None = None,
     wanted: Flags | None = None,
@@ -35,9 +37,12 @@ def sample_missing(
     out = np.repeat(np.asarray(cells, np.float64)[:, None], len(keys), axis=1)
     weights = None if wanted is None else wanted.astype(np.float64)
     tiles, all_keys = pack(cells, weights, first_row, labels, marks), np.array(keys, np.uint64)
-    for turn, mixture in enumerate(map(Mixture.frozen, mixtures)):
+    for turn, mixture in enumerate(mixtures):
         copies = np.arange(turn, len(keys), len(mixtures))
-        dense, sparse, censored = split_tiles(tiles, mixture, Task.IMPUTATIONS)
+        if isinstance(mixture, FactorMixture):
+            sample_on_factors(tiles, mixture, all_keys[copies], copies, out)
+            continue
+        dense, sparse, censored = split_tiles(tiles, mixture := mixture.frozen(), Task.IMPUTATIONS)
         if len(censored.chosen):
             sample_censored(censored, mixture, all_keys[copies], copies, out)
         if len(dense.chosen):

@@ -5,6 +5,8 @@ import numpy as np
 from distmmcem.common.arrays import Cells, Integers
 from distmmcem.common.compiled import lane_kernel, step
 from distmmcem.kernels.conditioning import condition_tile, find_root
+from distmmcem.kernels.factors.evidence import AnyMixture, FactorMixture
+from distmmcem.kernels.factors.outputs import describe_on_factors
 from distmmcem.kernels.mixed import order_columns
 from distmmcem.kernels.packing import pack
 from distmmcem.kernels.posteriors import RowOutputs, find_posteriors, write_posteriors
@@ -24,7 +26,7 @@ __all__ = ["RowOutputs", "describe_rows"]
 
 def describe_rows(
     cells: Cells,
-    mixture: Mixture,
+    mixture: AnyMixture,
     *,
     posteriors: bool = False,
     fill: bool = False,
@@ -37,15 +39,18 @@ def describe_rows(
 
     Given the `scales` that the cells are on, both are in the user's units, and say nothing of the other cells.
     """
-    (n_rows, n_columns), mixture = cells.shape, mixture.frozen()
+    n_rows, n_columns = cells.shape
     outputs = RowOutputs(
         np.empty(n_rows),
-        np.empty((n_rows * posteriors, len(mixture.log_weights))),
+        np.empty((n_rows * posteriors, len(mixture.means) + bool(len(mixture.box)))),
         np.array(cells[: n_rows * fill], np.float64, order="C"),
         np.zeros((n_rows * (fill and deviations), n_columns)),
     )
     tiles = pack(cells, labels=labels, marks=marks)
-    dense, sparse, censored = split_tiles(tiles, mixture, Task.EXACT)
+    if isinstance(mixture, FactorMixture):
+        describe_on_factors(tiles, mixture, scales, outputs)
+        return outputs
+    dense, sparse, censored = split_tiles(tiles, mixture := mixture.frozen(), Task.EXACT)
     if scales is not None and fill and n_rows:
         describe_truncated(tiles.view(), mixture, scales, outputs)
         filled = scales.centres + scales.widths * outputs.filled

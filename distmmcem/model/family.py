@@ -6,6 +6,7 @@ The layers above ask the family, which goes through its terms.
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from operator import is_
 from typing import TypeVar
 
 import numpy as np
@@ -20,6 +21,7 @@ from distmmcem.model.mstep import Update, maximise
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.statistics import Statistics
 from distmmcem.model.terms.base import DataFacts, ExtraComponent, LogDensity, Term
+from distmmcem.model.terms.factors import CommonFactors
 from distmmcem.model.terms.labels import Labels
 
 Kind = TypeVar("Kind", bound=Term)
@@ -57,6 +59,10 @@ class Family:
     def for_new_rows(self, parameters: Parameters, n_rows: float) -> "Family":
         return self._with(term.for_new_rows(parameters, n_rows) for term in self.terms)
 
+    def for_search(self) -> "Family":
+        terms = tuple(term.for_search() for term in self.terms)
+        return self if all(map(is_, terms, self.terms)) else self._with(terms)
+
     def encoding(self, labels: Iterable[str | int]) -> Encoding:
         """Of a table with these columns, once the terms have seen the data."""
         return reduce(lambda encoding, term: term.encoded(encoding), self.terms, Encoding(tuple(labels)))
@@ -67,6 +73,10 @@ class Family:
 
     def find(self, kind: type[Kind]) -> Kind | None:
         return next((term for term in self.terms if isinstance(term, kind)), None)
+
+    @cached_property
+    def factors(self) -> CommonFactors | None:
+        return self.find(CommonFactors)
 
     @cached_property
     def extra(self) -> ExtraComponent | None:
@@ -82,6 +92,11 @@ class Family:
         """The first components, which labels name and which therefore keep their places."""
         labels = self.find(Labels)
         return 0 if labels is None else len(labels.counts)
+
+    @property
+    def has_pairs(self) -> bool:
+        """Whether each pair of columns has a covariance of its own."""
+        return not (self.covariance.diagonal or self.factors)
 
     @property
     def keeps_order(self) -> bool:
@@ -129,19 +144,25 @@ class Family:
     def estimates(self, parameters: Parameters) -> dict[str, Floats | float]:
         """The parameters by the names that users know."""
         own = {} if self.extra is None else {f"{self.extra.name}_weight": float(parameters.proportions[-1])}
-        return {**parameters.of_gaussians(), **own}
+        estimates = parameters.of_gaussians() | {"means": parameters.column_means}
+        if parameters.factors is not None:  # the covariances are d x d, and the loadings can be rotated
+            del estimates["covariances"]
+            estimates["noise_variances"] = parameters.factors.noise
+        return {**estimates, **own}
 
     def with_estimates(self, parameters: Parameters, estimates: Mapping[str, Floats]) -> Parameters:
         """The inverse of `estimates`. What those leave out stays as in `parameters`."""
         size, own = len(parameters.means), [] if self.extra is None else [estimates[f"{self.extra.name}_weight"]]
         tables = {name: np.concatenate([estimates[name], table[size:]]) for name, table in parameters.tables.items()}
-        return Parameters(np.append(estimates["weights"], own), estimates["means"], estimates["covariances"], tables)
+        shapes = {} if parameters.factors else {name: estimates[name] for name in ("means", "covariances")}
+        return replace(parameters, proportions=np.append(estimates["weights"], own), tables=tables, **shapes)
 
     def attributes(self, parameters: Parameters) -> dict[str, object]:
         """The estimator's, for every term there is, without their final underscore."""
         present = _united(term.attributes() for term in self.terms)
         return {
-            **_united(kind.absent(parameters.means.shape[1]) for kind in registry.TERMS),
+            **_united(kind.absent(parameters.n_columns) for kind in registry.TERMS),
+            **({} if parameters.factors is None else {"loadings": parameters.factors.loadings}),
             **self.estimates(parameters),
             **present,
         }

@@ -9,6 +9,8 @@ from distmmcem.model.dense import all_exceed, invert_all
 
 FLOOR = 1e-10
 """The least variance in any direction, relative to the data's spread and to the component's own variances."""
+LEAST_SIZE = 0.1
+"""Of a component, in rows."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +19,11 @@ class Floor:
 
     variances: Floats  # (d,)
     size: float
+
+    @property
+    def one_row(self) -> float:
+        """The weight of a light one, of which the least `size` is a part."""
+        return self.size / LEAST_SIZE
 
     @property
     def spreads(self) -> Floats:

@@ -11,7 +11,7 @@ from distmmcem.model.encoding import Encoding
 _ARRAYS: dict[str, tuple[int, float | None]] = {
     **dict.fromkeys(["means", "means_init", "mean"], (1, None)),
     **dict.fromkeys(["covariances", "covariances_init", "scale"], (2, 0.0)),
-    "resolution": (1, 0.0),
+    **dict.fromkeys(["resolution", "noise_variances"], (1, 0.0)),
     "missing_rates": (1, np.nan),
 }
 """By name: how many of the last axes go over the columns, and what a constant column has there if not its value."""
@@ -35,6 +35,9 @@ def _converted(named: Json, encoding: Encoding, widen: bool) -> Json:
     values = [encoding.constants[j].value if j in encoding.constants else 0.0 for j in numeric]
     if isinstance(named.get("prior"), Mapping):
         found["prior"] = _converted(named["prior"], encoding, widen)
+    if widen and named.get("loadings") is not None:
+        found["loadings"] = np.zeros((len(numeric), named["loadings"].shape[1]))
+        found["loadings"][kept] = named["loadings"]
     for name in named.keys() & _ARRAYS.keys():
         (n_axes, fill), shape = _ARRAYS[name], np.shape(named[name])
         if shape[-n_axes:] != (len(kept) if widen else len(numeric),) * n_axes:

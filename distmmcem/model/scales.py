@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distmmcem.common.arrays import Cells, Flags, Floats, Json
+from distmmcem.common.arrays import Cells, Flags, Floats, Integers, Json
 from distmmcem.model.validation import checked_array
 
 KINDS = ("log", "asinh", "power")
@@ -66,7 +66,7 @@ class Scales:
                 centres[j], widths[j], curved[j] = centres[j] + widths[j] * found.centre, widths[j] * found.width, True
         return Scales(centres, widths, curved, self.powers)
 
-    def only(self, columns: list[int] | Flags) -> "Scales":
+    def only(self, columns: list[int] | Integers | Flags) -> "Scales":
         return Scales(*(part[columns] for part in vars(self).values()))
 
     def __iter__(self) -> Iterator[Scale]:
@@ -112,10 +112,10 @@ class Scales:
     def backward(self, scaled: Floats) -> Floats:
         units = scaled.copy()
         units[..., self.curved] = np.sinh(np.clip(units[..., self.curved], -100, 100))
-        for j in np.flatnonzero(self.powers != 1):
-            logs, power = units[..., j], self.powers[j]
-            logs = np.log1p(np.maximum(power * logs, LEAST_POWER_BASE - 1)) / power if power else logs
-            units[..., j] = np.exp(np.clip(logs, -300, 300))
+        if (floored := self.has_floor).any():
+            powers = self.powers[floored]
+            units[..., floored] = np.log1p(np.maximum(powers * units[..., floored], LEAST_POWER_BASE - 1)) / powers
+        units[..., self.powers != 1] = np.exp(np.clip(units[..., self.powers != 1], -300, 300))
         return self.centres + self.widths * units
 
     def slopes(self, cells: Cells) -> Floats:

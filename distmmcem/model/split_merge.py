@@ -130,4 +130,5 @@ def replaced(parameters: Parameters, gone: list[int], new: Parameters) -> Parame
         np.concatenate([parameters.means[kept], new.means]),
         np.concatenate([parameters.covariances[kept], new.covariances]),
         tables,
+        parameters.factors,
     )

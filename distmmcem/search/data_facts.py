@@ -13,6 +13,7 @@ from distmmcem.model.in_place import without_constants
 from distmmcem.model.terms.base import DataFacts
 from distmmcem.model.validation import checked_covariances
 from distmmcem.search.budget import Budget
+from distmmcem.search.directions import Directions
 from distmmcem.search.ladder import Ladder
 from distmmcem.search.maxima import Search
 from distmmcem.search.starts import NO_SEED
@@ -20,7 +21,7 @@ from distmmcem.search.starts import NO_SEED
 _MOST_STEPS = 20
 
 
-def for_table(models: Sequence[Settings], table: PreparedTable) -> list[Settings]:
+def for_table(models: Sequence[Settings], table: PreparedTable, directions: Directions) -> list[Settings]:
     """The same models, without any constant columns, and with terms that have seen the data."""
     found, encoding = table.first_pass, table.rows.encoding
     if encoding.constants:
@@ -38,6 +39,7 @@ def for_table(models: Sequence[Settings], table: PreparedTable) -> list[Settings
         found.labelled_empty,
         () if table.checkpoint.is_plain or not found.both_missing.size else hole_groups(found.both_missing),
         moments,
+        lambda: directions.term,
     )
     return [replace(settings, family=settings.family.for_data(facts)) for settings in models]
 

@@ -17,6 +17,7 @@ from distmmcem.search.projection import Projection
 from distmmcem.search.remedies import Remedies
 
 _FEWEST = PAPER_WARM_UP + 2  # iterations, whatever the budget
+_FEWEST_GAINS = 3  # from which to tell how fast a run still climbs
 _HORIZON = 40  # a model is far behind when this many more gains like its recent ones would not make it the best
 # In log-likelihood, for each parameter. The truth lies 0.5 below the maximum, so this is far within sampling error.
 _CREEP = 0.01
@@ -109,12 +110,14 @@ class Finals:
             return True
         if not (self._can_still_win(run, best) or (small and entry.leads)):
             return small and self._spent < least_work(settings)
-        if settings.has_own_stop or len(run.history) < _FEWEST:
+        # The search has brought a run on factors near its maximum, and its iterations are dear.
+        is_due = settings.family.factors is not None and self._spent > least_work(settings) / 2
+        if settings.has_own_stop or len(run.history) < (_FEWEST_GAINS + 1 if is_due else _FEWEST):
             return True
         if not self._budget.left:
             self.cut_short.add(model)
         # On a wide table, what follows the first iterations is a slow drift along directions of tiny variance.
-        drifts = is_wide(len(self._table.origin)) and len(run.history) >= 2 * PAPER_WARM_UP
+        drifts = is_due or (is_wide(len(self._table.origin)) and len(run.history) >= 2 * PAPER_WARM_UP)
         if (drifts or not self._budget.left) and _recent_gain(run) < _CREEP * Projection.final(run).n_parameters:
             attempts[-1] = run._replace(patience=run.patience.exhausted())
             return False
@@ -122,7 +125,7 @@ class Finals:
 
     def _can_still_win(self, run: Run, best: float) -> bool:
         trust = None if run.trust is None or run.trust.is_lost else run.trust
-        if len(self._attempts) == 1 or len(run.history) < (1 if trust else 4):
+        if len(self._attempts) == 1 or len(run.history) < (1 if trust else _FEWEST_GAINS + 1):
             return True
         to_come = _DOUBT * trust.promise if trust else _HORIZON * _recent_gain(run)
         return self._value(run) - 2 * to_come <= best
@@ -146,4 +149,4 @@ class Finals:
 
 
 def _recent_gain(run: Run) -> float:
-    return (max(run.history) - max(run.history[:-3])) / 3
+    return (max(run.history) - max(run.history[:-_FEWEST_GAINS])) / _FEWEST_GAINS

@@ -5,10 +5,12 @@ from collections.abc import Sequence
 from itertools import groupby, product
 
 from distmmcem.engine.rows import Rows
+from distmmcem.fitting.checks import warn_if_never_together
 from distmmcem.fitting.preparation import Execution, PreparedTable, prepare
 from distmmcem.fitting.settings import Settings
 from distmmcem.search.budget import Budget, hole_counts
 from distmmcem.search.data_facts import for_table
+from distmmcem.search.directions import Directions
 from distmmcem.search.maxima import model_of
 from distmmcem.search.outcome import Outcome
 from distmmcem.search.remedies import Remedies
@@ -22,16 +24,18 @@ def fit_rows(rows: Rows, settings: Settings, seed: int | None, execution: Execut
     """A grid of one model."""
     rows = with_encoding(rows, settings, [settings.n_components])
     with prepare(rows, [settings], settings.as_json(), seed, execution) as table:
-        (screening,), remedies = fit_grids(table, [settings], "bic", full=False)
-        return Outcome.of(screening, table, remedies)
+        directions = Directions(table.first_pass, table.floor, settings.n_components, settings.family.factors)
+        return Outcome.of(*fit_grids(table, [settings], directions, "bic", full=False), table)
 
 
 def fit_grids(
-    table: PreparedTable, models: Sequence[Settings], criterion: str, full: bool
-) -> tuple[list[Screening], Remedies]:
+    table: PreparedTable, models: Sequence[Settings], directions: Directions, criterion: str, full: bool
+) -> list[Screening]:
     """A grid for each kind of missingness among the `models`. All have one objective, and one budget."""
-    models, found = for_table(models, table), table.first_pass
-    remedies = Remedies(table, models)
+    models, found = for_table(models, table, directions), table.first_pass
+    if any(settings.family.has_pairs for settings in models):
+        warn_if_never_together(found, table.rows.encoding.numeric_labels)
+    remedies = Remedies(table, models, directions)
     budgets = Budget.for_fit(models, hole_counts(found.sample.cells), found.n_rows)
     models = remedies.beforehand(models)
     while True:
@@ -48,5 +52,5 @@ def fit_grids(
             screening.treat(diagnosis.unsound)
             jobs.extendleft([(stage, screening), (Screening.seek, screening)])
         else:
-            return screenings, remedies
+            return screenings
         models = list(map(remedies.ties.bounded, models))

@@ -135,7 +135,7 @@ def unfittable(grid: Grid, found: FirstPass, sparing: bool) -> dict[Model, str]:
             )
     failed = {model: f"failed: too few distinct {noun}" for model in grid if model[1] > most}
     failed |= {model: "failed: fewer components than labels" for model in grid if model[1] < smallest.family.n_classes}
-    if not sparing or smallest.family.find(Prior):
+    if not sparing or smallest.family.find(Prior) or smallest.family.factors:
         return failed
     most = max(smallest.n_components, found.n_rows // (2 * (len(found.lowest) + 1)))
     too_rich = [model for model in grid if model[0].endswith("V") and model[1] > most]

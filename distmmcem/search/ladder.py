@@ -6,7 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from distmmcem.engine.first_pass import FirstPass
+from distmmcem.engine.sample import Sample
 from distmmcem.fitting.anchoring import Anchoring
+from distmmcem.fitting.checks import find_floor
 from distmmcem.fitting.run import Run
 from distmmcem.fitting.settings import Settings
 from distmmcem.model.floor import Floor
@@ -21,35 +23,40 @@ _CLIMBING_ROWS, _AMPLE_ROWS = 2_000, 12_500
 
 
 class Ladder:
-    """`starts.rows` are a few thousand. `wider` is the first pass's whole sample, if that is more."""
+    """The `lowest` rows are a few thousand. `wider` is the first pass's whole sample, if that is more."""
 
-    def __init__(self, largest: Settings, found: FirstPass, floor: Floor, anchoring: Anchoring | None = None) -> None:
-        """`largest` is the largest model that will be sought."""
+    def __init__(
+        self,
+        largest: Settings,
+        found: FirstPass,
+        floor: Floor,
+        anchoring: Anchoring | None = None,
+        scores: FirstPass | None = None,
+    ) -> None:
+        """`largest` is the largest model that will be sought. If it has factors, the starts see their `scores`."""
         self._sample = sample = (largest.init == "complete_cases" and found.complete) or found.sample
         self._anchor, self._floor = anchoring.sample if anchoring and sample is found.sample else None, floor
         self.is_tied: Callable[[Run], bool] = lambda run: False
         """See `Subsample.is_tied`. It holds on every rung."""
-        ends = np.stack([found.lowest, found.highest])
-        n_rows = max(_LOWEST_ROWS, _ROWS_FOR_A_COLUMN * largest.n_components * sample.cells.shape[1])
-        everything = self._rung(Subsample.of(sample, floor, whole=len(sample.cells) == found.n_rows))
-        self.wider = everything if len(sample.cells) > n_rows + _ODD_ROWS else None
-        if self.wider is None:
-            self.starts = Starts(everything, largest, ends)
-            return
-        # An even sample would miss a rare cluster. So the rows that a pilot fit explains worst are all taken,
-        # and the rest are sampled evenly and weighted up.
-        even = sample.trimmed(n_rows)
-        evenly = Starts(Subsample.of(even, floor), largest, ends)
-        odd = evenly.oddest(sample.cells, evenly.pilot, _ODD_ROWS)
-        weights = even.weigh(sample)
-        weights[odd] = everything.weights[odd]
-        kept = np.flatnonzero(weights)
-        rows = Subsample(sample.cells[kept], weights[kept], floor, sample.labels[kept], marks=sample.marks[kept])
-        self.starts = Starts(self._rung(rows), largest, ends)
+        seen, own_floor = (sample, floor) if scores is None else (scores.sample, find_floor(scores))
+        ends, whole = np.stack([(scores or found).lowest, (scores or found).highest]), len(sample.cells) == found.n_rows
+        n_rows = max(_LOWEST_ROWS, _ROWS_FOR_A_COLUMN * largest.n_components * seen.cells.shape[1])
+        weights, self.wider = sample.weigh(sample), None
+        if len(sample.cells) > n_rows + _ODD_ROWS:
+            self.wider, whole = self._rung(Subsample.of(sample, floor, whole)), False
+            # An even sample would miss a rare cluster. So the rows that a pilot fit explains worst are all taken,
+            # and the rest are sampled evenly and weighted up.
+            even = seen.trimmed(n_rows)
+            evenly = Starts(Subsample.of(even, own_floor), largest, ends)
+            odd, weights = evenly.oddest(seen.cells, evenly.pilot, _ODD_ROWS), even.weigh(sample)
+            weights[odd] = self.wider.weights[odd]
 
-    @property
-    def lowest(self) -> Subsample:
-        return self.starts.rows
+        def lowest(rows: Sample, floor: Floor) -> Subsample:
+            kept = slice(None) if weights.all() else np.flatnonzero(weights)
+            return Subsample(rows.cells[kept], weights[kept], floor, rows.labels[kept], whole, rows.marks[kept])
+
+        self.lowest = self._rung(lowest(sample, floor))
+        self.starts = Starts(self.lowest if scores is None else lowest(seen, own_floor), largest, ends)
 
     @cached_property
     def above(self) -> list[Subsample]:

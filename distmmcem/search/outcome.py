@@ -11,7 +11,6 @@ from distmmcem.engine.first_pass import FirstPass
 from distmmcem.fitting.fit import Fit
 from distmmcem.fitting.preparation import PreparedTable
 from distmmcem.fitting.run import Run
-from distmmcem.search.remedies import Remedies
 from distmmcem.search.samples import Flaw, Subsample
 from distmmcem.search.screening import Screening
 from distmmcem.search.wide import WideSearch
@@ -40,12 +39,13 @@ class Outcome(NamedTuple):
     drift: float | None = None  # the agreement of its labels with the groups in the leading directions, if that is low
 
     @classmethod
-    def of(cls, screening: Screening, table: PreparedTable, remedies: Remedies) -> "Outcome":
+    def of(cls, screening: Screening, table: PreparedTable) -> "Outcome":
         """For its best model."""
         run, found = (
             screening.projections[model := screening.ranking()[0]].run,
             table.first_pass.seen_from(-table.origin),
         )
+        remedies = screening.remedies
         outcome = cls(table.conclude(run), found, remedies.ties.relations, None, table.rows.table.left_out)
         outcome = outcome._replace(
             fit_cut_short=model in screening.finals.cut_short, too_rich=remedies.is_too_rich(run.settings)
@@ -54,7 +54,7 @@ class Outcome(NamedTuple):
             return outcome
         search, refined = screening.search, screening.refined.get(model)
         rows, last = search.rows, refined or screening.searched[model]
-        if isinstance(search, WideSearch) and (groups := search.groups.get(model)):
+        if isinstance(search, WideSearch) and run.settings.family.has_pairs and (groups := search.groups.get(model)):
             own = search.top.describe(run).posteriors.argmax(axis=1)
             agreement = _adjusted_rand_index(own, groups.labels, search.top.weights)
             outcome = outcome._replace(drift=agreement if agreement < _SAME_LABELS else None)

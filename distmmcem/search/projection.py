@@ -51,7 +51,7 @@ class Projection:
 
     @property
     def n_parameters(self) -> int:
-        return self.run.settings.family.n_parameters(self.run.current.parameters.means.shape[1]) + self.n_hole_rates
+        return self.run.settings.family.n_parameters(self.run.current.parameters.n_columns) + self.n_hole_rates
 
     @property
     def n_rows(self) -> float:
@@ -157,7 +157,7 @@ def _without_luck(projections: dict[Model, Projection], criterion: str) -> dict[
         own, family = projections[model], projections[model].run.settings.family
         if len(own.subsamples) != 1 or model[1] <= needed:  # a validation has measured its luck
             return own
-        n_columns = own.run.current.parameters.means.shape[1]
+        n_columns = own.run.current.parameters.n_columns
         spare = family.n_parameters(n_columns) - replace(family, n_components=needed).n_parameters(n_columns)
         luck = _SPARE_OPTIMISM * spare * (own.magnification - 1)
         return replace(own, score=replace(own.score, log_likelihood=own.score.log_likelihood - luck))

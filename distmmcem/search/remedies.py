@@ -38,11 +38,11 @@ class Diagnosis(NamedTuple):
 
 
 class Remedies:
-    def __init__(self, table: PreparedTable, models: Sequence[Settings]) -> None:
+    def __init__(self, table: PreparedTable, models: Sequence[Settings], directions: Directions) -> None:
         """The `models` have seen the data."""
         self._table, self._settings = table, models[0]
         self.ties = Ties(table, models[0], alone=len(models) == 1)
-        self.directions = Directions(table.first_pass, max(each.n_components for each in models))
+        self.directions = directions
         resolution, family = models[0].family.find(Resolution), models[0].family
         refused = (resolution and resolution.given is None) or family.find(Prior) or models[0].start_is_given
         self._may_steady = len(table.origin) > 0 and not (refused or table.checkpoint.is_plain)
@@ -81,14 +81,14 @@ class Remedies:
     def can_steady(self, settings: Settings) -> bool:
         if self._takes_least_variance(settings):
             return self._may_steady and not settings.family.find(LeastVariance)
-        return self._may_steady and self._next_count(settings) is not None
+        return self._may_steady and not settings.family.factors and self._next_count(settings) is not None
 
     def steadied(self, settings: Settings) -> Settings:
         """With the least variance, or with the weak prior, or with a stronger one if it has that."""
         if self._takes_least_variance(settings):
             steps = self.ties.resolution.steps
             return settings.adding(
-                LeastVariance(np.maximum(self.directions.residual_variances, _OVER_ROUNDING * steps**2 / 12))
+                LeastVariance(np.maximum(self.directions.factors.noise, _OVER_ROUNDING * steps**2 / 12))
             )
         count = self._next_count(settings)
         assert count is not None
@@ -109,7 +109,7 @@ class Remedies:
         return bool(excess.max() > _REACH and (excess - self._excess_of_one_gaussian).max() > _REACH)
 
     def _takes_least_variance(self, settings: Settings) -> bool:
-        return is_wide(len(self._table.origin)) and not settings.family.covariance.diagonal
+        return is_wide(len(self._table.origin)) and settings.family.has_pairs
 
     def _with_prior(self, settings: Settings, count: float) -> Settings:
         return settings.adding(WeakPrior(count, count * _PRIOR_SHARE * self._one_gaussian.average_covariance))

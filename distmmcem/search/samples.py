@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from enum import IntEnum
 from itertools import islice
+from queue import Empty, SimpleQueue
 from typing import TypeVar
 
 import numpy as np
@@ -57,7 +58,7 @@ class Subsample:
         self.labels = np.full(len(cells), -1) if labels is None else labels
         self.marks = marks
         self._tiles = pack(cells, weights, 0, labels if self.labels.max(initial=-1) >= 0 else None, marks)
-        self._local, self._work = threading.local(), dict[tuple[str, int], int]()
+        self._idle, self._work = SimpleQueue[Callable[[Step], Statistics]](), dict[tuple[str, int], int]()
         self.is_tied: Callable[[Run], bool] = lambda run: False
         """Once it is settled that the fit is a plain one, this keeps a run on ties from winning."""
         # For a sample, Kish's effective size. The weights of a whole table are frequencies.
@@ -76,7 +77,7 @@ class Subsample:
     def run_from(self, start: Parameters, settings: Settings) -> Run:
         """For the family of `settings`. On a sample, gains far below the noise are not worth having."""
         tol = 1e-6 if self.whole and len(self.cells) <= 5_000 else 0.2 / max(len(self.cells), 2_000)
-        screening = replace(settings, method="exact", patience=1, tol=tol, max_iter=300)
+        screening = replace(settings, family=settings.family.for_search(), method="exact", patience=1, tol=tol, max_iter=300)
         return Run.starting_at(start, screening, thorough=False)
 
     def advance(self, run: Run, n_passes: int, budget: Budget | None = None) -> Run:
@@ -94,7 +95,7 @@ class Subsample:
     def work(self, settings: Settings) -> int:
         """Of one pass."""
         if (model := (settings.covariance_type, settings.n_components)) not in self._work:
-            self._work[model] = iteration_work(settings, hole_counts(self.cells), len(self.cells))
+            self._work[model] = iteration_work(replace(settings, family=settings.family.for_search()), hole_counts(self.cells), len(self.cells))
         return self._work[model]
 
     def score(self, run: Run) -> Score:
@@ -138,6 +139,11 @@ class Subsample:
         return Subsample(self.cells[rows], lacking[short], self.floor, classes[short], True, self.marks[rows])
 
     def _evaluate(self, steps: Sequence[Step]) -> list[Statistics]:
-        if not hasattr(self._local, "runner"):
-            self._local.runner = steps[0].runner(self._tiles)
-        return list(map(self._local.runner, steps))
+        """A runner serves one thread at a time, and what it has kept outlives that."""
+        try:
+            runner = self._idle.get_nowait()
+        except Empty:
+            runner = steps[0].runner(self._tiles)
+        found = list(map(runner, steps))
+        self._idle.put(runner)
+        return found

@@ -22,7 +22,7 @@ from distmmcem.search.race import BRIEF, different
 from distmmcem.search.remedies import Diagnosis, Remedies
 from distmmcem.search.samples import Flaw, Subsample
 from distmmcem.search.starts import NO_SEED
-from distmmcem.search.wide import WideSearch
+from distmmcem.search.wide import FactorSearch, WideSearch
 
 MOST_LOST = 0.1
 """The share of a grid that may collapse before something is done about it."""
@@ -52,14 +52,16 @@ class Screening:
         """On the lowest rows."""
         self.refined: dict[Model, Maxima] = {}
         self._table, self._criterion, self._full = table, criterion, full
-        self._remedies, self._ties = remedies, remedies.ties
+        self.remedies, self._ties = remedies, remedies.ties
         self._first, self._alone = next(iter(self.grid.values())), len(self.grid) == 1
         self._runs: dict[Model, Run] = {}  # on the lowest rows
 
     @cached_property
     def search(self) -> Search:
+        if self._first.family.factors:
+            return FactorSearch(self._ladder, self.remedies.directions)
         if is_wide(len(self._table.origin)) and self._first.init == "auto":
-            return WideSearch(self._ladder, self._remedies.directions)
+            return WideSearch(self._ladder, self.remedies.directions)
         return Search(self._ladder)
 
     @cached_property
@@ -67,13 +69,13 @@ class Screening:
         table, found = self._table, self._table.first_pass
         small = not self._alone and self._judge.lowest.whole and not self._sparing
         small |= not table.anchoring and is_cheap([*self.grid.values()], hole_counts(found.sample.cells), found.n_rows)
-        return Finals(table, self._remedies, self._criterion, self._whole_budget, self._full, small)
+        return Finals(table, self.remedies, self._criterion, self._whole_budget, self._full, small)
 
     def survey(self) -> Diagnosis | None:
         """Whether the bound is needed is settled here, so that it is the same for every seed."""
         if self._first.start_is_given:
             return None
-        is_open = any(map(self._remedies.may_need_bound, self.grid.values()))
+        is_open = any(map(self.remedies.may_need_bound, self.grid.values()))
         decides = is_open and not self._table.checkpoint.is_inherited
         for found in () if self._alone else walk(self.search, self.grid, self._value, self._budget, self._sparing):
             self._runs = found
@@ -118,16 +120,16 @@ class Screening:
             runs = self.finals.fit({model: self._entry(model, model in likely) for model in chosen})
             self.projections |= {model: Projection.final(run, self._flaw(run)) for model, run in runs.items()}
         winner = self.projections[self.ranking()[0]].run
-        if self._remedies.may_need_bound(winner.settings) and self._ties.rests_on_ties(winner):
+        if self.remedies.may_need_bound(winner.settings) and self._ties.rests_on_ties(winner):
             return Diagnosis(ties=True)
-        if not (unsound := self._lost()) and self._remedies.is_wild(winner):  # the next best is then likely to be so
+        if not (unsound := self._lost()) and self.remedies.is_wild(winner):  # the next best is then likely to be so
             sound = (each.run for each in self.projections.values() if not each.flaw or each.run is winner)
-            unsound = [run.settings for run in sound if self._remedies.is_wild(run)]
+            unsound = [run.settings for run in sound if self.remedies.is_wild(run)]
         return Diagnosis(unsound=unsound) if unsound else None
 
     def treat(self, unsound: Sequence[Settings]) -> None:
         """These models are steadied, and go on from what they have found. One that was lost gets fresh starts too."""
-        search, remedies, known = self.search, self._remedies, self.projections.copy()
+        search, remedies, known = self.search, self.remedies, self.projections.copy()
 
         def again(model: Model) -> Run:
             settings, budget = self.grid[model], self._budget.unlimited()
@@ -166,8 +168,9 @@ class Screening:
 
     @cached_property
     def _ladder(self) -> Ladder:
-        table = self._table
-        return Ladder([*self.grid.values()][-1].seen_from(table.origin), table.first_pass, table.floor, table.anchoring)
+        table, largest = self._table, [*self.grid.values()][-1]
+        scores = self.remedies.directions.first_pass if largest.family.factors else None
+        return Ladder(largest.seen_from(table.origin), table.first_pass, table.floor, table.anchoring, scores)
 
     @cached_property
     def _judge(self) -> Ladder:
@@ -261,9 +264,9 @@ class Screening:
         lost = [
             self.grid[model]
             for model, each in self.projections.items()
-            if each.flaw and not (each.flaw == Flaw.TIED and self._remedies.may_need_bound(self.grid[model]))
+            if each.flaw and not (each.flaw == Flaw.TIED and self.remedies.may_need_bound(self.grid[model]))
         ]
-        return list(filter(self._remedies.can_steady, lost)) if len(lost) > MOST_LOST * len(self.grid) else []
+        return list(filter(self.remedies.can_steady, lost)) if len(lost) > MOST_LOST * len(self.grid) else []
 
     def _next_finalists(self, everything: bool) -> list[Model]:
         while not everything:

@@ -36,7 +36,7 @@ class Ties:
         """`settings` have seen the data. They are `alone` unless they are one model of a grid."""
         self._table, self._settings, self._alone = table, settings, alone
         self._sample, self._spreads = table.first_pass.sample, table.floor.spreads
-        self._enabled = len(self._spreads) > 0 and not table.checkpoint.is_plain
+        self._enabled = len(self._spreads) > 0 and not (table.checkpoint.is_plain or settings.family.factors)
 
     def bounded(self, settings: Settings) -> Settings:
         return settings.adding(self.resolution)
@@ -105,6 +105,8 @@ class Ties:
             affordable = 0 < cells.shape[1] <= _MOST_WIDTH and 0 < np.isnan(cells).mean() < 0.5
             return self.one_gaussian(25).average_covariance if affordable else None
 
+        if self._settings.family.factors:
+            return []
         return find_relations(self._exact, self._spreads, covariance)
 
     @cached_property

@@ -25,6 +25,8 @@ from distmmcem.search.samples import Subsample
 from distmmcem.search.starts import NO_SEED, Starts
 
 _GLANCE = Pace(3, 2)  # more steps on a sample would fit the covariances to its rows, and lose the groups
+_BLUR = 2.0  # times a score's error. With a quarter of that, components go to the bad cells in the weak directions
+_ROWS_FOR_A_DIRECTION = 5  # in each component, for it to have a covariance of its own
 
 
 class Groups(NamedTuple):
@@ -82,14 +84,15 @@ class WideSearch(Search):
 
     def _of_scores(self, settings: Settings) -> Settings:
         """A score is known only up to the noise, as a rounded value is up to its step."""
-        steps = np.full(len(self._directions.first_pass.lowest), np.sqrt(12 * self._directions.noise))
+        errors, size = self._directions.errors, settings.n_components
+        name = "VVV" if self.top.size >= _ROWS_FOR_A_DIRECTION * size * (len(errors) + 1) else "EEE"
         terms = [term for term in settings.family.terms if isinstance(term, Categorical | Labels)]
         free = replace(settings, weights_init=None, means_init=None, covariances_init=None)
-        return free.for_model("VVV", settings.n_components, *terms, Resolution("auto", steps))
+        return free.for_model(name, size, *terms, Resolution("auto", np.sqrt(12 * _BLUR * errors)))
 
     def _start(self, groups: Groups, settings: Settings) -> Parameters:
         """Filled holes lack their noise, and a small group may be flat."""
-        return widened(self._filled.from_partition(groups.labels, settings), self._directions.residual_variances)
+        return widened(self._filled.from_partition(groups.labels, settings), self._directions.factors.noise)
 
     @cached_property
     def _inner_ladder(self) -> Ladder:
@@ -101,3 +104,17 @@ class WideSearch(Search):
         top = self.top
         rows = Subsample(self._directions.filled, top.weights, top.floor, top.labels, top.whole, top.marks)
         return Starts(rows, self.starts.settings, self.starts.ends)
+
+
+class FactorSearch(WideSearch):
+    """The directions are the model's own factors. Their loadings are held until the runs on all rows."""
+
+    def lent(self, found: Maxima, settings: Settings, budget: Budget) -> None:
+        """Its moves would be in the columns."""
+
+    def _start(self, groups: Groups, settings: Settings) -> Parameters:
+        return self._filled.from_partition(groups.labels, settings)
+
+    @cached_property
+    def _filled(self) -> Starts:
+        return Starts(self._inner_ladder.wider or self._inner_ladder.lowest, self.starts.settings, self.starts.ends)

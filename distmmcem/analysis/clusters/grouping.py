@@ -17,7 +17,7 @@ from distmmcem.engine.rowwise import require_finite
 from distmmcem.fitting.fit import Fit
 from distmmcem.io.table import RowSource, Table
 from distmmcem.kernels.outputs import describe_rows
-from distmmcem.kernels.workspace import Mixture
+from distmmcem.kernels.factors.evidence import AnyMixture
 from distmmcem.model.encoding import Encoding
 from distmmcem.model.marks import Marks
 
@@ -71,7 +71,7 @@ class Clusters:
         return np.eye(len(self.labels)).take(places, axis=0)
 
     @cached_property
-    def mixture(self) -> Mixture:
+    def mixture(self) -> AnyMixture:
         return Prediction.of(self.fit, Table(np.empty((0, self.fit.n_columns)))).mixture
 
     def posteriors(self, cells: Cells, marks: Marks) -> Floats:
@@ -103,7 +103,7 @@ class _Sums:
 
 @dataclass(frozen=True, eq=False)
 class _Job:
-    mixture: Mixture
+    mixture: AnyMixture
     membership: Floats
     encoding: Encoding
     empty_rows_count: bool

@@ -18,7 +18,7 @@ from distmmcem.imputation.levels import level_probabilities
 from distmmcem.kernels.estep import EStep, Sampler
 from distmmcem.kernels.outputs import describe_rows
 from distmmcem.kernels.packing import pack
-from distmmcem.kernels.workspace import Mixture
+from distmmcem.kernels.factors.evidence import AnyMixture
 from distmmcem.model.encoding import Encoding
 from distmmcem.model.marks import NO_LEVEL
 
@@ -95,14 +95,14 @@ def _has_number(encoding: Encoding) -> list[bool]:
     return [not (np.isnan(value) or levels) for value, levels in encoding.constants.values()]
 
 
-def _centres(mixture: Mixture, encoding: Encoding) -> Floats:
+def _centres(mixture: AnyMixture, encoding: Encoding) -> Floats:
     """(K, features): about which the moments are taken."""
     centres = np.vstack([mixture.means, *[mixture.box.sum(axis=0) / 2] * bool(len(mixture.box))])
     numbers = centres if encoding.scales is None else encoding.scales.backward(centres)
     return np.hstack([numbers, np.zeros((len(centres), mixture.level_terms.shape[1]))])
 
 
-def _sums(mixture: Mixture, encoding: Encoding, piece: Piece) -> tuple[Floats, ...]:
+def _sums(mixture: AnyMixture, encoding: Encoding, piece: Piece) -> tuple[Floats, ...]:
     found = EStep(mixture, Sampler())(pack(piece.cells, piece.weights, marks=piece.marks))
     first, second, holes = found.first, found.second.diagonal(0, 1, 2), np.isnan(piece.cells)
     shares, assigned = piece.posteriors * piece.weights[:, None], piece.assigned
@@ -123,7 +123,7 @@ def _sums(mixture: Mixture, encoding: Encoding, piece: Piece) -> tuple[Floats, .
     return found.weights, first, second, np.hstack(observed), (assigned * piece.posteriors).sum(0), assigned.sum(0)
 
 
-def _in_own_units(mixture: Mixture, encoding: Encoding, piece: Piece) -> tuple[Floats, Floats]:
+def _in_own_units(mixture: AnyMixture, encoding: Encoding, piece: Piece) -> tuple[Floats, Floats]:
     """Each component's moments, from the rows as it alone would fill them."""
     cells, marks, scales = piece.cells, piece.marks, encoding.scales
     assert scales is not None

@@ -5,6 +5,7 @@ from distmmcem.model.terms.categorical import Categorical
 from distmmcem.model.terms.censored import Censored
 from distmmcem.model.terms.constant import Constants
 from distmmcem.model.terms.equal_weights import EqualWeights
+from distmmcem.model.terms.factors import CommonFactors
 from distmmcem.model.terms.fixed import Fixed
 from distmmcem.model.terms.labels import Labels
 from distmmcem.model.terms.least_variance import LeastVariance
@@ -16,6 +17,7 @@ from distmmcem.model.terms.scaled import Scaled
 from distmmcem.model.terms.weak_prior import WeakPrior
 
 TERMS: tuple[type[Term], ...] = (
+    CommonFactors,
     Constants,
     Categorical,
     Scaled,

@@ -35,6 +35,8 @@ class DataFacts:
     hole_groups: tuple[int, ...]  # for each column, the first that is missing in just the same rows
     moments: Callable[[bool], tuple[Floats, Floats]]
     """One Gaussian's mean and covariance, diagonal or not. It costs passes."""
+    factors: Callable[[], "Term"]
+    """The `CommonFactors` term, after a factor analysis of the sample."""
 
 
 class LevelTerms(NamedTuple):
@@ -100,6 +102,10 @@ class Term:
 
     def shifted(self, offset: Floats) -> Self:
         """For the same data plus `offset`."""
+        return self
+
+    def for_search(self) -> Self:
+        """For the runs of a search on a sample, which need only rank the maxima."""
         return self
 
     def encoded(self, encoding: Encoding) -> Encoding:

@@ -1,0 +1,88 @@
+"""The factors' distribution given a row, in each component.
+
+With K the inverse of the component's covariance and h = b - M mean, z has covariance C = (M + K)^-1 and mean
+mean + C h. By Woodbury's identity, the row's log determinant and squared distance come to
+
+    log det noise_o + log det K^-1 + log det (M + K)  +  y' noise_o^-1 y - mean' (b + h) - h' C h.
+"""
+
+from typing import NamedTuple
+
+from distmmcem.common.arrays import Floats
+from distmmcem.common.compiled import step, subroutine
+from distmmcem.kernels.posteriors import find_posteriors
+from distmmcem.kernels.simd.elementary import log
+from distmmcem.kernels.simd.lanes import WIDTH, LaneArray, Lanes, empty_lanes, lanes, repeated
+from distmmcem.kernels.simd.triangular import cholesky, packed_index, solve_lower, solve_upper
+from distmmcem.kernels.tiles import TileView
+from distmmcem.kernels.workspace import Mixture
+
+NEGLIGIBLE = 1e-17
+"""A posterior."""
+
+
+class Latent(NamedTuple):
+    """Of one tile."""
+
+    evidence: Floats  # as a `Panel`'s
+    roots: Floats  # (G, q, q, WIDTH): the lower Cholesky factors of M + K
+    deviations: Floats  # (G, q, WIDTH): C h
+    resp: Floats  # (G, WIDTH): first log det + squared Mahalanobis distance, then the posterior
+    spread: Floats  # (q, q, WIDTH): scratch, for one component's C
+
+    @classmethod
+    def of(cls, mixture: Mixture) -> "Latent":
+        size, q = mixture.means.shape
+        shapes = (q * (q + 3) // 2 + 1,), (size, q, q), (size, q), (size,), (q, q)
+        return cls._make(empty_lanes(*shape) for shape in shapes)
+
+
+@step
+def count_observed(tiles: TileView, tile: int) -> int:
+    return int(tiles.doubles.shape[1] - tiles.n_missing[tile])
+
+
+@subroutine
+def condition_tile(
+    tiles: TileView, place: int, evidence: Floats, mixture: Mixture, work: Latent
+) -> tuple[Lanes, Lanes]:
+    """For the tile at this `place` in a panel. Returns what `find_posteriors` does."""
+    for k in range(len(evidence)):
+        lanes(work.evidence)[k] = lanes(evidence)[k, place * WIDTH]
+    for g in range(len(mixture.means)):
+        lanes(work.resp)[g] = _condition(g, mixture, work)
+    tile = tiles.chosen[place]
+    return find_posteriors(work.evidence[:0], count_observed(tiles, tile), tiles, tile, mixture, work.resp)
+
+
+@step
+def _condition(g: int, mixture: Mixture, work: Latent) -> Lanes:
+    q, mean, evidence = mixture.means.shape[1], mixture.means[g], lanes(work.evidence)
+    root, h, first_of_b = lanes(work.roots[g]), lanes(work.deviations[g]), packed_index(q, 0)
+    for a in range(q):
+        remainder = evidence[first_of_b + a] - evidence[packed_index(a, a)] * mean[a]
+        for c in range(a):
+            entry = evidence[packed_index(a, c)]
+            root[a, c] = entry + mixture.precisions[g, a, c]
+            remainder -= entry * mean[c]
+            h[c] -= entry * mean[a]
+        root[a, a], h[a] = evidence[packed_index(a, a)] + mixture.precisions[g, a, a], remainder
+    total = evidence[first_of_b + q] + mixture.log_determinants[g]
+    for a in range(q):
+        total -= mean[a] * (evidence[first_of_b + a] + h[a])
+    cholesky(root, q)
+    total += _log_determinant(root, q) - solve_lower(root, h, q)
+    solve_upper(root, h, q)
+    return total
+
+
+@step
+def _log_determinant(root: LaneArray, size: int) -> Lanes:
+    """One logarithm for four of the reciprocals on its diagonal, which cannot overflow."""
+    total = repeated(0.0)
+    for first in range(0, size, 4):
+        product = root[first, first]
+        for a in range(first + 1, min(first + 4, size)):
+            product *= root[a, a]
+        total += log(product)
+    return -2.0 * total

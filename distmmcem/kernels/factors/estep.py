@@ -1,0 +1,197 @@
+"""The three E-steps. The factors z are what is missing: the Monte Carlo methods draw them, and never a cell."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from distmmcem.common.arrays import Floats
+from distmmcem.common.blas import one_blas_thread
+from distmmcem.common.compiled import lane_kernel, step
+from distmmcem.kernels.draws import Draws, Sampler, draw_labels, draw_noise
+from distmmcem.kernels.factors.conditioning import NEGLIGIBLE, Latent, condition_tile, count_observed
+from distmmcem.kernels.factors.evidence import FactorMixture, Panel, panels
+from distmmcem.kernels.packing import repack
+from distmmcem.kernels.posteriors import counted_weights
+from distmmcem.kernels.resampling import reweighted
+from distmmcem.kernels.simd.lanes import WIDTH, LaneArray, Lanes, add_to, any_lane, empty_lanes, lanes, repeated
+from distmmcem.kernels.simd.streams import branch, row_stream
+from distmmcem.kernels.simd.triangular import invert_from_factor, packed_index
+from distmmcem.kernels.sums import Products, Shares, Sums, add_shares, drain_products, drain_shares
+from distmmcem.kernels.tiles import Tiles, TileView, positions_of
+from distmmcem.kernels.workspace import Mixture
+from distmmcem.model.factors.regressions import ColumnSums
+from distmmcem.model.statistics import Statistics
+
+_MOST_KEPT_BYTES = 2**27
+
+
+@dataclass(frozen=True, eq=False)
+class FactorStatistics:
+    latent: Statistics  # of the factors
+    columns: ColumnSums  # of no column, if the loadings are held
+
+    @property
+    def n_rows(self) -> float:
+        return self.latent.n_rows
+
+    def __add__(self, other: "FactorStatistics") -> "FactorStatistics":
+        return FactorStatistics(self.latent + other.latent, self.columns + other.columns)
+
+    def times(self, factor: float) -> "FactorStatistics":
+        return FactorStatistics(self.latent.times(factor), self.columns.times(factor))
+
+
+@dataclass(frozen=True)
+class FactorStep:
+    """As an `EStep`. If the loadings are `held`, it finds only the factors' moments."""
+
+    mixture: FactorMixture
+    sampler: Sampler
+    bootstrap_key: np.uint64 | None = None
+    survey: bool = False
+    held: bool = False
+
+    def __call__(self, tiles: Tiles) -> FactorStatistics:
+        view = (tiles := repack(tiles)).view()
+        if self.bootstrap_key is not None:
+            view = view._replace(weights=reweighted(tiles, self.bootstrap_key, self.survey))
+        with one_blas_thread():
+            return self.on(panels(view, self.mixture.factors))
+
+    @property
+    def n_bytes(self) -> int:
+        loadings = self.mixture.factors.loadings
+        return self.mixture.n_bytes + loadings.nbytes * (loadings.shape[1] + 3) // 2 * (not self.held)
+
+    def runner(self, tiles: Tiles) -> Callable[["FactorStep"], FactorStatistics]:
+        return _Runner(tiles)
+
+    def on(self, parts: Iterable[Panel]) -> FactorStatistics:
+        mixture, (n_columns, q) = self.mixture.latent.frozen(), self.mixture.factors.loadings.shape
+        sums, columns = Sums.of(mixture), ColumnSums.zeros(0 if self.held else n_columns, q)
+        draws = Draws.of(len(mixture.means), q, self.sampler.n_draws, diagonal=False)
+        scratch = Latent.of(mixture), draws, Shares.of(mixture), Products.of(mixture)
+        n_moments = 0 if self.held else columns.products.shape[1]
+        for panel in parts:
+            moments = np.empty((n_moments, panel.evidence.shape[1]))
+            _accumulate(panel.tiles, panel.evidence, mixture, self.sampler, *scratch, empty_lanes(n_moments), moments)
+            if not self.held:
+                _add_column_sums(panel, moments, columns)
+        _drain(*scratch[2:], sums)
+        n_rows, log_likelihood, hard_entropy = sums.totals.tolist()
+        return FactorStatistics(Statistics(n_rows, log_likelihood, hard_entropy, *sums[1:]), columns)
+
+
+class _Runner:
+    """While the loadings are held, it keeps the rows' evidence. A step then costs the same for any number of columns."""
+
+    def __init__(self, tiles: Tiles) -> None:
+        self._tiles = repack(tiles)
+        self._loadings: Floats | None = None
+        self._kept: list[Panel] = []
+
+    def __call__(self, step: FactorStep) -> FactorStatistics:
+        factors = step.mixture.factors
+        n_bytes = 4 * self._tiles.offsets.size * (factors.loadings.shape[1] + 2) ** 2
+        if not step.held or n_bytes > _MOST_KEPT_BYTES:
+            return step(self._tiles)
+        if factors.loadings is not self._loadings:
+            nothing = dict.fromkeys(["values", "observed", "squares"], np.empty((0, 0)))
+            self._kept = [panel._replace(**nothing) for panel in panels(self._tiles.view(), factors)]
+            self._loadings = factors.loadings
+        return step.on(self._kept)
+
+
+def _add_column_sums(panel: Panel, moments: Floats, out: ColumnSums) -> None:
+    """The `moments` are each row's weight times E[u u'], whose last row is E[u]."""
+    alike = moments.sum(axis=1, keepdims=True) if panel.observed.shape[1] == 1 else moments
+    out.products[:] += panel.observed @ alike.T
+    out.crossed[:] += panel.values @ moments[-out.crossed.shape[1] :].T
+    out.squares[:] += panel.squares.sum(axis=1)
+
+
+@lane_kernel
+def _accumulate(
+    tiles: TileView,
+    evidence: Floats,
+    mixture: Mixture,
+    sampler: Sampler,
+    work: Latent,
+    draws: Draws,
+    shares: Shares,
+    sums: Products,
+    of_tile: Floats,
+    moments: Floats,
+) -> None:
+    size, q = mixture.means.shape
+    for place in range(len(tiles.chosen)):
+        tile = tiles.chosen[place]
+        weight = counted_weights(tiles, tile, count_observed(tiles, tile), mixture)
+        scores = condition_tile(tiles, place, evidence, mixture, work)
+        key = row_stream(sampler.key, positions_of(tiles, tile))
+        if sampler.draws_labels:
+            draw_labels(branch(key, 0), sampler.n_draws, work.resp, draws.counts)
+        add_shares(tiles, tile, work.evidence[:0], weight, scores, work.resp, mixture, shares)
+        for k in range(len(of_tile)):
+            lanes(of_tile)[k] = 0.0
+        for g in range(size):
+            if not any_lane(lanes(work.resp)[g] > NEGLIGIBLE):
+                continue
+            root, deviations, spread = lanes(work.roots[g]), lanes(work.deviations[g]), lanes(work.spread)
+            if sampler.n_draws:
+                draw_noise(branch(key, 1 + g), lanes(draws.counts)[g], q, False, draws)
+                _apply_draws(root, draws.noise, deviations, spread)
+            else:
+                invert_from_factor(root, spread, q)
+            share = weight * lanes(work.resp)[g]
+            _add_component(g, q, share, deviations, spread, sums)
+            if len(of_tile):
+                _add_to_rows(mixture.means[g], share, deviations, spread, lanes(of_tile))
+        for k in range(len(of_tile)):
+            lanes(moments)[k, place * WIDTH] = lanes(of_tile)[k]
+
+
+@step
+def _apply_draws(root: LaneArray, whitened: Floats, deviations: LaneArray, spread: LaneArray) -> None:
+    """Move the deviations to the mean of the draws, and find their scatter. L'^-1 gives them the covariance C."""
+    noise, (q, width) = lanes(whitened), whitened.shape[:2]
+    for a in range(q - 1, -1, -1):
+        for k in range(width):
+            remainder = noise[a, k] if k <= a + 1 else repeated(0.0)
+            for c in range(q - 1, a, -1):
+                remainder -= root[c, a] * noise[c, k]
+            noise[a, k] = remainder * root[a, a]
+        deviations[a] += noise[a, 0]
+    for a in range(q):
+        for c in range(a + 1):
+            total = repeated(0.0)
+            for k in range(1, width):
+                total += noise[a, k] * noise[c, k]
+            spread[a, c] = total
+
+
+@step
+def _add_component(g: int, q: int, share: Lanes, deviations: LaneArray, spread: LaneArray, sums: Products) -> None:
+    for a in range(q):
+        add_to(sums.first, (g, a), share * deviations[a])
+        for c in range(a + 1):
+            add_to(sums.second, (g, packed_index(a, c)), share * (spread[a, c] + deviations[a] * deviations[c]))
+
+
+@step
+def _add_to_rows(mean: Floats, share: Lanes, deviations: LaneArray, spread: LaneArray, moments: LaneArray) -> None:
+    """The `deviations` become the factors themselves."""
+    q = len(mean)
+    for a in range(q):
+        deviations[a] = factor = deviations[a] + mean[a]
+        for c in range(a + 1):
+            moments[packed_index(a, c)] += share * (spread[a, c] + factor * deviations[c])
+        moments[packed_index(q, a)] += share * factor
+    moments[packed_index(q, q)] += share
+
+
+@lane_kernel
+def _drain(shares: Shares, products: Products, out: Sums) -> None:
+    drain_shares(shares, out)
+    drain_products(products, False, out)

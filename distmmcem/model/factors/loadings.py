@@ -1,0 +1,53 @@
+"""How the columns follow from the factors."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from distmmcem.common.arrays import Floats, Json
+
+_STORED = "centre", "loadings", "noise_variances", "residual_variances", "basis"
+
+
+@dataclass(frozen=True, eq=False)
+class Factors:
+    centre: Floats  # (d,)
+    loadings: Floats  # (d, q)
+    noise: Floats  # (d,): the variances in the likelihood, which have a floor
+    residuals: Floats  # (d,): the same without that floor, which is what a new cell gets
+    basis: Floats  # (q, q): the covariance model holds for basis @ z
+
+    @classmethod
+    def from_lists(cls, lists: Json) -> "Factors":
+        return cls(*(np.array(lists[name], float) for name in _STORED))
+
+    def as_lists(self) -> Json:
+        return {name: values.tolist() for name, values in zip(_STORED, vars(self).values(), strict=True)}
+
+    def columns(self, scores: Floats) -> Floats:
+        """(..., d) from (..., q), without the noise."""
+        return self.centre + scores @ self.loadings.T
+
+    def variances(self, covariances: Floats) -> Floats:
+        """(G, d) from the factors' (G, q, q)."""
+        return np.asarray(((self.loadings @ covariances) * self.loadings).sum(axis=-1) + self.noise)
+
+    def only(self, columns: list[int] | slice) -> "Factors":
+        return Factors(*(part[columns] for part in (self.centre, self.loadings, self.noise, self.residuals)), self.basis)
+
+    def of_new_factors(self, origin: Floats, axes: Floats) -> "Factors":
+        """For factors y with z = origin + axes @ y."""
+        return replace(self, centre=self.columns(origin), loadings=self.loadings @ axes, basis=self.basis @ axes)
+
+    @property
+    def strengths(self) -> Floats:
+        """(q,): the variance that each standard factor gives the columns, over their noise's."""
+        return np.asarray((1 / self.noise) @ self.loadings**2)
+
+    def principal_axes(self, covariance: Floats) -> Floats:
+        """Of factors that are uncorrelated and of variance 1, and independent given a row. The strongest is first."""
+        root = np.linalg.cholesky(covariance)
+        scaled = self.loadings @ root / np.sqrt(self.noise)[:, None]
+        rotation = np.linalg.eigh(scaled.T @ scaled)[1][:, ::-1]
+        signs = np.copysign(1, ((scaled @ rotation) ** 3).sum(axis=0))
+        return np.asarray(root @ rotation * signs)

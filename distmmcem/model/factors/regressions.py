@@ -1,0 +1,94 @@
+"""The M-step of the columns: each is a regression on the factors, over the rows that observe it."""
+
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from distmmcem.common.arrays import Floats, Integers
+from distmmcem.model.factors.loadings import Factors
+
+_ROWS_FOR_A_COEFFICIENT = 2  # with fewer a column's regression passes through its values, and fills wildly
+_COLUMNS_AT_ONCE = 512
+
+
+@dataclass(frozen=True, eq=False)
+class ColumnSums:
+    """For each column, over the rows that observe it. With u = (z, 1), and y the cell less the column's centre:"""
+
+    products: Floats  # (d, (q + 1)(q + 2) / 2): of E[u u'], its lower triangle row by row
+    crossed: Floats  # (d, q + 1): of y E[u]
+    squares: Floats  # (d,): of y^2
+
+    @classmethod
+    def zeros(cls, n_columns: int, n_factors: int) -> "ColumnSums":
+        size = n_factors + 1
+        return cls(np.zeros((n_columns, size * (size + 1) // 2)), np.zeros((n_columns, size)), np.zeros(n_columns))
+
+    def __add__(self, other: "ColumnSums") -> "ColumnSums":
+        return ColumnSums(self.products + other.products, self.crossed + other.crossed, self.squares + other.squares)
+
+    def times(self, factor: float | Floats) -> "ColumnSums":
+        """One factor, or one for each column."""
+        across = np.asarray(factor)[..., None]
+        return ColumnSums(across * self.products, across * self.crossed, factor * self.squares)
+
+    @property
+    def counts(self) -> Floats:
+        return self.products[:, -1]
+
+    def recentred(self, shifts: Floats) -> "ColumnSums":
+        """About the centre plus these (d,) `shifts`."""
+        crossed = self.crossed - shifts[:, None] * self.products[:, -self.crossed.shape[1] :]
+        return ColumnSums(self.products, crossed, self.squares - shifts * (self.crossed[:, -1] + crossed[:, -1]))
+
+    def log_likelihood(self, factors: Factors) -> float:
+        """The columns' part of EM's Q, up to a constant."""
+        pairs = paired(factors.loadings)
+        fitted = np.einsum("jk,jk->j", pairs, self.products[:, : pairs.shape[1]])
+        errors = self.squares - 2 * np.einsum("jk,jk->j", factors.loadings, self.crossed[:, :-1]) + fitted
+        return -0.5 * float(self.counts @ np.log(factors.noise) + (errors / factors.noise).sum())
+
+
+def regressed(sums: ColumnSums, previous: Factors, least: Floats, variances: Floats, one_row: float) -> Factors:
+    """No noise variance falls below the `least`.
+
+    A column with too few rows is made up with imaginary ones, in which it has its overall variance and no loadings.
+    """
+    size, counts = sums.crossed.shape[1], sums.counts
+    lacking = np.maximum(_ROWS_FOR_A_COEFFICIENT * size * one_row - counts, 0)
+    typical = (sums.products.sum(axis=0) / counts.sum())[_places(size)]
+    means = np.divide(sums.crossed[:, -1], counts, out=np.zeros(len(counts)), where=counts > 0)
+    crossed = sums.crossed + np.outer(lacking * means, typical[-1])
+    coefficients = np.empty(crossed.shape)
+    for first in range(0, len(counts), _COLUMNS_AT_ONCE):
+        some = slice(first, first + _COLUMNS_AT_ONCE)
+        products = sums.products[some].take(_places(size), axis=1)
+        if lacking[some].any():
+            products += lacking[some, None, None] * typical
+        coefficients[some] = np.linalg.solve(products, crossed[some, :, None])[..., 0]
+    errors = sums.squares + lacking * (variances + means**2) - np.einsum("jk,jk->j", coefficients, crossed)
+    residuals = np.maximum(errors / (counts + lacking), 1e-12 * variances)
+    centre, loadings = previous.centre + coefficients[:, -1], np.ascontiguousarray(coefficients[:, :-1])
+    return replace(previous, centre=centre, loadings=loadings, noise=np.maximum(residuals, least), residuals=residuals)
+
+
+def paired(loadings: Floats) -> Floats:
+    """(d, q (q + 1) / 2): times the lower triangle of a symmetric S, it gives each column's a' S a."""
+    rows, columns = triangle(loadings.shape[1])
+    pairs: Floats = loadings[:, rows] * loadings[:, columns] * np.where(rows == columns, 1.0, 2.0)
+    return pairs
+
+
+@cache
+def triangle(size: int) -> tuple[Integers, Integers]:
+    """The row and the column of each entry of a lower triangle, row by row."""
+    rows, columns = np.tril_indices(size)
+    return rows, columns
+
+
+@cache
+def _places(size: int) -> Integers:
+    """(size, size): where each entry of a symmetric matrix stands in its `triangle`."""
+    rows, columns = np.sort(np.indices((size, size)), axis=0)[::-1]
+    return np.asarray(rows * (rows + 1) // 2 + columns)

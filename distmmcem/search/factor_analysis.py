@@ -1,0 +1,104 @@
+"""A factor analysis of some rows with holes, and the number of factors that they have."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from sklearn.utils.extmath import randomized_svd
+
+from distmmcem.common.arrays import Floats
+from distmmcem.components.factors import OnFactors
+from distmmcem.kernels.packing import pack
+from distmmcem.model.covariance import MODELS
+from distmmcem.model.factors.loadings import Factors
+from distmmcem.model.family import Family
+from distmmcem.model.floor import Floor
+from distmmcem.model.parameters import Parameters
+from distmmcem.model.terms.factors import CommonFactors
+
+MOST_FACTORS = 32
+"""That are chosen unasked. Too few hide the groups, while too many blur them, and each costs its cube."""
+_ROWS_FOR_A_FACTOR = 10  # with fewer, any rows can be told from the others
+_CLEAR = 1.2  # times the largest variance that noise alone would give a direction
+_STRONG, _MOST_WEAK = 2.0, 2  # a variance over the noise's. Weaker factors are mostly the bad cells of single columns
+_STEPS = 2  # of EM, before the count and again after it
+# Shares of a column's variance. Without a floor, smooth profiles spend components on their last wiggles.
+_FLOOR, _NO_FLOOR = 0.01, 1e-6
+_HEAP_FLOOR = 0.25  # of the other values' mean square, in a column that nearly always has one
+
+
+class _Columns(NamedTuple):
+    centre: Floats
+    variances: Floats
+    of_others: Floats  # the mean square of the values that are not the median, about that
+    heaps: Floats  # the share of the values that are
+    observed: Floats  # the share of the rows
+
+    @classmethod
+    def of(cls, cells: Floats, weights: Floats, spans: Floats) -> "_Columns":
+        """The `spans` of the table's columns stand in where these rows have only one value."""
+        seen, shares = ~np.isnan(cells), weights / weights.sum()
+        medians = np.take_along_axis(np.sort(cells, axis=0), seen.sum(axis=0)[None] // 2, axis=0)[0]
+        values = np.where(seen, cells - medians, 0.0)
+        observed, others = shares @ seen, shares @ (values != 0)
+        means, squares = np.stack([shares @ values, shares @ values**2]) / np.maximum(observed, 1e-300)
+        variances = np.where(others > 0, squares - means**2, spans**2 / len(cells))
+        of_others = np.divide(squares * observed, others, out=spans**2 / 4, where=others > 0)
+        centre = np.where(observed > 0, medians + means, np.nan)
+        return cls(centre, variances, of_others, 1 - others / np.maximum(observed, 1e-300), observed)
+
+    def least_noise(self, has_floor: bool) -> Floats:
+        """A pixel that is nearly always 0 has a tiny variance, and its few other values would decide the clusters."""
+        if not has_floor:
+            return _NO_FLOOR * self.variances
+        return np.asarray(np.maximum(_FLOOR * self.variances, _HEAP_FLOOR * self.heaps**2 * self.of_others))
+
+
+def factor_analysis(
+    cells: Floats, weights: Floats, ends: Floats, term: CommonFactors, floor: Floor, fewest: int = 1
+) -> CommonFactors:
+    """The term with its first factors, of which "auto" takes at least the `fewest`. `ends` are the table's extremes."""
+    (n_rows, n_columns), columns = cells.shape, _Columns.of(cells, weights, ends[1] - ends[0])
+    columns = columns._replace(centre=np.where(np.isnan(columns.centre), ends.mean(axis=0), columns.centre))
+    term = replace(term, least=columns.least_noise(term.has_floor), variances=columns.variances)
+    most = max(min(MOST_FACTORS, n_columns // 2, n_rows // _ROWS_FOR_A_FACTOR), 1)
+    tiles = pack(cells, weights)
+
+    def advanced(factors: Factors) -> Factors:
+        component, parameters = one_component(replace(term, first=factors))
+        for _ in range(_STEPS):
+            parameters = component.maximise(floor, parameters, component.e_step(parameters)(tiles)).parameters
+        assert (found := parameters.standardised().factors) is not None
+        return replace(found, basis=factors.basis)
+
+    factors = advanced(_principal(cells, weights, columns, term.least, most if term.given == "auto" else int(term.given)))
+    if term.given == "auto":
+        count = min(max(_count(factors.strengths * columns.observed.mean(), n_columns / n_rows), fewest), most)
+        factors = replace(factors, loadings=factors.loadings[:, :count].copy(), basis=np.eye(count))
+    return replace(term, count=len(factors.basis), first=advanced(factors))
+
+
+def one_component(term: CommonFactors) -> tuple[OnFactors, Parameters]:
+    """The factor analysis that its first factors stand for."""
+    assert term.first is not None
+    q = len(term.first.basis)
+    component = OnFactors(Family(MODELS["EEE"], 1), replace(term, count=q))
+    return component, Parameters(np.ones(1), np.zeros((1, q)), np.eye(q)[None], {}, term.first)
+
+
+def _principal(cells: Floats, weights: Floats, columns: _Columns, least: Floats, count: int) -> Factors:
+    """From the principal components of the rows with means in their holes, which shrink each loading."""
+    spreads, share = np.sqrt(columns.of_others), columns.observed.mean()
+    values = np.nan_to_num((cells - columns.centre) / spreads, copy=False)
+    values *= np.sqrt(weights / weights.sum())[:, None]
+    _, lengths, axes = randomized_svd(values, min(count, len(cells)), n_iter=2, random_state=0)
+    loadings = np.zeros((len(spreads), count))
+    loadings[:, : len(lengths)] = axes.T * lengths * (spreads / np.sqrt(columns.observed.clip(share / 2) * share))[:, None]
+    noise = np.maximum(columns.variances - (loadings**2).sum(axis=1), np.maximum(0.1 * columns.variances, least))
+    return Factors(columns.centre, loadings, noise, noise, np.eye(count))
+
+
+def _count(strengths: Floats, aspect: float) -> int:
+    """Those that stand out of the noise, whose edge is Marchenko and Pastur's, but only a few weak ones."""
+    clear = strengths[1 + strengths > _CLEAR * (1 + np.sqrt(aspect)) ** 2]
+    return min(len(clear), int(np.count_nonzero(clear > _STRONG)) + _MOST_WEAK)
