@@ -8,6 +8,7 @@ import numpy as np
 
 from distmmcem.analysis.clusters.grouping import Clusters
 from distmmcem.analysis.clusters.samples import EvenSample
+from distmmcem.analysis.overview import Overview
 from distmmcem.common.arrays import Source
 from distmmcem.common.validation import whole_number
 from distmmcem.engine.rows import Rows
@@ -15,6 +16,7 @@ from distmmcem.errors import needs_extra
 from distmmcem.estimator import GaussianMixture
 from distmmcem.interface.arguments import table_for, table_to_fit
 from distmmcem.interface.attributes import fit_of
+from distmmcem.interface.cluster_methods import clusters_of
 from distmmcem.io.options import ReadOptions
 from distmmcem.io.table import Table
 from distmmcem.kernels.outputs import describe_rows
@@ -22,9 +24,11 @@ from distmmcem.merged import MergedMixture
 from distmmcem.model.encoding import place_of
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.scales import Scale, Scales
-from distmmcem.report import charts, cluster_charts
+from distmmcem.report import charts, cluster_charts, curve_charts
 from distmmcem.report.inspection import Inspection
+from distmmcem.report.order import dates_of
 from distmmcem.report.progress import showing_progress
+from distmmcem.report.stretches import Naming
 from distmmcem.report.summary import as_frame
 from distmmcem.selection import Selection
 
@@ -33,6 +37,7 @@ if TYPE_CHECKING:  # matplotlib is an extra
     from matplotlib.figure import Figure
 
 _MOST_PAIRED = 5
+_MOST_PROFILED = 15
 
 
 def plot_bic(found: Selection | GaussianMixture, *, ax: "Axes | None" = None) -> "Axes":
@@ -76,7 +81,9 @@ def plot_missingness(X: Source, *, n_patterns: int = 12, ax: "Axes | None" = Non
     axes = _axes(ax)
     with showing_progress():
         inspection = X if isinstance(X, Inspection) else Inspection.of(_with_any_categories(X))
-    charts.draw_patterns(axes, inspection.names, inspection.missing_shares, *inspection.patterns(count))
+    dates = dates_of(inspection.table)
+    names = [dates.get(name, name) for name in inspection.names]
+    charts.draw_patterns(axes, names, inspection.missing_shares, *inspection.patterns(count))
     return axes
 
 
@@ -97,19 +104,36 @@ def plot_profiles(
     model: GaussianMixture | MergedMixture,
     X: Source,
     *,
-    n_columns: int = 15,
+    n_columns: int | None = None,
     sample_weight: Source = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Each cluster's means and spreads on a common scale, in the `n_columns` that tell the clusters apart best.
 
+    Without `n_columns`, those are 15, and columns in an order (depth, time, wavelength) are drawn as curves in their
+    own units, with bands of one standard deviation. Several such variables get a panel each, and the first is returned;
+    a given `ax` gets the most telling.
+
     >>> X = np.random.default_rng(0).normal([[0, 0], [0, 8]] * 200)
     >>> [label.get_text() for label in plot_profiles(GaussianMixture(2, random_state=0).fit(X), X).get_yticklabels()]
     ['1', '0']
     """
-    count, profile = whole_number("n_columns", n_columns, 1), model.profile(X, sample_weight=sample_weight)
+    count = _MOST_PROFILED if n_columns is None else whole_number("n_columns", n_columns, 1)
+    fit = clusters_of(model).fit
+    with showing_progress(model.progress):
+        table = table_for(fit, X, type(model).__name__)
+        naming = Naming.of(table, fit.encoding, None if n_columns else lambda: Overview.of(table.cells).sample.cells)
+    profile = model.profile(table, sample_weight=sample_weight)
+    if orders := curve_charts.most_telling(naming.orders, profile):
+        panels: list[Axes] = (
+            [ax] if ax else list(_figure((7, 1 + 3.4 * len(orders))).subplots(len(orders), squeeze=False)[:, 0])
+        )
+        for axes, order in zip(panels, orders, strict=False):
+            curve_charts.draw_curves(axes, profile, order)
+        return panels[0]
     n_clusters = profile["cluster"].nunique()
     shown = profile.head(count * n_clusters)
+    shown = shown.assign(column=shown["column"].map(naming.name))
     size = 7, cluster_charts.profile_height(len(shown) // n_clusters, n_clusters)
     cluster_charts.draw_profiles(axes := _figure(size).subplots() if ax is None else ax, shown)
     return axes

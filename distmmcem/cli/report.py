@@ -62,6 +62,7 @@ def report(paths: tuple[str, ...], output: str, overwrite: bool, refits: int | N
     from distmmcem.report.findings import Findings
     from distmmcem.report.inspection import Inspection
     from distmmcem.report.page import MAPPED_ROWS, render_page
+    from distmmcem.report.stretches import Naming
     from distmmcem.report.summary import Summary
 
     with needs_extra("plot", "The report"):
@@ -89,8 +90,9 @@ def report(paths: tuple[str, ...], output: str, overwrite: bool, refits: int | N
             count = _REFITS * (model is None and fit.n_columns <= _MOST_REFITTED_COLUMNS) if refits is None else refits
             seed = fit.seed if given["random_state"] is None else given["random_state"]
             firm = _stability(clusters, rows, count, seed) if count and len(clusters.groups) > 1 else None
-            findings = Findings(clusters, profile(clusters, rows), saved.merge or Merge.of(fit, rows), firm)
             inspection, sample = Inspection.of(rows.table), EvenSample.of(fit, rows._replace(weights=None), MAPPED_ROWS)
+            naming = Naming.of(rows.table, fit.encoding, lambda: inspection.overview.sample.cells)
+            findings = Findings(clusters, profile(clusters, rows), saved.merge or Merge.of(fit, rows), firm, naming)
         current_progress().stage("Drawing")
         name = os.path.basename(without_query(source).rstrip("/"))
         write_text(output, render_page(name, findings, in_flags(Summary.of(fit)), inspection, sample))

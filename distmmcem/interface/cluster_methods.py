@@ -92,6 +92,10 @@ class ClusterMethods(ABC):
             yield clusters, rows_of(table_for(clusters.fit, X, type(self).__name__), sample_weight, labels)
 
 
+def clusters_of(model: ClusterMethods) -> Clusters:
+    return model._clusters()  # noqa: SLF001
+
+
 def _outcomes_table(X: Source, Y: Source, n_rows: int) -> Table:
     labelled = isinstance(X, pd.DataFrame) and isinstance(Y, pd.DataFrame | pd.Series)
     if labelled and len(X) == len(Y) and not X.index.equals(Y.index) and X.index.isin(Y.index).all():

@@ -34,6 +34,21 @@ class RowSource(Protocol):
     def __getitem__(self, key: tuple[slice, slice], /) -> Array: ...
 
 
+class Coordinate(NamedTuple):
+    """Where the columns that hold one variable lie along a dimension, such as depth or time."""
+
+    labels: list[str]  # of those columns
+    values: np.ndarray  # numbers or dates
+    name: str
+    unit: str = ""
+    variable: str = ""
+    variable_unit: str = ""
+
+    @property
+    def is_dated(self) -> bool:
+        return self.values.dtype.kind == "M"
+
+
 @dataclass(frozen=True, eq=False)
 class Layout:
     """Gives results the form of the input. This one leaves them as arrays."""
@@ -48,6 +63,10 @@ class Layout:
     def gridded(self) -> bool:
         """On a grid, a cell with nothing observed is a place without data, such as land, and its results are NaN."""
         return False
+
+    def coordinates(self) -> list[Coordinate]:
+        """Those that the source itself declares."""
+        return []
 
     def with_limits(self, columns: list[int]) -> "Layout":
         """For a model that may fill any cell of these columns, though they have no holes."""

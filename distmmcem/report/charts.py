@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from distmmcem.common.arrays import Flags, Floats, Integers
+from distmmcem.common.arrays import Flags, Floats, Integers, Json
 from distmmcem.errors import printable
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.scales import Scales
@@ -27,16 +27,17 @@ _PALETTE = (
     "#666666",
     "#b5b500",
 )
+_MOST_CELLS, _MOST_NAMED = 300, 20  # across the chart of patterns. More are thinner than a pixel, and overlap
 
 
 def colour(component: int) -> str:
     return "#bbbbbb" if component < 0 else _PALETTE[component % len(_PALETTE)]
 
 
-def as_label(name: object) -> str:
+def as_label(name: object, most: int = 28) -> str:
     """Short, and with no formula in it."""
     text = printable(str(name))
-    return (text if len(text) <= 28 else text[:27] + "\u2026").replace("$", r"\$")
+    return (text if len(text) <= most else text[: most - 1] + "\u2026").replace("$", r"\$")
 
 
 def draw_criterion(axes: "Axes", table: pd.DataFrame, criterion: str, gaussian: bool) -> None:
@@ -84,13 +85,14 @@ def draw_convergence(axes: "Axes", history: Floats, kept: float, name: str) -> N
 
 
 def draw_patterns(axes: "Axes", names: Sequence[str], missing_shares: Floats, patterns: Flags, shares: Floats) -> None:
-    """A row for each common pattern, dark where it lacks a column."""
-    axes.pcolormesh(patterns, cmap="Blues", vmin=-0.15, vmax=1.25, edgecolors="white", linewidth=len(names) < 60)
-    every = max(1, len(names) // 40)
-    labels = [f"{as_label(name)} ({share:.0%})" for name, share in zip(names, missing_shares, strict=True)]
-    axes.set_xticks(
-        np.arange(len(names))[::every] + 0.5, labels[::every], rotation=40, ha="right", rotation_mode="anchor"
-    )
+    """A row for each common pattern, dark where it lacks a column. Many columns are averaged in groups."""
+    edges = np.append(np.arange(0, len(names), 1 + len(names) // _MOST_CELLS), len(names))
+    lacking = np.add.reduceat(patterns.astype(float), edges[:-1], axis=1) / np.diff(edges)
+    style: Json = {"edgecolors": "white", "linewidth": len(names) < 60, "vmin": -0.15, "vmax": 1.25}
+    axes.pcolormesh(edges, np.arange(len(shares) + 1), lacking, cmap="Blues", **style)
+    named = np.arange(0, len(names), -(-len(names) // _MOST_NAMED))
+    labels = [f"{as_label(names[j])} ({missing_shares[j]:.0%})" for j in named]
+    axes.set_xticks(named + 0.5, labels, rotation=40, ha="right", rotation_mode="anchor")
     axes.set_yticks(np.arange(len(shares)) + 0.5, [f"{share:.1%}" for share in shares])
     axes.set(ylabel="share of rows", ylim=(len(shares), 0), title="Commonest patterns (dark is missing)")
     axes.tick_params(length=0)

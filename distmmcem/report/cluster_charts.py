@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from distmmcem.analysis.clusters.profile import hardly_observed
-from distmmcem.common.arrays import Flags, Floats, Integers
+from distmmcem.common.arrays import Flags, Floats, Integers, Json
 from distmmcem.report.charts import as_label, colour, limits_of
+from distmmcem.report.stretches import Naming
 
 if TYPE_CHECKING:  # matplotlib is an extra
     from matplotlib.axes import Axes
@@ -32,7 +33,7 @@ def draw_profiles(axes: "Axes", profile: pd.DataFrame) -> None:
         means, spreads, hollow = (own[name].to_numpy() for name in ("scaled_mean", "scaled_spread", "hollow"))
         bars = heights[~hollow], (means - spreads)[~hollow], (means + spreads)[~hollow]
         axes.hlines(*bars, colour(label), linewidth=2, alpha=0.35)
-        name = f"{'noise' if label < 0 else label} ({own['share'].iloc[0]:.0%})".replace("(0%)", "(<1%)")
+        name = with_share(label, own["share"].iloc[0])
         axes.plot(means[~hollow], heights[~hollow], "o", color=colour(label), markersize=5, label=name)
         if hollow.any():
             axes.plot(means[hollow], heights[hollow], "o", color=colour(label), markersize=5, markerfacecolor="none")
@@ -46,21 +47,36 @@ def draw_profiles(axes: "Axes", profile: pd.DataFrame) -> None:
     axes.set(ylim=(len(columns) - 0.5, -0.5), xlabel="standard deviations from the overall mean")
     axes.tick_params(axis="y", length=0)
     axes.spines[["top", "left", "right"]].set_visible(False)
-    options = {"frameon": False, "handletextpad": 0, "columnspacing": 0.6, "borderaxespad": 0}
+    cluster_legend(axes, handletextpad=0, columnspacing=0.6)
+
+
+def with_share(label: int, share: float) -> str:
+    return f"{'noise' if label < 0 else label} ({share:.0%})".replace("(0%)", "(<1%)")
+
+
+def cluster_legend(axes: "Axes", **spacing: float) -> None:
+    options: Json = {"frameon": False, "borderaxespad": 0, **spacing}
     axes.legend(title="cluster (share of rows)", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=5, **options)
 
 
 def draw_map(
-    axes: "Axes", places: Floats, labels: Integers, hollow: Flags, filled: Floats, names: Sequence[str]
+    axes: "Axes",
+    places: Floats,
+    labels: Integers,
+    hollow: Flags,
+    filled: Floats,
+    names: Sequence[str],
+    naming: Naming | None = None,
 ) -> None:
     """The rows at their `places`. An axis is named for the columns of `filled` that go with it most."""
     from matplotlib.colors import to_rgba_array
 
+    naming = naming or Naming()
     if places.shape[1] == 1:
         present = np.unique(labels)
         parts = [filled[labels == label, 0] for label in present]
         axes.hist(parts, 40, range=limits_of(filled[:, 0]), stacked=True, color=list(map(colour, present)))
-        axes.set(xlabel=as_label(names[0]), ylabel="rows")
+        axes.set(xlabel=as_label(naming.name(names[0])), ylabel="rows")
         return
     edges, size = to_rgba_array(list(map(colour, labels)), 0.55), float(np.clip(12_000 / len(places), 5, 22))
     faces = np.where(hollow[:, None], 0.0, edges)  # an `alpha` for the whole would turn "none" into black
@@ -70,15 +86,25 @@ def draw_map(
         x, y = np.median(places[labels == label], axis=0)
         axes.annotate(str(label), (x, y), ha="center", va="center", weight="bold", bbox=box)
     axes.set(xlim=limits_of(places[:, 0]), ylim=limits_of(places[:, 1]))
-    axes.set(xlabel=_axis_name(places[:, 0], filled, names), ylabel=_axis_name(places[:, 1], filled, names))
+    across, upward = (_axis_name(place, filled, names, naming) for place in places.T)
+    axes.set(xlabel=across, ylabel=upward)
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def _axis_name(place: Floats, filled: Floats, names: Sequence[str]) -> str:
+def _axis_name(place: Floats, filled: Floats, names: Sequence[str], naming: Naming) -> str:
     deviations = filled - filled.mean(axis=0)
-    links = place @ deviations / np.maximum(np.linalg.norm(deviations, axis=0), 1e-300)
-    chosen = [j for j in np.argsort(-np.abs(links))[:2] if abs(links[j]) >= 0.5 * np.abs(links).max()]
-    return ", ".join(f"{'higher' if links[j] > 0 else 'lower'} {as_label(names[j])}" for j in chosen) + " \u2192"
+    links = pd.Series(place @ deviations / np.maximum(np.linalg.norm(deviations, axis=0), 1e-300), list(names))
+    found = [
+        (each, word)
+        for word, sign in (("higher", 1), ("lower", -1))
+        for each in naming.highest(sign * links, 2, 0.5 * links.abs().max())
+    ]
+    parts = [
+        f"{word} {f'{each.preposition} ' * (each.preposition != 'in')}"
+        + (as_label(each.name, 45) if each.columns[0] in naming.ordered else as_label(each.name))
+        for each, word in sorted(found, key=lambda pair: -pair[0].score)[:2]
+    ]
+    return (", " if len("".join(parts)) < 55 else ",\n").join(parts) + " \u2192"
 
 
 def draw_overlaps(axes: "Axes", curve: pd.DataFrame, n_clusters: int) -> None:

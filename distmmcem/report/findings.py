@@ -1,7 +1,7 @@
 """What a report says of the clusters, in words."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -10,11 +10,13 @@ import pandas as pd
 from distmmcem.analysis.clusters.grouping import Clusters
 from distmmcem.analysis.clusters.merged_file import Merge
 from distmmcem.analysis.clusters.profile import columns_of_levels, hardly_observed
+from distmmcem.report.stretches import Naming, phrases
 
 _MARKED = 0.3  # standard deviations from the overall mean
 _MOST_MARKS = 4
 _FEWEST_VALUES = 20
-_OPENINGS = {(False, 1): "High in", (False, -1): "Low in", (True, 1): "More often", (True, -1): "Less often"}
+_UNEVEN = 0.05  # of the cells, above the mean share that is missing. Less is not worth naming
+_OPENINGS = {(False, 1): "High", (False, -1): "Low", (True, 1): "More often", (True, -1): "Less often"}
 _FIRM, _DOUBTFUL = 0.85, 0.6  # Hennig's thresholds for the Jaccard index
 
 
@@ -24,6 +26,7 @@ class Findings:
     profile: pd.DataFrame
     merge: Merge  # the one that is shown, or else what merging would give
     stability: "pd.Series[float] | None"
+    naming: Naming = field(default_factory=Naming)
 
     @cached_property
     def sizes(self) -> pd.DataFrame:
@@ -31,10 +34,12 @@ class Findings:
 
     @cached_property
     def supported(self) -> pd.DataFrame:
-        """The profile without the columns whose means rest on the model and hardly on values, if others are left."""
-        counts = (self.profile["size"] * self.profile["observed"]).groupby(self.profile["column"]).transform("sum")
-        enough = counts >= _FEWEST_VALUES
-        return self.profile[enough] if enough.any() else self.profile
+        return supported(self.profile)
+
+    @cached_property
+    def overall(self) -> "pd.Series[float]":
+        """Each column's mean, by its label as text."""
+        return (self.profile["mean"] * self.profile["share"]).groupby(self.profile["column"].map(str)).sum()
 
     @cached_property
     def stated(self) -> pd.DataFrame:
@@ -59,9 +64,9 @@ class Findings:
         yield from self._how_many()
         if len(self.clusters.groups) == 1:
             return
-        telling = self.supported.drop_duplicates("column").head(3)
-        named = _and([f"{row.column} ({row.separation:.0%})" for row in telling.itertuples()])
-        yield f"The clusters differ most in {named}, by the share of the variance that lies between them."
+        telling = self.naming.highest(self.supported.set_index("column")["separation"].round(9), 3)
+        named = _and(phrases(telling, [f"{each.score:.0%}" for each in telling]))
+        yield f"The clusters differ most {named}, by the share of the variance that lies between them."
         certainty = (self.sizes["certainty"].fillna(0) * self.sizes["share"]).sum()
         yield f"If the model is right, {_percent(certainty)} of the rows are in the right cluster."
         if self.stability is not None:
@@ -80,16 +85,21 @@ class Findings:
         if len(self.clusters.groups) == 1:
             return ""
         own = self.stated[self.stated["cluster"] == label]
-        far = own.loc[own["scaled_mean"].abs().nlargest(_MOST_MARKS).index]
-        overall = (self.profile["mean"] * self.profile["share"]).groupby(self.profile["column"]).sum()
-        sentences, is_level = [], far["column"].isin(list(columns_of_levels(self.clusters.fit.encoding)))
+        own, levels = own.set_axis(own["column"].map(str)), columns_of_levels(self.clusters.fit.encoding)
+        found = [
+            (each, sign)
+            for sign in (1, -1)
+            for each in self.naming.highest(sign * own["scaled_mean"], _MOST_MARKS, _MARKED)
+        ]
+        far, sentences = sorted(found, key=lambda pair: -pair[0].score)[:_MOST_MARKS], []
         for (of_levels, sign), words in _OPENINGS.items():
-            marked = far[(is_level == of_levels) & (sign * far["scaled_mean"] >= _MARKED)]
-            named = [
-                f"{column} ({_against(mean, overall[column], of_levels)})"
-                for column, mean in zip(marked["column"], marked["mean"], strict=True)
+            marked = [each for each, side in far if side == sign and (each.columns[0] in levels) == of_levels]
+            figures = [
+                _against(own["mean"].loc[each.columns].mean(), self.overall.loc[each.columns].mean(), of_levels)
+                for each in marked
             ]
-            sentences += [f"{words} {_and(named)}."] * bool(named)
+            named = _and(phrases(marked, figures))
+            sentences += [f"{words} {named.removeprefix('in ') if of_levels else named}."] * bool(marked)
         sentences = sentences or ["Near the average in every column that it has."]
         if own["scaled_spread"].median() >= 1.15:
             sentences.append("Its rows are more spread out than the table's.")
@@ -105,6 +115,21 @@ class Findings:
             return text
         word = "Firm" if index >= _FIRM else "Fairly firm" if index >= _DOUBTFUL else "Unstable"
         return f"{text} {word} under resampling (Jaccard index {index:.2f})."
+
+    def holes(self) -> Iterator[str]:
+        """Where along their orders the columns lack values."""
+        profile = self.profile[self.profile["column"].map(str).isin(self.naming.ordered)]
+        missing = ((1 - profile["observed"]) * profile["share"]).groupby(profile["column"].map(str)).sum()
+        if most := self.naming.highest(missing, 3, missing.mean() + _UNEVEN):
+            named = _and(phrases(most, [f"{each.score:.0%}" for each in most]))
+            yield f"The share is highest {named}."
+        else:
+            yield "The share is about the same all along."
+        weak = profile.assign(weak=hardly_observed(profile).astype(float)).set_index("column")
+        for label in weak.loc[weak["weak"] > 0, "cluster"].unique():
+            found = self.naming.highest(weak.loc[weak["cluster"] == label, "weak"], 2, 0.5)
+            named = _and([f"{each.preposition} {each.name}" for each in found])
+            yield f"{self.name(label)} has hardly any exact values {named}."
 
     def _how_many(self) -> Iterator[str]:
         fit, joined = self.clusters.fit, self.merge.n_clusters
@@ -122,11 +147,18 @@ class Findings:
             yield "They hardly overlap."
 
 
+def supported(profile: pd.DataFrame) -> pd.DataFrame:
+    """Without the columns whose means rest on the model and hardly on values, if others are left."""
+    counts = (profile["size"] * profile["observed"]).groupby(profile["column"]).transform("sum")
+    enough = counts >= _FEWEST_VALUES
+    return profile[enough] if enough.any() else profile
+
+
 def _against(mean: float, overall: float, is_share: bool) -> str:
     """With the digits that their difference needs."""
     if is_share:
         return f"{mean:.0%} against {overall:.0%} overall"
-    decimals = int(1 - np.floor(np.log10(abs(mean - overall))))
+    decimals = int(1 - np.floor(np.log10(abs(mean - overall) or 1)))
     style = f",.{max(decimals, 0)}f" if -9 < decimals < 6 else ".3g"
     return f"{mean:{style}} against {overall:{style}} overall"
 

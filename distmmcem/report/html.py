@@ -5,6 +5,8 @@ from html import escape
 
 import pandas as pd
 
+from distmmcem.report.abridged import first_rows
+
 
 def lines(texts: Iterable[str], kind: str = "") -> str:
     return f"<p{f' class={kind!r}' * bool(kind)}>{'<br>'.join(map(_text, texts))}</p>"
@@ -16,9 +18,10 @@ def bullets(texts: Iterable[str]) -> str:
 
 
 def table(frame: pd.DataFrame, float_format: str = "{:.5g}", index: bool = True) -> str:
+    frame, remark = first_rows(frame)
     with pd.option_context("display.max_colwidth", None):
         cells = frame.to_html(border=0, escape=True, index=index, float_format=float_format.format, na_rep="")
-    return f"<div class='wide'>{_without_formulas(cells)}</div>"
+    return f"<div class='wide'>{_without_formulas(cells)}</div>" + lines(remark, "note") * bool(remark)
 
 
 def shaded(shares: pd.DataFrame) -> str:

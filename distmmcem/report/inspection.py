@@ -11,6 +11,9 @@ from distmmcem.common.arrays import Flags, Floats, Json
 from distmmcem.common.progress import current_progress
 from distmmcem.errors import listed, printable
 from distmmcem.io.table import Table
+from distmmcem.report.abridged import first_rows
+
+_MOST_NAMED = 20  # columns of a pattern
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +53,8 @@ class Inspection:
     def suspicions(self) -> list[str]:
         """Warnings about columns that are probably not measurements as they stand."""
         labels = list(self.table.labels)
-        numeric = (
-            each for each in columns_of(self.overview, labels) if labels.index(each.label) not in self.table.levels
-        )
+        categorical = {labels[j] for j in self.table.levels}
+        numeric = (each for each in columns_of(self.overview, labels) if each.label not in categorical)
         return [text for column in numeric for text in column.suspicions()]
 
     def as_json(self) -> Json:
@@ -87,19 +89,23 @@ class Inspection:
             columns["column"].map(printable),
             columns["missing"].map("{:.1%}".format),
         )
+        columns, remark = first_rows(columns)
         sampled = f", from a sample of {len(self.overview.sample.cells):,} rows" * facts["patterns_from_sample"]
         lines = [
             f"{facts['n_rows']:,} rows x {facts['n_columns']} {'numeric ' * (not self.table.levels)}column(s), "
             f"{facts['missing_share']:.1%} of cells missing",
             "",
             *[columns.to_string(index=False, float_format="{:.6g}".format)] * bool(len(columns)),
+            *(f"{line} --json has them all." for line in remark),
             *filter(None, map(_beyond_numbers, facts["columns"])),
             "",
             f"Commonest patterns of missing columns{sampled}:",
         ]
         for pattern in facts["patterns"]:
             holes = pattern["missing"]
-            named = "(all)" if len(holes) == facts["n_columns"] else ", ".join(map(printable, holes)) or "(none)"
+            more = f" and {len(holes) - _MOST_NAMED:,} more" * (len(holes) > _MOST_NAMED)
+            named = ", ".join(map(printable, holes[:_MOST_NAMED])) + more
+            named = "(all)" if len(holes) == facts["n_columns"] else named or "(none)"
             lines.append(f"{pattern['share']:8.1%}  {named}")
         return "\n".join(lines)
 

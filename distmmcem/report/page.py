@@ -2,8 +2,10 @@
 
 import base64
 import io
+import re
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from html import escape
 from typing import TYPE_CHECKING
 
@@ -14,9 +16,11 @@ from distmmcem import __version__
 from distmmcem.analysis.clusters.directions import coordinates, features
 from distmmcem.analysis.clusters.profile import columns_of_levels, hardly_observed
 from distmmcem.analysis.clusters.samples import EvenSample
-from distmmcem.report import charts, cluster_charts, html
+from distmmcem.report import charts, cluster_charts, curve_charts, html
+from distmmcem.report.abridged import MOST_ROWS, few_of_a_kind
 from distmmcem.report.findings import Findings
 from distmmcem.report.inspection import Inspection
+from distmmcem.report.stretches import Naming
 from distmmcem.report.summary import Summary, as_frame, entropy_curve, leaders
 
 if TYPE_CHECKING:  # matplotlib is an extra
@@ -24,6 +28,8 @@ if TYPE_CHECKING:  # matplotlib is an extra
 
 _MOST_TABLED_COLUMNS = 40
 _MOST_PROFILED = 12
+_TABLED_PLACES = 25  # along an order
+_RAREST_PATTERN = 0.005  # of the rows. If none is commoner, the chart shows a few rows at random
 MAPPED_ROWS = 4_000
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -45,13 +51,14 @@ tbody th { text-align: left; font-weight: normal; } thead th { border-bottom: 1p
 
 def render_page(source: str, findings: Findings, summary: Summary, inspection: Inspection, sample: EvenSample) -> str:
     """The `sample` is for the map."""
+    summary = _with_dates(summary, findings.naming, inspection.names)
     body = [
         f"<h1>Clusters in {escape(source)}</h1>",
         *_findings(findings, summary),
         *_profiles(findings),
         *_selection(findings),
         *_holes(findings, inspection),
-        *_map(findings, sample, inspection.overview.n_rows),
+        *_map(findings, sample, inspection),
         *_parameters(summary),
         html.lines([f"Made by distmmcem {__version__}."], "note"),
     ]
@@ -63,6 +70,14 @@ def render_page(source: str, findings: Findings, summary: Summary, inspection: I
         + "\n".join(body)
         + "\n</body></html>\n"
     )
+
+
+def _with_dates(summary: Summary, naming: Naming, labels: list[str]) -> Summary:
+    """In place of the counts that label such columns."""
+    if not naming.dates:
+        return summary
+    notes = [re.sub(r"(?<=')[^'\s]+(?=')", lambda label: naming.name(label[0]), note) for note in summary["notes"]]
+    return Summary(summary, columns=list(map(naming.name, labels)), notes=notes)
 
 
 def _findings(findings: Findings, summary: Summary) -> Iterator[str]:
@@ -79,27 +94,64 @@ def _findings(findings: Findings, summary: Summary) -> Iterator[str]:
         texts = html.lines([findings.marks(label)]) + html.lines([findings.sureness(label)], "note")
         yield f"<div class='card' style='border-color:{charts.colour(label)}'><h3>{escape(title)}</h3>{texts}</div>"
     yield "</div>"
+    if findings.naming.orders and len(findings.clusters.groups) > 1:
+        yield html.lines(["A figure for a stretch is the average over its columns."], "note")
     if summary["notes"]:
-        yield "<h2>Notes</h2>" + html.bullets(summary["notes"])
+        yield "<h2>Notes</h2>" + html.bullets(few_of_a_kind(summary["notes"]))
 
 
 def _profiles(findings: Findings) -> Iterator[str]:
-    profile, n_clusters = findings.supported, len(findings.sizes)
-    if n_clusters > 1:
-        shown, n_columns = profile.head(_MOST_PROFILED * n_clusters), len(profile) // n_clusters
-        kinds = "columns" + " and levels" * bool(findings.clusters.fit.encoding.levels)
-        which = (
-            f"The {_MOST_PROFILED} of {n_columns} {kinds} that" if len(shown) < len(profile) else f"The {kinds} that"
-        )
-        caption = f"{which} tell the clusters apart best come first. A dot is a mean, and a bar one standard deviation."
-        if hardly_observed(shown).any():
-            caption += " A hollow dot rests on the model: that cluster has hardly any exact values there."
-        height = cluster_charts.profile_height(len(shown) // n_clusters, n_clusters)
-        yield _heading("What marks each cluster", caption)
-        yield _image("Profiles", lambda axes: cluster_charts.draw_profiles(axes, shown), height)
-    yield _folded(
-        "Each cluster's means, in the columns' own units", html.table(_by_cluster(findings, "mean"), "{:.4g}")
+    if findings.naming.orders:
+        yield from _curves(findings)
+    if len(findings.sizes) > 1:
+        yield from _dots(findings)
+    yield _folded("Each cluster's means, in the columns' own units", "".join(_means(findings)))
+
+
+def _curves(findings: Findings) -> Iterator[str]:
+    profile, orders = findings.profile, findings.naming.orders
+    shown = curve_charts.most_telling(orders, profile)
+    caption = "A line is a cluster's mean, and its band one standard deviation to either side."
+    if curve_charts.rests_on_model(profile)[profile["column"].map(str).isin(findings.naming.ordered)].any():
+        caption += " A dotted line rests on the model: that cluster has hardly any exact values there."
+    if len(shown) < len(orders):
+        caption += f" These are the {len(shown)} of {len(orders)} variables that tell the clusters apart best."
+    yield _heading("Each cluster's curve", caption)
+    for order in shown:
+        yield _image("Curves", partial(curve_charts.draw_curves, profile=profile, order=order), 4.2)
+
+
+def _dots(findings: Findings) -> Iterator[str]:
+    """For the columns that are in no order."""
+    naming, n_clusters = findings.naming, len(findings.sizes)
+    profile = findings.supported[~findings.supported["column"].map(str).isin(naming.ordered)]
+    if profile.empty or (naming.orders and not profile["separation"].any()):
+        return
+    shown, n_columns = profile.head(_MOST_PROFILED * n_clusters), len(profile) // n_clusters
+    shown = shown.assign(column=shown["column"].map(naming.name))
+    kinds = "other " * bool(naming.orders) + "columns" + " and levels" * bool(findings.clusters.fit.encoding.levels)
+    which = f"The {_MOST_PROFILED} of {n_columns:,} {kinds}" if len(shown) < len(profile) else f"The {kinds}"
+    caption = (
+        f"{which} that tell the clusters apart best come first. A dot is a mean, and a bar one standard deviation."
     )
+    if hardly_observed(shown).any():
+        caption += " A hollow dot rests on the model: that cluster has hardly any exact values there."
+    height = cluster_charts.profile_height(len(shown) // n_clusters, n_clusters)
+    yield _heading(f"What {'else ' * bool(naming.orders)}marks each cluster", caption)
+    yield _image("Profiles", lambda axes: cluster_charts.draw_profiles(axes, shown), height)
+
+
+def _means(findings: Findings) -> Iterator[str]:
+    means, naming = _by_cluster(findings, "mean").rename(index=str), findings.naming
+    for order in curve_charts.most_telling(naming.orders, findings.profile):
+        count = len(order.columns)
+        places = np.linspace(0, count - 1, count if count <= MOST_ROWS else _TABLED_PLACES).round().astype(int)
+        remarks = [order.coordinate.variable, f"At {len(places)} of the {count:,} columns." * (len(places) < count)]
+        yield html.lines(filter(None, remarks), "note")
+        own = means.loc[[order.columns[j] for j in places]]
+        yield html.table(own.set_axis([order.stretch(j, j) for j in places]), "{:.4g}")
+    if len(others := means[~means.index.isin(naming.ordered)]):
+        yield html.table(others.rename(index=naming.name), "{:.4g}")
 
 
 def _selection(findings: Findings) -> Iterator[str]:
@@ -117,35 +169,58 @@ def _selection(findings: Findings) -> Iterator[str]:
 
 
 def _holes(findings: Findings, inspection: Inspection) -> Iterator[str]:
-    encoding = findings.clusters.fit.encoding
-    missing = 1 - _by_cluster(findings, "observed").rename(index=columns_of_levels(encoding))
+    encoding, naming = findings.clusters.fit.encoding, findings.naming
+    missing = 1 - _by_cluster(findings, "observed").rename(index=columns_of_levels(encoding)).rename(index=str)
     missing, title = missing[~missing.index.duplicated()], f"Missing {'and censored ' * encoding.censors}values"
     if (missing := missing[missing.max(axis=1) > 1e-9]).empty:
         yield _heading(title, "There are none.")
         return
-    shown = missing.iloc[np.argsort(missing.min(axis=1) - missing.max(axis=1), kind="stable")[:_MOST_PROFILED]]
-    if not (n_holed := np.count_nonzero(inspection.missing_shares)):
-        caption = "No cell is missing. These are the shares past a limit in each cluster, with the most uneven first."
-        yield _heading(title, caption) + html.shaded(shown)
-        return
-    caption = (
-        f"{inspection.missing_shares.mean():.1%} of the cells are missing, in {n_holed} column(s). "
-        "These are the shares in each cluster"
-        f"{', together with the cells past a limit' * encoding.censors}, with the most uneven first. A mean rests on "
-        "the model where much is missing."
+    alone = missing[~missing.index.isin(naming.ordered)].rename(index=naming.name)
+    shown = alone.iloc[np.argsort(alone.min(axis=1) - alone.max(axis=1), kind="stable")[:_MOST_PROFILED]]
+    has_curves, uneven = len(alone) < len(missing), ", with the most uneven first" * (len(alone) == len(missing))
+    if n_holed := np.count_nonzero(inspection.missing_shares):
+        caption = (
+            f"{inspection.missing_shares.mean():.1%} of the cells are missing, in {n_holed:,} column(s). "
+            f"These are the shares in each cluster{', together with the cells past a limit' * encoding.censors}"
+            f"{uneven}. A mean rests on the model where much is missing."
+        )
+    else:
+        caption = f"No cell is missing. These are the shares past a limit in each cluster{uneven}."
+    yield _heading(title, caption)
+    if has_curves:
+        yield html.lines([" ".join(findings.holes())])
+        for order in curve_charts.most_telling(naming.orders, findings.profile):
+            yield _image(title, partial(curve_charts.draw_missing_curves, profile=findings.profile, order=order), 3.0)
+    if len(shown):
+        yield html.shaded(shown)
+    if n_holed:
+        yield _folded("Which go missing together", _patterns(inspection, naming))
+
+
+def _patterns(inspection: Inspection, naming: Naming) -> str:
+    patterns, shares = inspection.patterns(12)
+    if shares[0] < _RAREST_PATTERN:
+        return html.lines([f"No pattern of missing columns is shared by {_RAREST_PATTERN:.1%} of the rows."])
+    ticks = {
+        column: order.stretch(j, j)
+        for order in naming.orders * (len(naming.orders) == 1)
+        for j, column in enumerate(order.columns)
+    }
+    names = [ticks.get(label) or naming.name(label) for label in inspection.names]
+    return _image(
+        "Patterns", lambda axes: charts.draw_patterns(axes, names, inspection.missing_shares, patterns, shares)
     )
-    yield _heading(title, caption) + html.shaded(shown)
-    patterns = inspection.names, inspection.missing_shares, *inspection.patterns(12)
-    yield _folded("Which go missing together", _image("Patterns", lambda axes: charts.draw_patterns(axes, *patterns)))
 
 
-def _map(findings: Findings, sample: EvenSample, n_rows: int) -> Iterator[str]:
+def _map(findings: Findings, sample: EvenSample, inspection: Inspection) -> Iterator[str]:
     clusters, posteriors = findings.clusters, findings.clusters.posteriors(sample.cells, sample.marks)
     rows, names = features(clusters, sample.cells, sample.marks)
+    in_table = dict(zip(map(str, clusters.fit.encoding.labels), inspection.names, strict=True))
+    names = [in_table.get(name, name) if name.isdigit() else name for name in names]  # the model may have had no names
     labels, incomplete = clusters.labels[posteriors.argmax(axis=1)], sample.incomplete
     hollow = incomplete if incomplete.mean() < 0.8 else np.zeros_like(incomplete)
-    drawn = coordinates(clusters, rows), labels, hollow, rows, names
-    which = "The rows" if len(rows) == n_rows else f"A sample of {len(rows):,} rows"
+    drawn = coordinates(clusters, rows), labels, hollow, rows, names, findings.naming
+    which = "The rows" if len(rows) == inspection.overview.n_rows else f"A sample of {len(rows):,} rows"
     along = "best separate the clusters" if len(clusters.groups) > 1 else "have the most variance"
     caption = f"{which}, on the two directions that {along}." if rows.shape[1] > 1 else f"{which}, by cluster."
     if hollow.any() and rows.shape[1] > 1:

@@ -22,6 +22,7 @@ from distmmcem.model.terms.categorical import TABLE
 from distmmcem.model.terms.constant import constants_in
 from distmmcem.model.terms.scaled import scaled_labels
 from distmmcem.report import html
+from distmmcem.report.abridged import few_of_a_kind, first_rows
 
 _HEADINGS = {"covariance_type": "model", "n_components": "G", "n_parameters": "df", "smallest_share": "smallest"}
 
@@ -118,11 +119,11 @@ class Summary(Json):
             lines += ["", f"Standard errors from {bootstrap['n_replicates']} bootstrap replicates", errors]
         if notes := self.get("notes"):
             wrap = textwrap.TextWrapper(110, "- ", "  ", break_long_words=False, break_on_hyphens=False).fill
-            lines += ["", "Notes", *(wrap(printable(note)) for note in notes)]
+            lines += ["", "Notes", *(wrap(printable(note)) for note in few_of_a_kind(notes))]
         return "\n".join(lines)
 
     def as_html(self) -> str:
-        return html.lines(self.facts()) + self.tables_as_html() + html.bullets(self.get("notes", ()))
+        return html.lines(self.facts()) + self.tables_as_html() + html.bullets(few_of_a_kind(self.get("notes", ())))
 
     def tables_as_html(self) -> str:
         parts = [html.table(self.table(self))]
@@ -208,4 +209,6 @@ def _count(weight: float) -> float:
 
 
 def _as_text(table: pd.DataFrame, digits: int) -> str:
-    return table.rename(index=printable).to_string(float_format=f"{{:.{digits}g}}".format, line_width=110)
+    shown, remark = first_rows(table)
+    text = shown.rename(index=printable).to_string(float_format=f"{{:.{digits}g}}".format, line_width=110)
+    return "\n".join([text, *remark])

@@ -11,10 +11,11 @@ import pandas as pd
 from distmmcem.common.arrays import Source
 from distmmcem.io.grids import slabs_of_rows, unflatten_rows
 from distmmcem.io.read.choice import Choice
+from distmmcem.io.read.coordinates import coordinates_of
 from distmmcem.io.read.decoding import counts_time
 from distmmcem.io.read.times import as_dates
 from distmmcem.io.read.variables import Variable, as_text
-from distmmcem.io.table import Array, Layout
+from distmmcem.io.table import Array, Coordinate, Layout
 
 _BATCH_ROWS = 2**18
 
@@ -37,6 +38,9 @@ class GridLayout(Layout):
     @property
     def gridded(self) -> bool:
         return len(self.rows) > 1
+
+    def coordinates(self) -> list[Coordinate]:
+        return coordinates_of(self.choice)
 
     def per_row(self, values: Array, name: str) -> Source:
         return unflatten_rows(values, self.grid)

@@ -18,9 +18,10 @@ from distmmcem.io.options import ReadOptions
 from distmmcem.io.read.arrays import as_array, can_hold, decode
 from distmmcem.io.read.choice import Choice, Part, choose, of_one
 from distmmcem.io.read.chosen import table_of_choice
+from distmmcem.io.read.coordinates import coordinates_of
 from distmmcem.io.read.decoding import Decoding, Verbatim, is_verbatim, require_mask
 from distmmcem.io.read.variables import Contents, Variable
-from distmmcem.io.table import Array, Layout, Table
+from distmmcem.io.table import Array, Coordinate, Layout, Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,9 @@ class XarrayLayout(Layout):
     @property
     def gridded(self) -> bool:
         return len(self.rows) > 1
+
+    def coordinates(self) -> list[Coordinate]:
+        return coordinates_of(self.choice)
 
     def per_row(self, values: Array, name: str) -> xr.DataArray:
         dims = (*self.rows, "component")[: len(self.rows) + values.ndim - 1]
