@@ -111,8 +111,8 @@ def plot_profiles(
     """Each cluster's means and spreads on a common scale, in the `n_columns` that tell the clusters apart best.
 
     Without `n_columns`, those are 15, and columns in an order (depth, time, wavelength) are drawn as curves in their
-    own units, with bands of one standard deviation. Several such variables get a panel each, and the first is returned;
-    a given `ax` gets the most telling.
+    own units, with bands of one standard deviation. Several such variables get a panel each, as do clusters whose
+    curves would hide one another, and the first is returned. A given `ax` gets the most telling variable.
 
     >>> X = np.random.default_rng(0).normal([[0, 0], [0, 8]] * 200)
     >>> [label.get_text() for label in plot_profiles(GaussianMixture(2, random_state=0).fit(X), X).get_yticklabels()]
@@ -124,13 +124,15 @@ def plot_profiles(
         table = table_for(fit, X, type(model).__name__)
         naming = Naming.of(table, fit.encoding, None if n_columns else lambda: Overview.of(table.cells).sample.cells)
     profile = model.profile(table, sample_weight=sample_weight)
-    if orders := curve_charts.most_telling(naming.orders, profile):
-        panels: list[Axes] = (
-            [ax] if ax else list(_figure((7, 1 + 3.4 * len(orders))).subplots(len(orders), squeeze=False)[:, 0])
-        )
-        for axes, order in zip(panels, orders, strict=False):
-            curve_charts.draw_curves(axes, profile, order)
-        return panels[0]
+    orders = curve_charts.most_telling(naming.orders, profile)
+    if orders and ax is not None:
+        curve_charts.draw_curves(ax, profile, orders[0])
+        return ax
+    if orders:
+        heights = [curve_charts.height(profile, order) for order in orders]
+        places = _figure((7, sum(heights))).subplots(len(orders), squeeze=False, height_ratios=heights)[:, 0]
+        drawn = [curve_charts.draw_panels(axes, profile, order) for axes, order in zip(places, orders, strict=True)]
+        return drawn[0]
     n_clusters = profile["cluster"].nunique()
     shown = profile.head(count * n_clusters)
     shown = shown.assign(column=shown["column"].map(naming.name))

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-MOST_ROWS = 100
+_MOST_ROWS = 200
 _FIRST_ROWS = 40
 _MOST_ALIKE = 3
 _PARTICULARS = re.compile(r"""'[^']*'|"[^"]*"|[-+\d.,]+""")
@@ -13,7 +13,7 @@ _PARTICULARS = re.compile(r"""'[^']*'|"[^"]*"|[-+\d.,]+""")
 
 def first_rows(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
     """All of a short table. Of a long one the top, and a line that says so."""
-    if len(frame) <= MOST_ROWS:
+    if len(frame) <= _MOST_ROWS:
         return frame, []
     return frame.head(_FIRST_ROWS), [f"The first {_FIRST_ROWS} of {len(frame):,} lines are shown."]
 

@@ -27,7 +27,7 @@ _PALETTE = (
     "#666666",
     "#b5b500",
 )
-_MOST_CELLS, _MOST_NAMED = 300, 20  # across the chart of patterns. More are thinner than a pixel, and overlap
+_MOST_CELLS = 300  # across the chart of patterns. More are thinner than a pixel
 
 
 def colour(component: int) -> str:
@@ -90,9 +90,10 @@ def draw_patterns(axes: "Axes", names: Sequence[str], missing_shares: Floats, pa
     lacking = np.add.reduceat(patterns.astype(float), edges[:-1], axis=1) / np.diff(edges)
     style: Json = {"edgecolors": "white", "linewidth": len(names) < 60, "vmin": -0.15, "vmax": 1.25}
     axes.pcolormesh(edges, np.arange(len(shares) + 1), lacking, cmap="Blues", **style)
-    named = np.arange(0, len(names), -(-len(names) // _MOST_NAMED))
+    named = range(0, len(names), 1 if len(names) <= 40 else 1 + len(names) // 15)
     labels = [f"{as_label(names[j])} ({missing_shares[j]:.0%})" for j in named]
-    axes.set_xticks(named + 0.5, labels, rotation=40, ha="right", rotation_mode="anchor")
+    slant: Json = {"rotation": 40} if len(named) <= 20 else {"rotation": 90, "va": "center", "size": "x-small"}
+    axes.set_xticks(np.add(named, 0.5), labels, ha="right", rotation_mode="anchor", **slant)
     axes.set_yticks(np.arange(len(shares)) + 0.5, [f"{share:.1%}" for share in shares])
     axes.set(ylabel="share of rows", ylim=(len(shares), 0), title="Commonest patterns (dark is missing)")
     axes.tick_params(length=0)

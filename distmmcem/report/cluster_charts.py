@@ -47,16 +47,16 @@ def draw_profiles(axes: "Axes", profile: pd.DataFrame) -> None:
     axes.set(ylim=(len(columns) - 0.5, -0.5), xlabel="standard deviations from the overall mean")
     axes.tick_params(axis="y", length=0)
     axes.spines[["top", "left", "right"]].set_visible(False)
-    cluster_legend(axes, handletextpad=0, columnspacing=0.6)
+    cluster_legend(axes, 5, handletextpad=0, columnspacing=0.6)
 
 
 def with_share(label: int, share: float) -> str:
     return f"{'noise' if label < 0 else label} ({share:.0%})".replace("(0%)", "(<1%)")
 
 
-def cluster_legend(axes: "Axes", **spacing: float) -> None:
+def cluster_legend(axes: "Axes", n_across: int, **spacing: float) -> None:
     options: Json = {"frameon": False, "borderaxespad": 0, **spacing}
-    axes.legend(title="cluster (share of rows)", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=5, **options)
+    axes.legend(title="cluster (share of rows)", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=n_across, **options)
 
 
 def draw_map(
@@ -101,7 +101,7 @@ def _axis_name(place: Floats, filled: Floats, names: Sequence[str], naming: Nami
     ]
     parts = [
         f"{word} {f'{each.preposition} ' * (each.preposition != 'in')}"
-        + (as_label(each.name, 45) if each.columns[0] in naming.ordered else as_label(each.name))
+        + (as_label(each.name, 45) if naming.are_ordered(each.columns[:1]).all() else as_label(each.name))
         for each, word in sorted(found, key=lambda pair: -pair[0].score)[:2]
     ]
     return (", " if len("".join(parts)) < 55 else ",\n").join(parts) + " \u2192"

@@ -64,9 +64,11 @@ class Findings:
         yield from self._how_many()
         if len(self.clusters.groups) == 1:
             return
-        telling = self.naming.highest(self.supported.set_index("column")["separation"].round(9), 3)
+        separation = self.supported.set_index("column")["separation"].round(9)
+        telling = self.naming.highest(separation, 3, base=separation.mean())
         named = _and(phrases(telling, [f"{each.score:.0%}" for each in telling]))
-        yield f"The clusters differ most {named}, by the share of the variance that lies between them."
+        if named:
+            yield f"The clusters differ most {named}, by the share of the variance that lies between them."
         certainty = (self.sizes["certainty"].fillna(0) * self.sizes["share"]).sum()
         yield f"If the model is right, {_percent(certainty)} of the rows are in the right cluster."
         if self.stability is not None:
@@ -118,18 +120,21 @@ class Findings:
 
     def holes(self) -> Iterator[str]:
         """Where along their orders the columns lack values."""
-        profile = self.profile[self.profile["column"].map(str).isin(self.naming.ordered)]
+        profile = self.profile[self.naming.are_ordered(self.profile["column"])]
         missing = ((1 - profile["observed"]) * profile["share"]).groupby(profile["column"].map(str)).sum()
-        if most := self.naming.highest(missing, 3, missing.mean() + _UNEVEN):
+        if most := self.naming.highest(missing, 3, missing.mean() + _UNEVEN, missing.mean()):
             named = _and(phrases(most, [f"{each.score:.0%}" for each in most]))
-            yield f"The share is highest {named}."
+            yield f"Over all rows, the share is highest {named}."
         else:
-            yield "The share is about the same all along."
-        weak = profile.assign(weak=hardly_observed(profile).astype(float)).set_index("column")
-        for label in weak.loc[weak["weak"] > 0, "cluster"].unique():
-            found = self.naming.highest(weak.loc[weak["cluster"] == label, "weak"], 2, 0.5)
+            yield "Over all rows, no stretch lacks much more than the others."
+        weak = profile[hardly_observed(profile)]
+        for label in sorted(weak["cluster"].unique()):
+            own = set(weak.loc[weak["cluster"] == label, "column"].map(str))
+            scores = pd.Series(np.where(missing.index.isin(own), 1.0, -len(missing)), missing.index)  # no bridges
+            found = self.naming.highest(scores, 2, 0.5)
+            others = ", among other places" * (sum(len(each.columns) for each in found) < len(own))
             named = _and([f"{each.preposition} {each.name}" for each in found])
-            yield f"{self.name(label)} has hardly any exact values {named}."
+            yield f"{self.name(label)} has hardly any exact values {named}{others}."
 
     def _how_many(self) -> Iterator[str]:
         fit, joined = self.clusters.fit, self.merge.n_clusters
@@ -159,7 +164,7 @@ def _against(mean: float, overall: float, is_share: bool) -> str:
     if is_share:
         return f"{mean:.0%} against {overall:.0%} overall"
     decimals = int(1 - np.floor(np.log10(abs(mean - overall) or 1)))
-    style = f",.{max(decimals, 0)}f" if -9 < decimals < 6 else ".3g"
+    style = f"z,.{max(decimals, 0)}f" if -9 < decimals < 6 else ".3g"
     return f"{mean:{style}} against {overall:{style}} overall"
 
 

@@ -13,13 +13,15 @@ from distmmcem.io.table import Coordinate, Table
 from distmmcem.model.encoding import Encoding
 
 _FEWEST_COLUMNS = 8  # fewer are as easily read one by one, and may look smooth by chance
-_ROUGHEST = 0.4  # noisy spectra reach 0.3. A survey whose items come in blocks stays above 0.5
+_ROUGHEST = 0.45  # hazy satellite series reach 0.4. A survey whose items come in blocks stays above 0.5
 _JUDGED_ROWS = 500
+_TAME = 0.97  # of them, by their variance. The others may have a gross outlier, which would decide alone
 _DATE = r"[12]\d{3}(?:[-_/.]?\d\d[-_/.]?\d\d(?:[ T]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?|-\d\d)"
 _NUMBER = r"(?:(?<![^\W_])-)?\d+(?:\.\d+)?"  # in t-1, the hyphen is no sign
 _AROUND_DATE = re.compile(rf"(.*?)(?<!\d)({_DATE})(\D*|[-+]\d\d:\d\d)")
 _AROUND_NUMBER = (re.compile(rf"(.*?)({_NUMBER})(\D*)"), re.compile(rf"(\D*?)({_NUMBER})(.*)"))  # the last, the first
-_UNITS = {"nm", "um", "\u00b5m", "hz", "khz", "hpa", "dbar", "kev"}  # that name nothing else when they come first
+_PLAIN_UNITS = {"nm", "um", "\u00b5m", "hz", "khz", "hpa", "dbar", "kev"}  # that name nothing else, as in nm_400
+_UNITS = _PLAIN_UNITS | {"mm", "cm", "m", "km", "ms", "s", "h"}  # after the number, as in temp_200m
 _SEPARATORS = " _-.:="
 
 
@@ -78,7 +80,10 @@ def roughness(rows: Floats) -> float:
     square, so that the breaks between blocks of like columns weigh more than their number.
     """
     cells = np.ma.masked_invalid(rows)
-    near, any_two = (np.ma.diff(cells, axis=1) ** 2).mean(axis=0), 2 * cells.var(axis=1, ddof=1).mean()
+    variances = cells.var(axis=1, ddof=1)
+    tame = np.argsort(variances.filled(np.inf))[: int(_TAME * variances.count())]
+    cells, any_two = cells[tame], 2 * variances[tame].mean() if len(tame) else np.ma.masked
+    near = ((cells[:, 1:] - cells[:, :-1]) ** 2).mean(axis=0)
     return float(np.ma.filled(np.ma.sqrt(((near / any_two) ** 2).mean()), np.inf))
 
 
@@ -93,15 +98,14 @@ def dates_of(table: Table) -> dict[str, str]:
 
 
 def as_text(values: np.ndarray, thousands: bool = False) -> list[str]:
-    """Numbers or dates, no finer than is needed to tell them apart."""
-    versions = (
-        (
-            [date.replace("T", " ") for date in values.astype(f"M8[{unit}]").astype(str)]
-            for unit in ("D", "m", "s", "us")
-        )
-        if values.dtype.kind == "M"
-        else ([_rounded(value, digits, thousands) for value in values.tolist()] for digits in range(3, 18))
-    )
+    """Short numbers as they are. Others, and dates, no finer than is needed to tell them apart."""
+    if values.dtype.kind == "M":
+        dates = (values.astype(f"M8[{unit}]").astype(str) for unit in ("D", "m", "s", "us"))
+        versions = ([date.replace("T", " ") for date in each] for each in dates)
+    else:
+        are_short = np.allclose([float(f"{value:.6g}") for value in values], values, rtol=1e-7, atol=0)
+        precisions = range(6 if are_short else 3, 18)
+        versions = ([_rounded(value, digits, thousands) for value in values.tolist()] for digits in precisions)
     count = len(np.unique(values))
     for texts in versions:
         if len(set(texts)) == count:
@@ -110,7 +114,7 @@ def as_text(values: np.ndarray, thousands: bool = False) -> list[str]:
 
 
 def _rounded(value: float, digits: int, thousands: bool) -> str:
-    return f"{value:{',' * thousands}.0f}" if abs(value) >= 10 ** (digits - 1) else f"{value:.{digits}g}"
+    return format(value, "," * thousands + (".0f" if abs(value) >= 10 ** (digits - 1) else f".{digits}g"))
 
 
 def _some_rows(rows: Floats) -> Floats:
@@ -146,8 +150,8 @@ def _dates_in(names: Sequence[str]) -> Iterator[Coordinate]:
 def _numbered(prefix: str, suffix: str, texts: dict[str, str]) -> tuple[Coordinate, bool]:
     labels, values = list(texts), np.array(list(map(float, texts.values())))
     prefix, suffix = prefix.strip(_SEPARATORS), suffix.strip(_SEPARATORS)
-    if not suffix and prefix.lower() in _UNITS:
+    if not suffix and prefix.lower() in _PLAIN_UNITS:
         prefix, suffix = "", prefix
-    if prefix:
-        return Coordinate(labels, values, f"{prefix}\u2026{suffix}" if suffix else prefix), True
-    return Coordinate(labels, values, "" if suffix else "column", suffix), False
+    if suffix.lower() in _UNITS:
+        return Coordinate(labels, values, "", suffix, prefix), False
+    return Coordinate(labels, values, "column"), bool(prefix or suffix)

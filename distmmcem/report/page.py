@@ -17,7 +17,7 @@ from distmmcem.analysis.clusters.directions import coordinates, features
 from distmmcem.analysis.clusters.profile import columns_of_levels, hardly_observed
 from distmmcem.analysis.clusters.samples import EvenSample
 from distmmcem.report import charts, cluster_charts, curve_charts, html
-from distmmcem.report.abridged import MOST_ROWS, few_of_a_kind
+from distmmcem.report.abridged import few_of_a_kind
 from distmmcem.report.findings import Findings
 from distmmcem.report.inspection import Inspection
 from distmmcem.report.stretches import Naming
@@ -51,7 +51,7 @@ tbody th { text-align: left; font-weight: normal; } thead th { border-bottom: 1p
 
 def render_page(source: str, findings: Findings, summary: Summary, inspection: Inspection, sample: EvenSample) -> str:
     """The `sample` is for the map."""
-    summary = _with_dates(summary, findings.naming, inspection.names)
+    summary = _renamed(summary, findings.naming, inspection.names)
     body = [
         f"<h1>Clusters in {escape(source)}</h1>",
         *_findings(findings, summary),
@@ -72,11 +72,14 @@ def render_page(source: str, findings: Findings, summary: Summary, inspection: I
     )
 
 
-def _with_dates(summary: Summary, naming: Naming, labels: list[str]) -> Summary:
-    """In place of the counts that label such columns."""
-    if not naming.dates:
+def _renamed(summary: Summary, naming: Naming, labels: list[str]) -> Summary:
+    """A note's remedy needs the column's own label, so that is kept unless it is a count that stands for a date."""
+    if not (naming.dates or naming.orders):
         return summary
-    notes = [re.sub(r"(?<=')[^'\s]+(?=')", lambda label: naming.name(label[0]), note) for note in summary["notes"]]
+    notes = [
+        re.sub(r"(?<=')[^'\s]+(?=')", lambda label: naming.dates.get(label[0], label[0]), note)
+        for note in summary["notes"]
+    ]
     return Summary(summary, columns=list(map(naming.name, labels)), notes=notes)
 
 
@@ -112,19 +115,20 @@ def _curves(findings: Findings) -> Iterator[str]:
     profile, orders = findings.profile, findings.naming.orders
     shown = curve_charts.most_telling(orders, profile)
     caption = "A line is a cluster's mean, and its band one standard deviation to either side."
-    if curve_charts.rests_on_model(profile)[profile["column"].map(str).isin(findings.naming.ordered)].any():
+    if curve_charts.rests_on_model(profile)[findings.naming.are_ordered(profile["column"])].any():
         caption += " A dotted line rests on the model: that cluster has hardly any exact values there."
     if len(shown) < len(orders):
         caption += f" These are the {len(shown)} of {len(orders)} variables that tell the clusters apart best."
     yield _heading("Each cluster's curve", caption)
     for order in shown:
-        yield _image("Curves", partial(curve_charts.draw_curves, profile=profile, order=order), 4.2)
+        draw = partial(curve_charts.draw_panels, profile=profile, order=order)
+        yield _image("Curves", draw, curve_charts.height(profile, order))
 
 
 def _dots(findings: Findings) -> Iterator[str]:
     """For the columns that are in no order."""
     naming, n_clusters = findings.naming, len(findings.sizes)
-    profile = findings.supported[~findings.supported["column"].map(str).isin(naming.ordered)]
+    profile = findings.supported[~naming.are_ordered(findings.supported["column"])]
     if profile.empty or (naming.orders and not profile["separation"].any()):
         return
     shown, n_columns = profile.head(_MOST_PROFILED * n_clusters), len(profile) // n_clusters
@@ -145,12 +149,11 @@ def _means(findings: Findings) -> Iterator[str]:
     means, naming = _by_cluster(findings, "mean").rename(index=str), findings.naming
     for order in curve_charts.most_telling(naming.orders, findings.profile):
         count = len(order.columns)
-        places = np.linspace(0, count - 1, count if count <= MOST_ROWS else _TABLED_PLACES).round().astype(int)
-        remarks = [order.coordinate.variable, f"At {len(places)} of the {count:,} columns." * (len(places) < count)]
-        yield html.lines(filter(None, remarks), "note")
-        own = means.loc[[order.columns[j] for j in places]]
-        yield html.table(own.set_axis([order.stretch(j, j) for j in places]), "{:.4g}")
-    if len(others := means[~means.index.isin(naming.ordered)]):
+        places = np.linspace(0, count - 1, count if count <= 2 * _TABLED_PLACES else _TABLED_PLACES).round().astype(int)
+        if len(places) < count:
+            yield html.lines([f"At {len(places)} of the {count:,} columns."], "note")
+        yield html.table(means.loc[[order.columns[j] for j in places]].rename(index=naming.name), "{:.4g}")
+    if len(others := means[~naming.are_ordered(means.index)]):
         yield html.table(others.rename(index=naming.name), "{:.4g}")
 
 
@@ -175,7 +178,7 @@ def _holes(findings: Findings, inspection: Inspection) -> Iterator[str]:
     if (missing := missing[missing.max(axis=1) > 1e-9]).empty:
         yield _heading(title, "There are none.")
         return
-    alone = missing[~missing.index.isin(naming.ordered)].rename(index=naming.name)
+    alone = missing[~naming.are_ordered(missing.index)].rename(index=naming.name)
     shown = alone.iloc[np.argsort(alone.min(axis=1) - alone.max(axis=1), kind="stable")[:_MOST_PROFILED]]
     has_curves, uneven = len(alone) < len(missing), ", with the most uneven first" * (len(alone) == len(missing))
     if n_holed := np.count_nonzero(inspection.missing_shares):
@@ -201,12 +204,7 @@ def _patterns(inspection: Inspection, naming: Naming) -> str:
     patterns, shares = inspection.patterns(12)
     if shares[0] < _RAREST_PATTERN:
         return html.lines([f"No pattern of missing columns is shared by {_RAREST_PATTERN:.1%} of the rows."])
-    ticks = {
-        column: order.stretch(j, j)
-        for order in naming.orders * (len(naming.orders) == 1)
-        for j, column in enumerate(order.columns)
-    }
-    names = [ticks.get(label) or naming.name(label) for label in inspection.names]
+    names = list(map(naming.name, inspection.names))
     return _image(
         "Patterns", lambda axes: charts.draw_patterns(axes, names, inspection.missing_shares, patterns, shares)
     )
@@ -265,7 +263,7 @@ def _folded(title: str, contents: str) -> str:
     return f"<details><summary>{title}</summary>{contents}</details>"
 
 
-def _image(title: str, draw: Callable[["Axes"], None], height: float = 3.8) -> str:
+def _image(title: str, draw: Callable[["Axes"], object], height: float = 3.8) -> str:
     from matplotlib.figure import Figure
 
     figure, png = Figure((6, height), layout="constrained"), io.BytesIO()

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from distmmcem.common.arrays import Floats
+from distmmcem.common.arrays import Flags, Floats
 from distmmcem.io.table import Table
 from distmmcem.model.encoding import Encoding
 from distmmcem.report.order import Order, dates_of, find_orders
@@ -37,36 +37,49 @@ class Naming:
         """Without a `sample` of the rows, every column stands alone."""
         return cls([] if sample is None else find_orders(table, encoding, cache(sample)), dates_of(table))
 
+    def are_ordered(self, columns: "pd.Index | pd.Series | Sequence[str]") -> Flags:
+        return np.array([str(column) in self._places for column in np.asarray(columns, object)], bool)
+
     @cached_property
-    def ordered(self) -> set[str]:
-        return {column for order in self.orders for column in order.columns}
+    def _places(self) -> dict[str, str]:
+        return {
+            column: f"{self._variable(order)} {order.stretch(j, j)}".lstrip()
+            for order in self.orders
+            for j, column in enumerate(order.columns)
+        }
 
     def name(self, column: object) -> str:
-        return self.dates.get(str(column), str(column))
+        """Of one column, such as "606 m" for the label 606.0606060606061."""
+        return self._places.get(label := str(column)) or self.dates.get(label, label)
 
-    def highest(self, scores: "pd.Series[float]", count: int, least: float = 0.0) -> list[Stretch]:
+    def highest(self, scores: "pd.Series[float]", count: int, least: float = 0.0, base: float = 0.0) -> list[Stretch]:
         """At most `count`, the highest first, of those that reach `least`. `scores` may lack some columns.
 
-        A stretch is where the scores lie above half their order's peak, or half way up from its lowest if that is
-        positive. It bridges a dip that costs less than it gains.
+        A stretch is where the scores are over half way from the `base` to their order's peak. It bridges a dip that
+        costs less than it gains.
         """
         scores = scores.set_axis(scores.index.map(str)).dropna()
         scores = scores[~scores.index.duplicated()]
-        alone = scores[~scores.index.isin(self.ordered) & (scores >= least)].nlargest(count)
-        found = [Stretch([str(column)], score, self.name(column)) for column, score in alone.items()]
+        alone = scores[~self.are_ordered(scores.index) & (scores >= least)].nlargest(count)
+        names = ["column " * name.isdigit() + name for name in map(self.name, alone.index)]
+        found = [Stretch([column], score, name) for column, score, name in zip(alone.index, alone, names, strict=True)]
         for order in self.orders:
             own = scores.reindex(order.columns)
-            level = max((own.max() + max(own.min(), 0)) / 2, least) * (1 - 1e-9)
-            for first, last in _runs(own.fillna(0).to_numpy() - level, count) if level > 0 else ():
+            level = max((own.max() + min(base, own.max())) / 2, least) * (1 - 1e-9)
+            for first, last in _runs(np.asarray(own.fillna(0) - level, np.float64), count) if level > 0 else ():
                 within = own.iloc[first : last + 1].dropna()
-                found.append(Stretch(list(within.index), within.mean(), *self._words(order, first, last)))
+                found.append(Stretch(within.index.tolist(), within.mean(), *self._words(order, first, last)))
         return sorted(found, key=lambda each: -each.score)[:count]
 
     def _words(self, order: Order, first: int, last: int) -> tuple[str, str]:
         preposition = "from" if first < last else "on" if order.coordinate.is_dated else "at"
-        if len(self.orders) > 1 and order.coordinate.variable:
-            return f"{order.coordinate.variable} {preposition} {order.stretch(first, last)}", "in"
+        if variable := self._variable(order):
+            return f"{variable} {preposition} {order.stretch(first, last)}", "in"
         return order.stretch(first, last), preposition
+
+    def _variable(self, order: Order) -> str:
+        """If it needs saying."""
+        return order.coordinate.variable * (len(self.orders) > 1)
 
 
 def phrases(stretches: Sequence[Stretch], figures: Sequence[str]) -> list[str]:
