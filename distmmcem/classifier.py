@@ -53,6 +53,8 @@ class GaussianMixtureClassifier(ClassifierMixin, BaseEstimator):  # type: ignore
         of its own, chosen by BIC.
     covariance_type
         A model, or several among which BIC chooses. By default, all 14.
+    n_factors
+        For a wide table: the number of factors that the classes share, or "auto". It needs `n_components=1`.
     unlabeled
         The value of `y`, such as -1 or NaN, that marks rows of unknown class. They then help to fit the Gaussians.
         It needs `n_components=1`.
@@ -211,6 +213,11 @@ def fit_classes(classifier: GaussianMixtureClassifier, rows: Rows, labels: Array
         raise ValueError(
             "weight_kind='survey' does not combine with a mixture for each class, which would scale each class's "
             "weights by itself. Use n_components=1, or divide the weights by their mean and use 'frequency'."
+        )
+    if classifier.n_factors is not None and sizes != [1]:
+        raise ValueError(
+            "n_factors does not combine with a mixture for each class, which would give each class factors of its own. "
+            "Use n_components=1."
         )
     if sizes == [1]:
         chosen = [choose(GaussianMixture(**options), rows._replace(labels=labels), len(classes), models, "bic", "auto")]

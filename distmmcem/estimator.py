@@ -71,6 +71,10 @@ class GaussianMixture(ClusterMethods, DensityMixin, BaseEstimator):  # type: ign
     covariance_type
         One of mclust's 14 models, from "EII" to "VVV"; "E" or "V" for one column; or scikit-learn's "full",
         "tied", "diag" or "spherical".
+    n_factors
+        For a wide table, of up to 20,000 columns: the number of factors, q, or "auto". The components are then Gaussian
+        on the factors, to which `covariance_type` applies, and share the loadings and each column's noise. It takes no
+        start, `missingness`, `prior`, `noise`, `censored` or steps.
     method
         The E-step. "mmcem2" draws the missing cells for every component, "mmcem1" also draws the labels, and
         "exact" is the deterministic limit of both, which is also the fastest.
@@ -136,6 +140,10 @@ class GaussianMixture(ClusterMethods, DensityMixin, BaseEstimator):  # type: ign
     ----------
     weights_, means_, covariances_
         Shapes (G,), (G, d) and (G, d, d), whatever the model. A constant column has its value and no variance.
+        With factors, `covariances_` is made each time that it is asked for.
+    n_factors_, loadings_, noise_variances_
+        q, (d, q) and (d,); None without factors. A row is its `factor_scores` times `loadings_.T`, plus the mixture's
+        mean and noise. No noise variance is below 1% of its column's variance, unless `resolution` is None.
     category_probabilities_
         {column: DataFrame}, with a row for each component and a column for each level.
     scales_
@@ -338,6 +346,21 @@ class GaussianMixture(ClusterMethods, DensityMixin, BaseEstimator):  # type: ign
         """The log density of each row's observed cells, (n,), and of its holes if those are modelled."""
         with self._applied_to(X) as prediction:
             return prediction.log_density()
+
+    def factor_scores(self, X: Source) -> Source:
+        """Each row's mean on the factors given its observed cells, (n, q). It needs a fit with `n_factors`.
+
+        In the mixture the factors have mean 0 and variance 1, and are uncorrelated; the strongest comes first. With one
+        component this is factor analysis, which serves as principal components do.
+
+        >>> X = np.outer(np.linspace(-1, 1, 200), np.ones(40)) + np.random.default_rng(0).normal(0, 0.1, (200, 40))
+        >>> X[:, ::2][::2] = np.nan
+        >>> GaussianMixture(n_factors=1, random_state=0).fit(X).factor_scores(X)[[0, -1]].round(1)
+        array([[-1.7],
+               [ 1.7]])
+        """
+        with self._applied_to(X) as prediction:
+            return prediction.factor_scores()
 
     def impute(self, X: Source, return_std: bool = False, *, labels: Source = None, bounds: Bounds = None) -> Source:
         """`X` with each missing cell replaced by its mean given the row's observed cells.

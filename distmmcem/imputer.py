@@ -126,6 +126,7 @@ class GaussianMixtureImputer(OneToOneFeatureMixin, TransformerMixin, GaussianMix
     predict = available_if(_has_one_mixture)(GaussianMixture.predict)
     predict_proba = available_if(_has_one_mixture)(GaussianMixture.predict_proba)
     score_samples = available_if(_has_one_mixture)(GaussianMixture.score_samples)
+    factor_scores = available_if(_has_one_mixture)(GaussianMixture.factor_scores)
     score = available_if(_has_one_mixture)(GaussianMixture.score)
 
     def fit(self, X: Source, y: object = None, sample_weight: Source = None, labels: Source = None) -> Self:

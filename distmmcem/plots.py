@@ -170,8 +170,6 @@ def plot_pairs(
     clusters, rows = _sample(model, X, whole_number("n_rows", n_rows, 1))
     side = max(4.0, 1.9 * len(chosen))
     grid = (figure or _figure((side, side + 0.4))).subplots(len(chosen), len(chosen), squeeze=False)
-    whole = fit.parameters
-    shown = Parameters(whole.weights, whole.means[:, chosen], whole.covariances[:, chosen][:, :, chosen])
     found = describe_rows(rows.cells, clusters.mixture, posteriors=True, fill=True, marks=rows.marks)
     charts.draw_pairs(
         grid,
@@ -179,15 +177,16 @@ def plot_pairs(
         found.filled[:, chosen],
         (np.isnan(rows.cells) | rows.marks.censored)[:, chosen],
         clusters.labels[found.posteriors.argmax(axis=1)],
-        shown,
+        fit.parameters.of_columns(chosen),
         Scales.of([Scale()] * len(chosen)) if scales is None else scales.only(chosen),
     )
     return grid
 
 
 def _most_telling(parameters: Parameters) -> list[int]:
-    between = parameters.weights @ (parameters.means - np.average(parameters.means, 0, parameters.weights)) ** 2
-    order = np.argsort(-between / parameters.average_covariance.diagonal(), kind="stable")
+    weights, means = parameters.weights, parameters.column_means
+    between = weights @ (means - np.average(means, 0, weights)) ** 2
+    order = np.argsort(-between / (weights @ parameters.column_variances), kind="stable")
     return sorted(order[:_MOST_PAIRED].tolist())
 
 

@@ -1,6 +1,6 @@
 """`select_model` and `likelihood_ratio_test`: choose the number of components and the covariance model."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any, cast
@@ -11,21 +11,30 @@ from distmmcem.analysis.clusters.likelihood_ratio import likelihood_ratio_table
 from distmmcem.analysis.notes import Note, notes_of_row
 from distmmcem.common.arrays import Json, Source
 from distmmcem.common.seeds import RandomState, fresh_seed, resolve_seed
-from distmmcem.common.validation import one_of, whole_number
+from distmmcem.common.validation import MOST_PLAIN_COLUMNS, one_of, whole_number
 from distmmcem.engine.rows import Rows
 from distmmcem.errors import listed
 from distmmcem.estimator import GaussianMixture
 from distmmcem.fitting.fit import Fit
-from distmmcem.fitting.settings import Settings
+from distmmcem.fitting.settings import MOST_COVARIANCE_CELLS, Settings
 from distmmcem.interface.arguments import execution_of, rows_of, table_to_fit
 from distmmcem.interface.attributes import adopt, adopt_outcome, warn_of
 from distmmcem.model.criteria import CRITERIA
+from distmmcem.model.terms.factors import refused_with_factors
 from distmmcem.report import html
 from distmmcem.report.progress import showing_progress
 from distmmcem.report.summary import as_frame, describe_leaders, leaders, title_of
+from distmmcem.search.directions import is_wide
 from distmmcem.search.select import checked_sizes, make_grids, select
 
 _FOR_ONE_MODEL = ("covariance_type", "weights_init", "means_init", "covariances_init", "fixed")
+
+
+class _Default(str):
+    """Equal to the text, but not the same object as one that a user has typed."""
+
+
+_UNASKED = _Default("auto")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,6 +80,7 @@ def select_model(
     *,
     sample_weight: Source = None,
     labels: Source = None,
+    n_factors: int | str | Sequence[int | str | None] | None = _UNASKED,
     **options: Any,
 ) -> Selection:
     """Fit a grid of models, which share their passes over the data, and return the best with a table of all.
@@ -91,6 +101,11 @@ def select_model(
         of a single fit, and fits it to all rows.
     sample_weight, labels
         As in `GaussianMixture.fit`.
+    n_factors
+        "auto" fits the models on factors if the table is wide: it has over 200 columns, or over 32 that share most
+        of their variance. Unless you write "auto" yourself, a call keeps the plain models if it names
+        `covariance_types` or has an option that factors refuse. None is the plain grid, and a number is that many
+        factors. A list compares several of these, and there "auto" always takes factors.
     **options
         For `GaussianMixture`, such as `effort`, `random_state` or `checkpoint`. `missingness` may be a list, to
         compare kinds; the table's ignorable rows then include a term for the holes, as the others do.
@@ -110,7 +125,11 @@ def select_model(
     one_of("search", search, ("auto", "full"))
     with showing_progress(template.progress):
         rows = rows_of(table_to_fit(X, vars(template)), sample_weight, labels)
-        found, notes = choose(template, rows, n_components, covariance_types, criterion, search)
+        is_open = isinstance(n_factors, str) and n_factors == "auto"
+        if is_open and not _may_take_factors(template, rows, covariance_types, asked=n_factors is not _UNASKED):
+            n_factors, is_open = None, False
+        template.set_params(n_factors=n_factors)
+        found, notes = choose(template, rows, n_components, covariance_types, criterion, search, is_open)
     warn_of(notes)
     return found
 
@@ -145,19 +164,36 @@ def likelihood_ratio_test(
         return likelihood_ratio_table(Rows(table), largest, sizes, count, fresh_seed() if seed is None else seed)
 
 
+def _may_take_factors(template: GaussianMixture, rows: Rows, covariance_types: object, asked: bool) -> bool:
+    """A call that does not ask for them means what it did before there were any, if it says anything of the model."""
+    is_plain = covariance_types is not None or template.resolution is None or rows.encoding.censors
+    return is_wide(len(rows.encoding.numeric)) and (asked or not (is_plain or refused_with_factors(vars(template))))
+
+
 def choose(
-    template: GaussianMixture, rows: Rows, n_components: object, covariance_types: object, criterion: str, search: str
+    template: GaussianMixture,
+    rows: Rows,
+    n_components: object,
+    covariance_types: object,
+    criterion: str,
+    search: str,
+    if_suited: bool = False,
 ) -> tuple[Selection, list[Note]]:
-    """The `template` has the other options."""
-    grids = make_grids(vars(template), n_components, covariance_types, len(rows.encoding.numeric))
+    """The `template` has the other options. Its factors may be meant only for a table that is suited to them."""
+    sizes, n_columns = checked_sizes(n_components), len(rows.encoding.numeric)
+    types = list(covariance_types) if isinstance(covariance_types, Iterator) else covariance_types
+    grids, on_factors = make_grids(vars(template), sizes, types, n_columns), None
+    if if_suited and n_columns <= MOST_PLAIN_COLUMNS and sizes[-1] * n_columns**2 <= MOST_COVARIANCE_CELLS:
+        grids, on_factors = make_grids(vars(template) | {"n_factors": None}, sizes, types, n_columns), grids
     seed, execution = resolve_seed(template.random_state), execution_of(template.memory, template.checkpoint)
-    outcome, fits = select(rows, grids, criterion, search, seed, execution)
+    outcome, fits = select(rows, grids, criterion, search, seed, execution, on_factors)
     comparison = outcome.fit.selection
     assert comparison is not None
 
     def model_for(fit: Fit, row: Json) -> GaussianMixture:
         own = {name: row.get(name, "ignorable") for name in ("n_components", "covariance_type", "missingness")}
-        adopt(model := copy(template).set_params(**own, checkpoint=None), replace(fit, notes=notes_of_row(row)))
+        own |= {"n_factors": row.get("n_factors"), "checkpoint": None}
+        adopt(model := copy(template).set_params(**own), replace(fit, notes=notes_of_row(row)))
         return cast(GaussianMixture, model)
 
     models = tuple(model_for(fit, row) if fit else None for fit, row in zip(fits, comparison.table, strict=True))

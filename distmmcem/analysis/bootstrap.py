@@ -90,9 +90,9 @@ def _require_possible(fit: Fit, n_replicates: int) -> None:
         raise ValueError("This model was not fitted to data, so it has no standard errors. Call fit first.")
     if fit.degenerate:
         raise ValueError("A degenerate fit has no standard errors. Fit again with prior='default' or fewer components.")
-    if (n_entries := n_replicates * fit.parameters.covariances.size) > MOST_COVARIANCE_CELLS:
+    if (n_entries := n_replicates * fit.parameters.n_bytes // 8) > MOST_COVARIANCE_CELLS:
         raise ValueError(
-            f"{n_replicates:,} replicates have {n_entries:,} covariance entries between them; the limit is "
+            f"{n_replicates:,} replicates have {n_entries:,} covariances or loadings between them; the limit is "
             f"{MOST_COVARIANCE_CELLS:,}. Use fewer."
         )
 

@@ -21,6 +21,7 @@ from distmmcem.kernels.outputs import describe_rows
 from distmmcem.model.domain import as_recorded
 from distmmcem.model.marks import NO_LEVEL
 from distmmcem.model.shapes import find_twins
+from distmmcem.model.terms.factors import refused_with_factors
 from distmmcem.model.terms.least_variance import LeastVariance
 from distmmcem.model.terms.noise import Noise
 from distmmcem.model.terms.resolution import Resolution
@@ -342,7 +343,9 @@ def _budget(facts: _Facts) -> Iterator[Note]:
 def _poor_model(facts: _Facts) -> Iterator[Note]:
     fit, drift = facts.fit, facts.outcome.drift
     opening = f"A full covariance of {fit.n_numeric} columns is a poor model for this table"
-    remedy = "Use fewer columns, such as a few principal components, or a covariance_type with fewer parameters."
+    remedy = "Use n_factors='auto'."
+    if is_refused := bool(refused_with_factors(fit.settings.as_json()) or fit.encoding.censors):
+        remedy = "Use fewer columns, such as a few principal components, or a covariance_type with fewer parameters."
     if drift is not None:
         yield Note(
             f"{opening}: its likelihood follows directions of tiny variance, and the components are not the groups "
@@ -354,6 +357,16 @@ def _poor_model(facts: _Facts) -> Iterator[Note]:
         yield Note(
             f"{opening}: {facts.first_pass.n_rows:,} rows cannot determine {fit.n_parameters:,} parameters. The "
             f"clusters are much as its leading directions show them, and the posteriors are too sure. {remedy}"
+        )
+    elif facts.outcome.suits_factors and not is_refused:
+        yield Note(f"A few factors would describe these {fit.n_numeric} columns with far fewer parameters. {remedy}")
+
+
+def _factors(facts: _Facts) -> Iterator[Note]:
+    if (term := facts.fit.family.factors) is not None and term.given == "auto" and facts.fit.selection is not None:
+        yield Note(
+            f"The table is wide, so the models are fitted on {term.count} factor(s) that its {facts.fit.n_numeric:,} "
+            "columns share. Give another number with n_factors=, or n_factors=None for covariances of all the columns."
         )
 
 
@@ -371,6 +384,7 @@ def _some(items: list[str]) -> str:
 
 
 _KINDS = (
+    _factors,
     _left_out,
     _constants,
     _columns,

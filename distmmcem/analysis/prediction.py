@@ -22,7 +22,8 @@ from distmmcem.imputation.bounds import Bounds, bounds_of
 from distmmcem.imputation.filling import Imputation
 from distmmcem.imputation.single import SingleMixture
 from distmmcem.io.table import Array, Table
-from distmmcem.kernels.factors.evidence import AnyMixture, mixture_of
+from distmmcem.kernels.factors.evidence import AnyMixture, FactorMixture, mixture_of
+from distmmcem.kernels.factors.outputs import factor_scores
 from distmmcem.kernels.outputs import describe_rows
 from distmmcem.model import split_merge
 from distmmcem.model.criteria import Score
@@ -104,6 +105,12 @@ class Prediction:
             self._map(partial(_log_density, self._as_fitted), (), np.float64), "log_density"
         )
 
+    def factor_scores(self) -> Source:
+        if (factors := self.parameters.factors) is None:
+            raise ValueError("This model has no factors. Fit it with n_factors='auto', or with their number.")
+        scores = self._map(_factor_scores, factors.loadings.shape[1:], np.float64)
+        return self.table.layout.per_row(scores, "factor_score")
+
     def with_domain(self) -> "Prediction":
         """A model that does not know the range of its data, such as an old file's, takes this table's."""
         if self.domain:
@@ -155,7 +162,9 @@ def finite_block(labels: tuple[object, ...], block: Block) -> Block:
     return block
 
 
-def _on_block(function: ByMixture, mixture: AnyMixture, encoding: Encoding, gridded: bool, block: RowBlock) -> np.ndarray:
+def _on_block(
+    function: ByMixture, mixture: AnyMixture, encoding: Encoding, gridded: bool, block: RowBlock
+) -> np.ndarray:
     result = function(mixture, *encoding.read(block.cells, block.first_row))
     if gridded:  # land
         result[np.isnan(block.cells[:, : len(encoding.labels)]).all(axis=1)] = np.nan
@@ -178,6 +187,11 @@ def _posteriors(starts: Integers, mixture: AnyMixture, cells: Cells, marks: Mark
 
 def _labels(starts: Integers, names: np.ndarray, mixture: AnyMixture, cells: Cells, marks: Marks) -> np.ndarray:
     return np.asarray(names[_posteriors(starts, mixture, cells, marks).argmax(axis=1)])
+
+
+def _factor_scores(mixture: AnyMixture, cells: Cells, marks: Marks) -> Floats:
+    assert isinstance(mixture, FactorMixture)
+    return factor_scores(cells, mixture, marks)
 
 
 def _log_density(as_fitted: AnyMixture, mixture: AnyMixture, cells: Cells, marks: Marks) -> Floats:

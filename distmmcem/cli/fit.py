@@ -148,8 +148,10 @@ class _Job:
             raise ValueError(f"{path} has {size} components. Start from it with --components {size}.")
         if fit.columns is not None:
             self.data = replace(self.data, options=replace(self.data.options, columns=fit.columns))
-        if not replace(fit.encoding, constants={}).is_plain:
-            raise ValueError(f"{path} has categories, scales or limits, which a start cannot carry. Leave out --start.")
+        if fit.family.factors or not replace(fit.encoding, constants={}).is_plain:
+            raise ValueError(
+                f"{path} has factors, categories, scales or limits, which a start cannot carry. Leave out --start."
+            )
         weights, means, covariances, *_ = with_constants(fit.parameters.of_gaussians(), fit.encoding).values()
         return {"weights_init": weights / weights.sum(), "means_init": means, "covariances_init": covariances}
 

@@ -75,6 +75,14 @@ def _whole_or_auto(text: str) -> int | str:
         raise ValueError(f"{text!r} is not a valid integer, nor auto.") from None
 
 
+def _as_factors(context: click.Context, parameter: click.Parameter, text: str | None) -> object:
+    try:
+        items = [item if item == "none" else _whole_or_auto(item) for item in split_list(text and text.lower()) or ()]
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not a number of factors, auto or none.") from None
+    return [None if item == "none" else item for item in items] if len(items) > 1 else next(iter(items), None)
+
+
 def _as_resolution(context: click.Context, parameter: click.Parameter, text: str | None) -> object:
     try:
         if text is None or text.lower() in ("auto", "none"):
@@ -126,6 +134,7 @@ as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 weights = click.option("--weights", metavar="COLUMN", help="The rows' weights.")
 progress, seed = flag("progress", default=None), flag("random_state", type=int)
 weight_kind, effort = flag("weight_kind"), flag("effort")
+factors = flag("n_factors", listing, metavar="N", callback=_as_factors)
 covariance = flag("covariance_type", metavar="MODEL")
 clustering = together(
     click.option(
@@ -137,6 +146,7 @@ clustering = together(
     flag("method"),
 )
 fitting = together(
+    factors,
     effort,
     flag("n_draws"),
     flag("n_warmup", type=_whole_or_auto, metavar="N"),
@@ -174,4 +184,4 @@ def showing_progress(given: Given) -> AbstractContextManager[None]:
 def given(options: Given) -> Given:
     """What the user set. The defaults are the library's."""
     given = {name: value for name, value in options.items() if value is not None}
-    return given | {"resolution": None} if given.get("resolution") == "none" else given
+    return given | {name: None for name in ("resolution", "n_factors") if given.get(name) == "none"}

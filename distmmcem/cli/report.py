@@ -15,7 +15,16 @@ if TYPE_CHECKING:
     from distmmcem.analysis.clusters.grouping import Clusters
     from distmmcem.engine.rows import Rows
 
-_FOR_SELECTION = ("n_components", "weight_kind", "columns", "exclude", "save", "effort", *options.COLUMN_KINDS)
+_FOR_SELECTION = (
+    "n_components",
+    "weight_kind",
+    "columns",
+    "exclude",
+    "save",
+    "effort",
+    "n_factors",
+    *options.COLUMN_KINDS,
+)
 _REFITS, _MOST_REFITTED_COLUMNS = 10, 40  # on wider tables one refit can take minutes
 
 
@@ -31,6 +40,7 @@ _REFITS, _MOST_REFITTED_COLUMNS = 10, 40  # on wider tables one refit can take m
 )
 @options.sizes("Without MODEL: the numbers of components to try. [default: 1-9]")
 @click.option("--save", metavar="FILE", help="Without MODEL: write the chosen model here, for `predict`.")
+@options.factors
 @options.effort
 @options.seed
 @options.weights
@@ -70,8 +80,8 @@ def report(paths: tuple[str, ...], output: str, overwrite: bool, refits: int | N
     model, source = options.model_and_data(paths)
     if model is not None and any(given[name] for name in _FOR_SELECTION):
         raise click.UsageError(
-            "-g, --save, --effort, --weight-kind, --columns, --exclude, --categorical, --scales and --censored are for "
-            "a new model, not for MODEL."
+            "-g, --save, --factors, --effort, --weight-kind, --columns, --exclude, --categorical, --scales and "
+            "--censored are for a new model, not for MODEL."
         )
     machines = cluster.ClusterChoice.take(given)
     claim_output(output, overwrite, source, model, folder=False)
@@ -118,9 +128,8 @@ def _chosen(rows: "Rows", given: options.Given) -> SavedModel:
     from distmmcem.interface.attributes import fit_of
     from distmmcem.selection import select_model
 
-    chosen = options.given(
-        {name: given[name] for name in ("n_components", "weight_kind", "effort", "random_state", *options.COLUMN_KINDS)}
-    )
+    names = "n_components", "n_factors", "weight_kind", "effort", "random_state", *options.COLUMN_KINDS
+    chosen = options.given({name: given[name] for name in names})
     best = select_model(rows.table, sample_weight=rows.weights, **chosen).best
     merge = Merge.of(fit_of(best), rows)
     saved = SavedModel(merge.clusters if merge.n_clusters > 1 else Clusters.of(merge.fit), merge)

@@ -26,6 +26,8 @@ _SWITCHES = {
     "prior='default'": "--prior",
     "noise=True": "--noise",
     "effort='thorough'": "--effort thorough",
+    "n_factors='auto'": "--factors auto",
+    "n_factors=None": "--factors none",
     "resolution=None": "--resolution none",
 }
 _PLAIN = ["columns", "variable", "mask", "delimiter", "decimal", "encoding", "header", "exclude", "bounds"]

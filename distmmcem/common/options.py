@@ -41,7 +41,7 @@ OPTIONS = {
     "n_factors": Option(
         None,
         "--factors",
-        "Fit the mixture on so many factors, or auto: for a wide table.",
+        "For a wide table: the number of factors, auto or none.",
         check=lambda name, value: None if value is None else _auto_or_whole(name, value, 1),
     ),
     "missingness": Option("ignorable", "--missingness", "ignorable, mnarz or mnarzj."),

@@ -67,7 +67,9 @@ class OnFactors:
         latent, pairs = self._latent.cost(np.eye(q + 1)[0]), q * (q + 1) / 2
         spread = q**3 / 3 if not n_draws else min(n_draws, q) * (2 * pairs + 10 * q)
         of_columns = d * (4 + 2 * _PRODUCT * (q + pairs * (1 - n_missing[0])))
-        return Cost(latent.per_row + size * (q**3 / 6 + spread + 6 * pairs) + of_columns, 2 * latent.fixed + 3 * d * q**3)
+        return Cost(
+            latent.per_row + size * (q**3 / 6 + spread + 6 * pairs) + of_columns, 2 * latent.fixed + 3 * d * q**3
+        )
 
     def describe(
         self,

@@ -139,7 +139,7 @@ def _migrated(document: Json, now: Json, encoding: Encoding) -> Json:
     if version < 2:  # it had no "auto" for these two, and did as "auto" or None do with it now
         identity |= {"resolution": None} if now.get("resolution", "auto") is None else {}
         identity |= {"n_warmup": "auto"} if (identity["n_warmup"], now["n_warmup"]) == (PAPER_WARM_UP, "auto") else {}
-    usual = {"missingness": "ignorable", "safeguards": [False, 0], "least_variance": False}
+    usual = {"missingness": "ignorable", "safeguards": [False, 0], "least_variance": False, "n_factors": None}
     runs = [{"n_components": len(run["current"]["weights"]), **usual} | run for run in document["runs"]]
     return {"n_passes": 0, "began_in": version} | document | {"identity": identity, "runs": runs}
 
@@ -153,6 +153,7 @@ def _model_of(settings: Settings) -> Json:
         "n_components": settings.n_components,
         "safeguards": [bool(resolution and resolution.steps.any()), round(prior.count, 6) if prior else 0],
         "least_variance": settings.family.find(LeastVariance) is not None,
+        "n_factors": settings.family.factors and settings.family.factors.count,
     }
 
 
@@ -163,6 +164,7 @@ def _key(saved: Json) -> tuple[object, ...]:
         saved["missingness"],
         *saved["safeguards"],
         saved["least_variance"],
+        saved["n_factors"],
     )
 
 

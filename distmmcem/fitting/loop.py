@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 
-from distmmcem.components.base import Evaluate, Statistics
+from distmmcem.components.base import Evaluate, Statistics, Step
 from distmmcem.fitting import acceleration
 from distmmcem.fitting.acceptance import after_exact_step, after_extrapolation, after_step
 from distmmcem.fitting.run import Run
@@ -10,6 +10,8 @@ from distmmcem.fitting.settings import Settings
 from distmmcem.model.criteria import Score
 from distmmcem.model.floor import Floor
 from distmmcem.model.parameters import Parameters
+
+_MOST_BYTES = 2**26  # of the statistics of one pass, of which a worker holds several sets
 
 Anchored = Callable[[Run, list[Statistics]], Run]
 """The iteration of a run that is anchored."""
@@ -21,7 +23,7 @@ def iterate(
     """Yield the runs after each pass, until all are finished. A pass serves every run that is not."""
     runs = list(runs)
     while steps := {index: run.e_steps(seed) for index, run in enumerate(runs) if not run.finished}:
-        found = iter(evaluate([step for own in steps.values() for step in own]))
+        found = _statistics([step for own in steps.values() for step in own], evaluate)
         for index, own in steps.items():
             run = runs[index]
             if anchored and run.trust:
@@ -30,6 +32,13 @@ def iterate(
                 advance = exact_iteration if run.settings.method == "exact" else _monte_carlo_iteration
                 runs[index] = advance(run, next(found), floor)
         yield runs
+
+
+def _statistics(steps: list[Step], evaluate: Evaluate) -> Iterator[Statistics]:
+    """From one pass, or from as many as it takes to keep few large ones alive."""
+    count = max(_MOST_BYTES // max(max(step.n_bytes for step in steps), 1), 2)
+    for first in range(0, len(steps), count):
+        yield from evaluate(steps[first : first + count])
 
 
 def _monte_carlo_iteration(run: Run, statistics: Statistics, floor: Floor) -> Run:

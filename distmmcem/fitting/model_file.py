@@ -12,12 +12,12 @@ from distmmcem.io.codes import as_codes, code_to_json, codes_in, column_codes_to
 from distmmcem.io.documents import Format
 from distmmcem.model.criteria import Score
 from distmmcem.model.domain import Domain
-from distmmcem.model.validation import checked_array, checked_covariances, checked_weights
+from distmmcem.model.validation import checked_array, checked_covariances, checked_factors, checked_weights
 
 
 def _version_of_model(body: Json) -> int:
     """The lowest whose reader would neither refuse it nor misread it."""
-    if {"constants", "effort", "least_variances"} & {*body, *body["settings"]}:
+    if {"constants", "effort", "least_variances", "n_factors"} & {*body, *body["settings"]}:
         return 3
     newer = {"steps", "weak_prior", "repeated_holes", "resolution", "weight_kind", "fixed", "column_codes"}
     newer |= {"categorical", "levels", "scales", "censored", "limits"}
@@ -106,14 +106,17 @@ def checked_fit(document: Json) -> Fit:
     fit = fit_from_json(document)
     family, n_columns = fit.family, len(document["means"][0])
     size, n_all = family.n_components, family.n_all
+    n_latent = family.factors.count if family.factors else n_columns
     if fit.columns and len(fit.columns) != fit.n_columns:
         raise ValueError("the parameters do not match the columns")
     if "column_scales" in document and fit.encoding.scales is None:
         raise ValueError("the scales do not match the settings")
     for parameters in (fit.parameters, *(fit.bootstrap.parameters if fit.bootstrap else ())):
         checked_weights("weights", parameters.proportions, n_all)
-        checked_array("means", parameters.means, (size, n_columns))
-        checked_covariances("covariances", parameters.covariances, size, n_columns)
+        checked_array("means", parameters.means, (size, n_latent))
+        checked_covariances("covariances", parameters.covariances, size, n_latent)
+        if family.factors or parameters.factors:
+            checked_factors(parameters.factors if family.factors else None, n_columns, n_latent)
         for name, width in family.table_widths(n_columns).items():
             if abs(checked_array(name, parameters.tables[name], (n_all, width)) - 0.5).max(initial=0) > 0.5 + 1e-9:
                 raise ValueError(f"{name} are not probabilities")

@@ -117,7 +117,9 @@ def prepare(
     without_empty = (without_empty or checkpoint.is_plain) and not models_holes
     complete_sample = first.init == "complete_cases" and not first.start_is_given
     anchor = anchored and first.is_anchored and not checkpoint.is_plain
-    wanted = Wanted(max(sizes) + 1, complete_sample, models_holes, anchor, any(each.family.has_pairs for each in models))
+    wanted = Wanted(
+        max(sizes) + 1, complete_sample, models_holes, anchor, any(each.family.has_pairs for each in models)
+    )
     # The samples do not depend on the seed, so neither do the steps and the other facts that are taken from them.
     sample_seed = checkpoint.seed if checkpoint.is_inherited else 0
     with one_blas_thread(), ExitStack() as stack:

@@ -7,9 +7,9 @@ import numpy as np
 
 from distmmcem.common.arrays import Floats
 from distmmcem.engine.rowwise import RowBlock
+from distmmcem.kernels.factors.evidence import AnyMixture
 from distmmcem.kernels.levels import draw_levels
 from distmmcem.kernels.outputs import describe_rows
-from distmmcem.kernels.factors.evidence import AnyMixture
 from distmmcem.model.encoding import Encoding
 from distmmcem.model.marks import Marks
 

@@ -9,10 +9,10 @@ from distmmcem.common.arrays import Cells, Floats
 from distmmcem.engine.rowwise import RowBlock
 from distmmcem.imputation.levels import level_probabilities, likeliest_levels, with_drawn_levels
 from distmmcem.imputation.truncation import draw_within, means_within
+from distmmcem.kernels.factors.evidence import AnyMixture
 from distmmcem.kernels.imputations import sample_missing
 from distmmcem.kernels.outputs import describe_rows
 from distmmcem.kernels.simd.streams import Purpose, stream_key
-from distmmcem.kernels.factors.evidence import AnyMixture
 from distmmcem.model.domain import Domain
 from distmmcem.model.encoding import Encoding
 from distmmcem.model.marks import Marks

@@ -7,10 +7,10 @@ from scipy import special
 
 from distmmcem.common.arrays import Cells, Floats, Integers
 from distmmcem.engine.rowwise import RowBlock
+from distmmcem.kernels.factors.evidence import AnyMixture
 from distmmcem.kernels.imputations import sample_missing
 from distmmcem.kernels.outputs import describe_rows
 from distmmcem.kernels.posteriors import RowOutputs
-from distmmcem.kernels.factors.evidence import AnyMixture
 from distmmcem.model.marks import Marks
 from distmmcem.model.scales import Scales
 

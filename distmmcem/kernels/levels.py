@@ -9,6 +9,7 @@ import numpy as np
 
 from distmmcem.common.arrays import Floats, Integers
 from distmmcem.common.compiled import lane_kernel, step, subroutine
+from distmmcem.kernels.factors.evidence import AnyMixture
 from distmmcem.kernels.simd.lanes import (
     PARTS,
     WIDTH,
@@ -72,7 +73,7 @@ def add_level_counts(tiles: TileView, tile: int, weight: Lanes, resp: Floats, mi
                     counts[g, first + code, 0] += own * resp[g, lane]
 
 
-def draw_levels(codes: Codes, first_row: int, posteriors: Floats, mixture: Mixture, key: np.uint64) -> Codes:
+def draw_levels(codes: Codes, first_row: int, posteriors: Floats, mixture: AnyMixture, key: np.uint64) -> Codes:
     """The codes completed: a component by its posterior, and then each missing level by its probability there."""
     uniforms = np.empty((1 + codes.shape[1], len(codes) + WIDTH))
     _draw_uniforms(key, first_row, uniforms)

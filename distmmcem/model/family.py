@@ -154,7 +154,7 @@ class Family:
         """The inverse of `estimates`. What those leave out stays as in `parameters`."""
         size, own = len(parameters.means), [] if self.extra is None else [estimates[f"{self.extra.name}_weight"]]
         tables = {name: np.concatenate([estimates[name], table[size:]]) for name, table in parameters.tables.items()}
-        shapes = {} if parameters.factors else {name: estimates[name] for name in ("means", "covariances")}
+        shapes: Json = {} if parameters.factors else {name: estimates[name] for name in ("means", "covariances")}
         return replace(parameters, proportions=np.append(estimates["weights"], own), tables=tables, **shapes)
 
     def attributes(self, parameters: Parameters) -> dict[str, object]:

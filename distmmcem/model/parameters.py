@@ -71,7 +71,7 @@ class Parameters:
         """Within the Gaussians and between them."""
         shares = self.weights / self.weights.sum()
         gaps = self.means - shares @ self.means
-        return self.average_covariance + (gaps.T * shares) @ gaps
+        return np.asarray(self.average_covariance + (gaps.T * shares) @ gaps)
 
     @property
     def n_columns(self) -> int:

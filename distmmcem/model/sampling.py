@@ -19,6 +19,10 @@ def sample_rows(
     for g, factor in enumerate(np.linalg.cholesky(parameters.covariances)):
         members = labels == g
         rows[members] = parameters.means[g] + rows[members] @ factor.T
+    if (factors := parameters.factors) is not None:
+        rows = factors.columns(rows) + np.sqrt(factors.residuals) * generator.standard_normal(
+            (n_rows, len(factors.noise))
+        )
     if box is not None:
         members, (lowest, highest) = labels == len(weights) - 1, box
         rows[members], labels[members] = generator.uniform(lowest, highest, rows[members].shape), -1

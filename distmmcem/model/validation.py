@@ -4,6 +4,7 @@ import numpy as np
 
 from distmmcem.common.arrays import Floats, Source
 from distmmcem.model.dense import all_exceed
+from distmmcem.model.factors.loadings import Factors
 
 
 def checked_array(name: str, value: Source, shape: tuple[int, ...]) -> Floats:
@@ -43,6 +44,16 @@ def checked_covariance(name: str, covariance: Floats) -> Floats:
         raise ValueError(f"{name} is not positive definite. Check it, or add a little to its diagonal.")
     symmetric: Floats = 0.5 * (covariance + covariance.T)
     return symmetric
+
+
+def checked_factors(factors: Factors | None, n_columns: int, n_factors: int) -> None:
+    if factors is None:
+        raise ValueError("the factors do not match the settings")
+    shapes = (n_columns,), (n_columns, n_factors), (n_columns,), (n_columns,), (n_factors, n_factors)
+    for (name, values), shape in zip(vars(factors).items(), shapes, strict=True):
+        checked_array(name, values, shape)
+    if min(factors.noise.min(), factors.residuals.min()) <= 0:
+        raise ValueError("a noise variance is not positive")
 
 
 def with_nulls(values: np.ndarray) -> list[object]:

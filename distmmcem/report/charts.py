@@ -41,12 +41,12 @@ def as_label(name: object, most: int = 28) -> str:
 
 
 def draw_criterion(axes: "Axes", table: pd.DataFrame, criterion: str, gaussian: bool) -> None:
-    """A line for each covariance model. Degenerate and spurious fits are left out, as is other missingness.
+    """A line for each covariance model. It leaves out unsound fits, and other missingness or factors.
 
     Latent classes, which are not `gaussian`, have one line and no model to name.
     """
-    if "missingness" in table:
-        table = table[table["missingness"] == table["missingness"].iloc[0]]
+    for kind in {"missingness", "n_factors"} & set(table):
+        table = table[table[kind].astype(str).fillna("") == table[kind].astype(str).fillna("").iloc[0]]
     sound = table[~table["status"].str.startswith(("degenerate", "spurious", "failed", "left out"))]
     for index, (name, rows) in enumerate(sound.sort_values("n_components").groupby("covariance_type")):
         style = "osD^vPX"[index % 7] + ("-" if index < 7 else "--")

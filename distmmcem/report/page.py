@@ -16,6 +16,7 @@ from distmmcem import __version__
 from distmmcem.analysis.clusters.directions import coordinates, features
 from distmmcem.analysis.clusters.profile import columns_of_levels, hardly_observed
 from distmmcem.analysis.clusters.samples import EvenSample
+from distmmcem.model.parameters import Parameters
 from distmmcem.report import charts, cluster_charts, curve_charts, html
 from distmmcem.report.abridged import few_of_a_kind
 from distmmcem.report.findings import Findings
@@ -59,7 +60,7 @@ def render_page(source: str, findings: Findings, summary: Summary, inspection: I
         *_selection(findings),
         *_holes(findings, inspection),
         *_map(findings, sample, inspection),
-        *_parameters(summary),
+        *_parameters(summary, findings.clusters.fit.parameters),
         html.lines([f"Made by distmmcem {__version__}."], "note"),
     ]
     return (
@@ -230,20 +231,20 @@ def _map(findings: Findings, sample: EvenSample, inspection: Inspection) -> Iter
         yield _folded("How likely a row's label is to be wrong", picture)
 
 
-def _parameters(summary: Summary) -> Iterator[str]:
-    names, covariances = summary.names, np.array(summary["covariances"])
+def _parameters(summary: Summary, parameters: Parameters) -> Iterator[str]:
+    names = summary.names
     yield "<h2>The model</h2>" + html.lines(summary.facts(), "note")
     yield _folded("Weights and means", summary.tables_as_html())
     if not names:
         return
-    spreads = np.sqrt(covariances.diagonal(0, 1, 2))
+    spreads = np.sqrt(parameters.column_variances)
     yield _folded("Standard deviations", html.table(pd.DataFrame(spreads.T, names).rename_axis(columns="component")))
     if len(names) > _MOST_TABLED_COLUMNS:
         yield html.lines(["The correlations are too many to show; the model file has them."], "note")
         return
     tables = [
         html.lines([f"Component {g}"]) + html.table(pd.DataFrame(each / np.outer(own, own), names, names), "{:.2f}")
-        for g, (each, own) in enumerate(zip(covariances, spreads, strict=True))
+        for g, (each, own) in enumerate(zip(parameters.of_columns(slice(None)).covariances, spreads, strict=True))
     ]
     yield _folded("Correlations", "".join(tables))
 

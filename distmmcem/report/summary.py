@@ -24,7 +24,13 @@ from distmmcem.model.terms.scaled import scaled_labels
 from distmmcem.report import html
 from distmmcem.report.abridged import few_of_a_kind, first_rows
 
-_HEADINGS = {"covariance_type": "model", "n_components": "G", "n_parameters": "df", "smallest_share": "smallest"}
+_HEADINGS = {
+    "covariance_type": "model",
+    "n_components": "G",
+    "n_factors": "q",
+    "n_parameters": "df",
+    "smallest_share": "smallest",
+}
 
 
 class Summary(Json):
@@ -60,6 +66,8 @@ class Summary(Json):
             **fit.family.as_lists(fit.parameters),
             **{name: part for name, part in optional.items() if part},
         )
+        if fit.family.factors:
+            summary["n_factors"] = fit.family.factors.count
         for name, value in fit.family.options().items():
             summary.setdefault(name, value)
         if settings.weight_kind != "frequency":
@@ -152,7 +160,8 @@ class ClassifierSummary(Json):
 def as_frame(selection: Comparison) -> pd.DataFrame:
     """A file of release 0.1.0 lacks the last three figures."""
     table, figures = pd.DataFrame(selection.table), ["log_likelihood", *CRITERIA, "sabic", "entropy", "smallest_share"]
-    return table.astype({name: float for name in figures if name in table})
+    kinds = dict.fromkeys(figures, "float64") | {"n_factors": "Int64"}
+    return table.astype({name: kind for name, kind in kinds.items() if name in table})
 
 
 def title_of(table: pd.DataFrame, criterion: str) -> str:

@@ -40,7 +40,9 @@ class Directions:
     def term(self) -> CommonFactors:
         current_progress().stage("Finding the factors")
         found, ends = self._found, np.stack([self._found.lowest, self._found.highest])
-        return factor_analysis(self._cells, found.sample.weigh(found.sample), ends, self._asked, self._floor, self._fewest)
+        return factor_analysis(
+            self._cells, found.sample.weigh(found.sample), ends, self._asked, self._floor, self._fewest
+        )
 
     @property
     def factors(self) -> Factors:

@@ -68,10 +68,13 @@ def factor_analysis(
         component, parameters = one_component(replace(term, first=factors))
         for _ in range(_STEPS):
             parameters = component.maximise(floor, parameters, component.e_step(parameters)(tiles)).parameters
-        assert (found := parameters.standardised().factors) is not None
+        found = parameters.standardised().factors
+        assert found is not None
         return replace(found, basis=factors.basis)
 
-    factors = advanced(_principal(cells, weights, columns, term.least, most if term.given == "auto" else int(term.given)))
+    factors = advanced(
+        _principal(cells, weights, columns, term.least, most if term.given == "auto" else int(term.given))
+    )
     if term.given == "auto":
         count = min(max(_count(factors.strengths * columns.observed.mean(), n_columns / n_rows), fewest), most)
         factors = replace(factors, loadings=factors.loadings[:, :count].copy(), basis=np.eye(count))
@@ -93,7 +96,9 @@ def _principal(cells: Floats, weights: Floats, columns: _Columns, least: Floats,
     values *= np.sqrt(weights / weights.sum())[:, None]
     _, lengths, axes = randomized_svd(values, min(count, len(cells)), n_iter=2, random_state=0)
     loadings = np.zeros((len(spreads), count))
-    loadings[:, : len(lengths)] = axes.T * lengths * (spreads / np.sqrt(columns.observed.clip(share / 2) * share))[:, None]
+    loadings[:, : len(lengths)] = (
+        axes.T * lengths * (spreads / np.sqrt(columns.observed.clip(share / 2) * share))[:, None]
+    )
     noise = np.maximum(columns.variances - (loadings**2).sum(axis=1), np.maximum(0.1 * columns.variances, least))
     return Factors(columns.centre, loadings, noise, noise, np.eye(count))
 

@@ -25,7 +25,8 @@ def fit_rows(rows: Rows, settings: Settings, seed: int | None, execution: Execut
     rows = with_encoding(rows, settings, [settings.n_components])
     with prepare(rows, [settings], settings.as_json(), seed, execution) as table:
         directions = Directions(table.first_pass, table.floor, settings.n_components, settings.family.factors)
-        return Outcome.of(*fit_grids(table, [settings], directions, "bic", full=False), table)
+        (screening,) = fit_grids(table, [settings], directions, "bic", full=False)
+        return Outcome.of(screening, table)
 
 
 def fit_grids(

@@ -36,6 +36,7 @@ class Outcome(NamedTuple):
     search_cut_short: bool = False  # by the budget
     fit_cut_short: bool = False  # and EM on all rows
     too_rich: bool = False  # the model has more correlations than the rows of a wide table determine
+    suits_factors: bool = False  # and the model has none
     drift: float | None = None  # the agreement of its labels with the groups in the leading directions, if that is low
 
     @classmethod
@@ -50,6 +51,7 @@ class Outcome(NamedTuple):
         outcome = outcome._replace(
             fit_cut_short=model in screening.finals.cut_short, too_rich=remedies.is_too_rich(run.settings)
         )
+        outcome = outcome._replace(suits_factors=not run.settings.family.factors and remedies.directions.suit_factors)
         if model not in screening.searched or run.result.degenerate:
             return outcome
         search, refined = screening.search, screening.refined.get(model)

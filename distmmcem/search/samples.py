@@ -77,7 +77,9 @@ class Subsample:
     def run_from(self, start: Parameters, settings: Settings) -> Run:
         """For the family of `settings`. On a sample, gains far below the noise are not worth having."""
         tol = 1e-6 if self.whole and len(self.cells) <= 5_000 else 0.2 / max(len(self.cells), 2_000)
-        screening = replace(settings, family=settings.family.for_search(), method="exact", patience=1, tol=tol, max_iter=300)
+        screening = replace(
+            settings, family=settings.family.for_search(), method="exact", patience=1, tol=tol, max_iter=300
+        )
         return Run.starting_at(start, screening, thorough=False)
 
     def advance(self, run: Run, n_passes: int, budget: Budget | None = None) -> Run:
@@ -95,7 +97,9 @@ class Subsample:
     def work(self, settings: Settings) -> int:
         """Of one pass."""
         if (model := (settings.covariance_type, settings.n_components)) not in self._work:
-            self._work[model] = iteration_work(replace(settings, family=settings.family.for_search()), hole_counts(self.cells), len(self.cells))
+            self._work[model] = iteration_work(
+                replace(settings, family=settings.family.for_search()), hole_counts(self.cells), len(self.cells)
+            )
         return self._work[model]
 
     def score(self, run: Run) -> Score:

@@ -30,6 +30,7 @@ from distmmcem.model.terms.censored import Censored
 from distmmcem.model.terms.labels import Labels
 from distmmcem.model.terms.scaled import Scaled
 from distmmcem.search.budget import Budget, least_work
+from distmmcem.search.directions import MOST_PAIRED
 from distmmcem.search.ladder import Ladder
 from distmmcem.search.maxima import Search
 from distmmcem.search.race import TRIAL
@@ -90,7 +91,7 @@ class _Scaling:
         self._rough = {j: ScaleChoice.plain(kind, found.lowest[j], found.highest[j]) for j, kind in kinds.items()}
         sides = None if sample.marks.sides is None else sample.marks.sides[:, used]
         generator = np.random.default_rng(0)
-        self._choices = [
+        self._choices: list[ScaleChoice] = [
             ScaleChoice(
                 kinds.get(j, "linear"),
                 sample.cells[:, j],
@@ -101,6 +102,9 @@ class _Scaling:
             )
             for k, j in enumerate(used)
         ]
+        # On factors a table may be too wide for this mixture. Some of its columns then find the groups for all.
+        every = -(-len(used) // MOST_PAIRED) if settings.family.factors and used else 1
+        self._all_choices, self._choices = self._choices, self._choices[::every]
         cutoffs, marks = np.full_like(sample.cutoffs, np.inf), Marks(sample.marks.codes, sides)
         self._found = replace(found, sample=replace(sample, weights=weights, cutoffs=cutoffs, marks=marks))
         self._found = replace(self._found, n_rows=len(weights), lightest=float(weights.min()))
@@ -122,7 +126,11 @@ class _Scaling:
             trials.append(min(climbs, key=lambda trial: trial.rank))
             if min(range(len(trials)), key=lambda k: trials[k].rank) < len(trials) - _PATIENCE:
                 break
-        return self._rough | dict(zip(self._columns, min(trials, key=lambda trial: trial.rank).scales, strict=True))
+        scales, search, run, _ = min(trials, key=lambda trial: trial.rank)
+        if len(scales) < len(self._columns):
+            posteriors = search.rows.describe(run).posteriors
+            scales = tuple(choice.best(posteriors) for choice in self._all_choices)
+        return self._rough | dict(zip(self._columns, scales, strict=True))
 
     def _climbed(self, trial: _Trial) -> _Trial:
         for _ in range(_ROUNDS):

@@ -44,6 +44,8 @@ class Screening:
         """If `full`, every model is treated as a single fit is. The `budgets` are the search's and the whole fit's."""
         found, (self._budget, self._whole_budget) = table.first_pass, budgets
         self._sparing = not full and is_wide(len(table.origin))
+        self.models = grid
+        """All that were asked for."""
         self.statuses = unfittable(grid, found, self._sparing)
         """Of the models that are not fitted."""
         self.grid = {model: settings for model, settings in grid.items() if model not in self.statuses}

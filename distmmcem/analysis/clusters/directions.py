@@ -8,6 +8,8 @@ from distmmcem.analysis.clusters.profile import feature_labels
 from distmmcem.common.arrays import Floats
 from distmmcem.fitting.fit import Fit
 from distmmcem.imputation.levels import level_probabilities
+from distmmcem.kernels.factors.evidence import FactorMixture
+from distmmcem.kernels.factors.outputs import factor_scores
 from distmmcem.kernels.outputs import describe_rows
 from distmmcem.model.encoding import Encoding
 from distmmcem.model.marks import Marks
@@ -19,7 +21,7 @@ _TIE_BREAK = 1e-6
 
 def features(clusters: Clusters, cells: Floats, marks: Marks) -> tuple[Floats, list[str]]:
     """The rows completed, on the columns' scales and with the indicators of levels, and what to call each of those."""
-    encoding, kept = clusters.fit.encoding, _free_features(clusters.fit.encoding)
+    encoding, kept = clusters.fit.encoding, _free_features(clusters.fit.encoding, clusters.fit.n_numeric)
     found = describe_rows(cells, clusters.mixture, posteriors=True, fill=True, marks=marks)
     names = list(map(str, feature_labels(encoding)))
     if marks.codes is None:
@@ -29,9 +31,8 @@ def features(clusters: Clusters, cells: Floats, marks: Marks) -> tuple[Floats, l
     return np.hstack([found.filled, expected])[:, kept], [names[j] for j in kept]
 
 
-def _free_features(encoding: Encoding) -> list[int]:
-    """A column's first level follows from its others."""
-    first = len(encoding.numeric)
+def _free_features(encoding: Encoding, first: int) -> list[int]:
+    """The levels follow the `first` so many. A column's first level follows from its others."""
     others = [first + k for own in encoding.level_slices.values() for k in range(own.start + 1, own.stop)]
     return [*range(first), *others]
 
@@ -40,7 +41,7 @@ def _moments_of_features(fit: Fit) -> Parameters:
     parameters, encoding = fit.parameters, fit.encoding
     if not encoding.levels:
         return parameters
-    table, kept = parameters.of_gaussians()[TABLE], _free_features(encoding)
+    table, kept = parameters.of_gaussians()[TABLE], _free_features(encoding, parameters.means.shape[1])
     covariances = [
         block_diag(covariance, *(np.diag(p[own]) - np.outer(p[own], p[own]) for own in encoding.level_slices.values()))
         for covariance, p in zip(parameters.covariances, table, strict=True)
@@ -55,8 +56,14 @@ def coordinates(clusters: Clusters, filled: Floats) -> Floats:
 
     The directions are those in which the clusters' means differ most for the total variance. Where the means leave
     that open, as two do, the covariances decide. One cluster gets the principal components of its correlations.
+    Any factors take the place of the numeric columns.
     """
     parameters, n_clusters = _moments_of_features(clusters.fit), len(clusters.groups)
+    if isinstance(mixture := clusters.mixture, FactorMixture):
+        numbers, levels = np.hsplit(filled, [clusters.fit.n_numeric])
+        filled = np.hstack([factor_scores(np.ascontiguousarray(numbers), mixture), levels])
+        if n_clusters == 1:
+            return filled[:, :2]
     weights = parameters.weights / parameters.weights.sum()
     centre = weights @ parameters.means
     deviations = parameters.means - centre

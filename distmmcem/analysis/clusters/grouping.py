@@ -16,8 +16,8 @@ from distmmcem.engine.rows import Rows, encoding_of, stored_cells
 from distmmcem.engine.rowwise import require_finite
 from distmmcem.fitting.fit import Fit
 from distmmcem.io.table import RowSource, Table
-from distmmcem.kernels.outputs import describe_rows
 from distmmcem.kernels.factors.evidence import AnyMixture
+from distmmcem.kernels.outputs import describe_rows
 from distmmcem.model.encoding import Encoding
 from distmmcem.model.marks import Marks
 

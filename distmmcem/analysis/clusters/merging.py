@@ -13,7 +13,6 @@ from scipy.special import entr
 from distmmcem.analysis.clusters.grouping import Clusters, Groups
 from distmmcem.analysis.clusters.samples import EvenSample
 from distmmcem.common.arrays import Floats
-from distmmcem.components.gaussian import Gaussian
 from distmmcem.engine.rowwise import RowBlock
 from distmmcem.fitting.fit import Fit
 from distmmcem.imputation.levels import with_drawn_levels
@@ -27,7 +26,7 @@ when they are under 3.3 standard deviations apart."""
 TAIL_SHARE, TAIL_SEPARATE = 0.02, 0.05
 """A smaller cluster than that is taken for the other's tail, unless their overlap is this low."""
 _FEWEST_ROWS = 20_000  # with copies, so that the draws add little noise
-_MOST_PAIRED_ROWS = 2e8
+_MOST_PAIRED_ROWS, _MOST_CELLS = 2e8, 10_000_000
 
 
 class Level(NamedTuple):
@@ -84,7 +83,8 @@ def _of_completed_rows(fit: Fit, sample: EvenSample) -> tuple[Floats, Floats]:
     """The posteriors (K, n) by the values alone, and the rows' weights."""
     cells, weights, marks, mixture = sample.cells, sample.weights, sample.marks, Clusters.of(fit).mixture
     if sample.incomplete.any():
-        n_copies = max(min(_FEWEST_ROWS, most_rows(len(fit.parameters.means))) // len(cells), 1)
+        n_rows = min(_FEWEST_ROWS, most_rows(len(fit.parameters.means)), _MOST_CELLS // fit.n_columns)
+        n_copies = max(n_rows // len(cells), 1)
         keys = [stream_key(fit.seed, Purpose.IMPUTATIONS, index) for index in range(n_copies)]
         drawn = [with_drawn_levels(RowBlock(cells, 0, None), marks, mixture, key) for key in keys]
         if marks.codes is None:
@@ -99,5 +99,5 @@ def _of_completed_rows(fit: Fit, sample: EvenSample) -> tuple[Floats, Floats]:
             np.tile(weights, n_copies) / n_copies,
         )
     family = replace(fit.family, terms=tuple(term for term in fit.family.terms if not term.models_holes))
-    posteriors = Gaussian(family).describe(fit.parameters, cells, marks=marks).posteriors
+    posteriors = replace(fit.settings, family=family).component.describe(fit.parameters, cells, marks=marks).posteriors
     return np.ascontiguousarray(posteriors.T), weights

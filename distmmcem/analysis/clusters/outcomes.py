@@ -127,7 +127,7 @@ def _from_parameters(clusters: Clusters, rows: Rows, means: Floats) -> Floats:
 
 def _refits(fit: Fit, sample: EvenSample) -> Iterator[Parameters]:
     """From the fit, to resampled rows. They stand for as many as the fit had, against which a prior is weighed."""
-    floor = Floor(FLOOR * fit.parameters.variances.min(axis=0), 0.1)
+    floor = Floor(FLOOR * fit.parameters.column_variances.min(axis=0), 0.1)
     settings = replace(fit.settings, method="exact", patience=1, tol=0.01 / sample.n_resampled, max_iter=_MOST_STEPS)
     for number in range(_N_REFITS):
         drawn = sample.resampled(generator_for(Purpose.RESAMPLING, fit.seed, number))

@@ -16,9 +16,10 @@ from distmmcem.common.progress import current_progress
 from distmmcem.engine.rows import Rows, encoding_of
 from distmmcem.imputation.levels import level_probabilities
 from distmmcem.kernels.estep import EStep, Sampler
+from distmmcem.kernels.factors.estep import FactorStep
+from distmmcem.kernels.factors.evidence import AnyMixture, FactorMixture
 from distmmcem.kernels.outputs import describe_rows
 from distmmcem.kernels.packing import pack
-from distmmcem.kernels.factors.evidence import AnyMixture
 from distmmcem.model.encoding import Encoding
 from distmmcem.model.marks import NO_LEVEL
 
@@ -103,10 +104,14 @@ def _centres(mixture: AnyMixture, encoding: Encoding) -> Floats:
 
 
 def _sums(mixture: AnyMixture, encoding: Encoding, piece: Piece) -> tuple[Floats, ...]:
-    found = EStep(mixture, Sampler())(pack(piece.cells, piece.weights, marks=piece.marks))
+    tiles, on_factors = pack(piece.cells, piece.weights, marks=piece.marks), isinstance(mixture, FactorMixture)
+    if isinstance(mixture, FactorMixture):
+        found = FactorStep(mixture, Sampler(), held=True)(tiles).latent
+    else:
+        found = EStep(mixture, Sampler())(tiles)
     first, second, holes = found.first, found.second.diagonal(0, 1, 2), np.isnan(piece.cells)
     shares, assigned = piece.posteriors * piece.weights[:, None], piece.assigned
-    if encoding.scales is not None:
+    if encoding.scales is not None or on_factors:
         first, second = _in_own_units(mixture, encoding, piece)
     elif len(mixture.box):  # the noise, about the middle of its box
         deviations = np.where(holes, 0.0, piece.cells - mixture.box.mean(axis=0))
@@ -126,8 +131,8 @@ def _sums(mixture: AnyMixture, encoding: Encoding, piece: Piece) -> tuple[Floats
 def _in_own_units(mixture: AnyMixture, encoding: Encoding, piece: Piece) -> tuple[Floats, Floats]:
     """Each component's moments, from the rows as it alone would fill them."""
     cells, marks, scales = piece.cells, piece.marks, encoding.scales
-    assert scales is not None
-    unknown, values = np.isnan(cells) | marks.censored, scales.backward(np.asarray(cells, np.float64))
+    unknown, values = np.isnan(cells) | marks.censored, np.asarray(cells, np.float64)
+    values = values if scales is None else scales.backward(values)
     shares = describe_rows(cells, mixture, posteriors=True, marks=marks).posteriors * piece.weights[:, None]
     sums = []
     for g, centre in enumerate(_centres(mixture, encoding)[:, : cells.shape[1]]):

@@ -44,7 +44,7 @@ class XarrayLayout(Layout):
         return coordinates_of(self.choice)
 
     def per_row(self, values: Array, name: str) -> xr.DataArray:
-        dims = (*self.rows, "component")[: len(self.rows) + values.ndim - 1]
+        dims = (*self.rows, "factor" if name == "factor_score" else "component")[: len(self.rows) + values.ndim - 1]
         source = next(iter(self.sources.values()))
         coords = {key: each for key, each in source.coords.items() if set(each.dims) <= set(self.rows)}
         return xr.DataArray(self._on_grid(values), coords, dims, name)

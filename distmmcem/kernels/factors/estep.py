@@ -62,7 +62,7 @@ class FactorStep:
     @property
     def n_bytes(self) -> int:
         loadings = self.mixture.factors.loadings
-        return self.mixture.n_bytes + loadings.nbytes * (loadings.shape[1] + 3) // 2 * (not self.held)
+        return self.mixture.n_bytes + int(loadings.nbytes * (loadings.shape[1] + 3) / 2) * (not self.held)
 
     def runner(self, tiles: Tiles) -> Callable[["FactorStep"], FactorStatistics]:
         return _Runner(tiles)
@@ -84,7 +84,7 @@ class FactorStep:
 
 
 class _Runner:
-    """While the loadings are held, it keeps the rows' evidence. A step then costs the same for any number of columns."""
+    """While the loadings are held it keeps the rows' evidence, so that the columns cost a step nothing."""
 
     def __init__(self, tiles: Tiles) -> None:
         self._tiles = repack(tiles)
@@ -97,8 +97,8 @@ class _Runner:
         if not step.held or n_bytes > _MOST_KEPT_BYTES:
             return step(self._tiles)
         if factors.loadings is not self._loadings:
-            nothing = dict.fromkeys(["values", "observed", "squares"], np.empty((0, 0)))
-            self._kept = [panel._replace(**nothing) for panel in panels(self._tiles.view(), factors)]
+            nothing = [np.empty((0, 0))] * 3
+            self._kept = [Panel(each.tiles, each.evidence, *nothing) for each in panels(self._tiles.view(), factors)]
             self._loadings = factors.loadings
         return step.on(self._kept)
 

@@ -61,7 +61,9 @@ def describe_on_factors(tiles: Tiles, mixture: FactorMixture, scales: Scales | N
             if not len(out.filled) or not (holes := np.isnan(cells := out.filled[given.rows])).any():
                 continue
             means = factors.columns(given.mean.T)
-            variances = given.covariance.T @ pairs.T + factors.residuals if len(out.deviations) else np.zeros_like(means)
+            variances = (
+                given.covariance.T @ pairs.T + factors.residuals if len(out.deviations) else np.zeros_like(means)
+            )
             if scales is not None:
                 bent = holes & scales.bent
                 means[bent], variances[bent] = _unscaled(given, factors, pairs, scales, bent)

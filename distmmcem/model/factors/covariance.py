@@ -28,7 +28,12 @@ def n_free(model: CovarianceModel, n_components: int, n_factors: int) -> int:
     With few components, a basis can be found for any covariances of the right volumes.
     """
     q, enclosing = n_factors, MODELS[model.name[0] + "VV"]
-    undone = {"EVE": q * (q + 1) // 2, "VVE": q * (q + 1) // 2, "EEV": q * (q - 1) // 2 + 1, "VEV": q * (q - 1) // 2 + 1}
+    undone = {
+        "EVE": q * (q + 1) // 2,
+        "VVE": q * (q + 1) // 2,
+        "EEV": q * (q - 1) // 2 + 1,
+        "VEV": q * (q - 1) // 2 + 1,
+    }
     own = model.n_parameters(n_components, q) - undone.get(model.name, q**2)
     return min(own, enclosing.n_parameters(n_components, q) - q**2)
 

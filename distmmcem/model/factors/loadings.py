@@ -33,7 +33,7 @@ class Factors:
         return np.asarray(((self.loadings @ covariances) * self.loadings).sum(axis=-1) + self.noise)
 
     def only(self, columns: list[int] | slice) -> "Factors":
-        return Factors(*(part[columns] for part in (self.centre, self.loadings, self.noise, self.residuals)), self.basis)
+        return replace(self, **{name: part[columns] for name, part in vars(self).items() if name != "basis"})
 
     def of_new_factors(self, origin: Floats, axes: Floats) -> "Factors":
         """For factors y with z = origin + axes @ y."""

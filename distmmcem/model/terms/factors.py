@@ -1,4 +1,4 @@
-"""The option `n_factors`, and what it takes from the data. `components/factors.py` has the component that it turns on."""
+"""The option `n_factors`, and what it takes from the data. It turns on the component in `components/factors.py`."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -29,9 +29,8 @@ _REFUSED = {
 
 def refused_with_factors(options: Mapping[str, object]) -> dict[str, str]:
     """Those of the estimator's arguments that are on, and why factors cannot take them."""
-    off = {name: (None, False, (), [], default) for name, default in defaults_of(*_REFUSED).items()}
-    is_on = {name: all(repr(options.get(name)) != repr(each) for each in own) for name, own in off.items()}
-    return {name: reason for name, reason in _REFUSED.items() if is_on[name]}
+    off = {name: {"None", "False", "[]", repr(default)} for name, default in defaults_of(*_REFUSED).items()}
+    return {name: reason for name, reason in _REFUSED.items() if repr(options.get(name)) not in off[name]}
 
 
 @dataclass(frozen=True, eq=False)
