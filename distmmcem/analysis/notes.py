@@ -53,13 +53,13 @@ class _Facts:
         self.fit, self.first_pass, self.relations, self.rival, self.left_out, *_ = self.outcome = outcome
         self.cells, self.marks = self.first_pass.sample.cells, self.first_pass.sample.marks
         self.labels, self.formulas = self.fit.encoding.numeric_labels, scaled_labels(self.fit.encoding)
+        self._places = {label: j for j, label in enumerate(self.labels)}
         resolution = self.fit.family.find(Resolution)
         self.steps = resolution.steps if resolution and resolution.given == "auto" else np.zeros(len(self.labels))
 
     def recorded(self, label: str | int, values: Floats) -> Floats:
         """Some of a column's cells, in the user's units."""
-        scales, j = self.fit.encoding.scales, self.labels.index(label)
-        if scales is None or not scales.bent[j]:
+        if (scales := self.fit.encoding.scales) is None or not scales.bent[j := self._places[label]]:
             return values
         return as_recorded(scales.only([j]).backward(values[:, None]), 0.0)[:, 0]
 

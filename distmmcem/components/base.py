@@ -5,7 +5,7 @@ of them looks inside, so a component may keep whatever statistics suit it.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -35,6 +35,9 @@ class Statistics(Protocol):
 
 class Step(Protocol):
     """One E-step, ready to be sent to the blocks."""
+
+    loose: ClassVar[bool]
+    """How its tiles are best packed."""
 
     @property
     def n_bytes(self) -> int:

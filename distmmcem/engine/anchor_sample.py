@@ -57,7 +57,7 @@ class EvenRows:
 class AnchorSample:
     """Estimates the table's statistics, on the driver's threads."""
 
-    def __init__(self, even: EvenRows, priority: Sample, origin: Floats) -> None:
+    def __init__(self, even: EvenRows, priority: Sample, origin: Floats, loose: bool = False) -> None:
         """The `priority` sample adds the heavy rows, and those of rare classes. Both use the same uniform numbers."""
         others = priority.only(np.flatnonzero(priority.ranks * priority.weights >= even.share))
         pieces = [*even.pieces, Block(others.cells, others.weights, 0, others.labels, others.marks)]
@@ -75,7 +75,8 @@ class AnchorSample:
         self._pool = ThreadPoolExecutor(n_parts)
 
         def packed(part: slice) -> Tiles:
-            return pack(cells[part], weights[part], 0, labels[part] if labels.max() >= 0 else None, self.marks[part])
+            known = labels[part] if labels.max() >= 0 else None
+            return pack(cells[part], weights[part], 0, known, self.marks[part], loose=loose)
 
         ends = np.linspace(0, len(cells), n_parts + 1).astype(int)
         self._parts = list(self._pool.map(packed, map(slice, ends[:-1], ends[1:])))

@@ -18,8 +18,8 @@ class Packed:
     totals: Floats
 
     @classmethod
-    def of(cls, origin: Floats | None, block: Block) -> "Packed":
-        tiles = pack(*block)
+    def of(cls, origin: Floats | None, block: Block, loose: bool = False) -> "Packed":
+        tiles = pack(*block, loose=loose)
         totals = column_totals(tiles)
         if origin is not None and origin.any():
             np.subtract(tiles.values, origin[:, None], out=tiles.values)

@@ -70,7 +70,9 @@ class Passes:
     ("stream"). That never changes a result, so where keeping them fails, they are streamed.
     """
 
-    def __init__(self, blocks: Blocks[Block], memory: str = "stream") -> None:
+    def __init__(self, blocks: Blocks[Block], memory: str = "stream", loose: bool = False) -> None:
+        """`loose` is how the first pass packs what it keeps. Later the steps say."""
+        self._loose = loose
         self.blocks, self.count = blocks, 0
         self._is_auto, self._name = memory == "auto", uuid.uuid4().hex
         self._origin: Floats | None = None
@@ -115,9 +117,9 @@ class Passes:
         return found
 
     def __call__(self, steps: Sequence[Step]) -> list[Statistics]:
-        self.count += 1
+        self.count, self._loose = self.count + 1, steps[0].loose
         if not self.blocks.lazy:
-            self._runner = self._runner or steps[0].runner(Packed.of(self._origin, self.blocks.merge()).tiles)
+            self._runner = self._runner or steps[0].runner(self._packing(self.blocks.merge()).tiles)
             return list(map(self._runner, steps))
         if self.memory == "resident" and self._is_auto and 0 < count_threads(self.blocks.client) < self._threads_needed:
             self._stream_after("The remaining workers cannot hold the data")
@@ -148,15 +150,19 @@ class Passes:
         if self._kept is None and self.memory != "stream":
             blocks, keep = self._keeping()
             self._kept = blocks.map(keep).kept(quietly=False)
-        packed = self._kept or self.blocks.map(partial(Packed.of, self._origin))
+        packed = self._kept or self.blocks.map(self._packing)
         n_bytes = sum(step.n_bytes for step in steps)
         return packed.map(partial(_run_steps, list(steps)), 2 * n_bytes).merge(n_bytes)
+
+    @property
+    def _packing(self) -> Callable[[Block], Packed]:
+        return partial(Packed.of, self._origin, loose=self._loose)
 
     def _keeping(self) -> tuple[Blocks[Block], Keep]:
         """Dask moves a task's blocks together, and those from a disk arrive in memory. So there a task has one."""
         if self.memory == "resident":
-            return self.blocks, partial(Packed.of, self._origin)
-        return self.blocks.unbatched(), partial(_to_disk, self._name, self._origin)
+            return self.blocks, self._packing
+        return self.blocks.unbatched(), partial(_to_disk, self._name, self._packing)
 
     def _look_and_keep(self, job: Callable[[Block], FirstPass], n_bytes: int) -> FirstPass:
         blocks, keep = self._keeping()
@@ -186,8 +192,8 @@ def _look(job: Callable[[Block], FirstPass], keep: Keep | None, block: Block) ->
     return _Seen(found, time.perf_counter() - began, None if keep is None else keep(block))
 
 
-def _to_disk(owner: str, origin: Floats | None, block: Block) -> OnDisk:
-    return OnDisk(owner, Packed.of(origin, block))
+def _to_disk(owner: str, packing: Callable[[Block], Packed], block: Block) -> OnDisk:
+    return OnDisk(owner, packing(block))
 
 
 def _run_steps(steps: list[Step], kept: Packed | OnDisk) -> _Found:

@@ -116,6 +116,7 @@ def prepare(
     models_holes = any(settings.family.models_holes for settings in models)
     without_empty = (without_empty or checkpoint.is_plain) and not models_holes
     complete_sample = first.init == "complete_cases" and not first.start_is_given
+    loose = all(each.family.factors for each in models)
     anchor = anchored and first.is_anchored and not checkpoint.is_plain
     wanted = Wanted(
         max(sizes) + 1, complete_sample, models_holes, anchor, any(each.family.has_pairs for each in models)
@@ -125,7 +126,7 @@ def prepare(
     with one_blas_thread(), ExitStack() as stack:
         while True:
             blocks = stack.enter_context(rows.blocks(models_holes, without_empty))
-            passes = stack.enter_context(Passes(blocks, execution.memory))
+            passes = stack.enter_context(Passes(blocks, execution.memory, loose))
             passes.count = rows.n_passes
             current_progress().stage("Reading the data")
             found = run_first_pass(
@@ -145,7 +146,7 @@ def prepare(
         seen, anchoring = found.seen_from(origin), None
         floor = find_floor(seen)
         if even.share and found.n_rows > 2 * found.sample.capacity:
-            anchoring = Anchoring(stack.enter_context(closing(AnchorSample(even, found.sample, origin))), floor)
+            anchoring = Anchoring(stack.enter_context(closing(AnchorSample(even, found.sample, origin, loose))), floor)
         del even, found
         yield PreparedTable(rows, origin, seen, floor, passes, checkpoint, anchoring)
 

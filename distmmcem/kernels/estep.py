@@ -13,6 +13,7 @@ A row with a censored cell takes the step in `truncated` under all three.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -39,6 +40,8 @@ class EStep:
     sampler: Sampler
     bootstrap_key: np.uint64 | None = None  # gives the rows random weights
     survey: bool = False  # in the bootstrap, a row is one draw whatever its weight
+
+    loose: ClassVar[bool] = False
 
     def __call__(self, tiles: Tiles) -> Statistics:
         return EStepRunner(tiles).run(replace(self, mixture=self.mixture.frozen()))

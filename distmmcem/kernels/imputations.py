@@ -36,7 +36,8 @@ def sample_missing(
     """(n, len(keys), d): the rows, or the `wanted` ones, completed once for each key. The mixtures take turns."""
     out = np.repeat(np.asarray(cells, np.float64)[:, None], len(keys), axis=1)
     weights = None if wanted is None else wanted.astype(np.float64)
-    tiles, all_keys = pack(cells, weights, first_row, labels, marks), np.array(keys, np.uint64)
+    loose, all_keys = all(isinstance(each, FactorMixture) for each in mixtures), np.array(keys, np.uint64)
+    tiles = pack(cells, weights, first_row, labels, marks, loose=loose)
     for turn, mixture in enumerate(mixtures):
         copies = np.arange(turn, len(keys), len(mixtures))
         if isinstance(mixture, FactorMixture):

@@ -46,7 +46,7 @@ def describe_rows(
         np.array(cells[: n_rows * fill], np.float64, order="C"),
         np.zeros((n_rows * (fill and deviations), n_columns)),
     )
-    tiles = pack(cells, labels=labels, marks=marks)
+    tiles = pack(cells, labels=labels, marks=marks, loose=isinstance(mixture, FactorMixture))
     if isinstance(mixture, FactorMixture):
         describe_on_factors(tiles, mixture, scales, outputs)
         return outputs

@@ -12,7 +12,7 @@ from distmmcem.common.compiled import lane_kernel, step
 from distmmcem.kernels.patterns import find_patterns
 from distmmcem.kernels.simd.indexed import Places, gather, prefetch
 from distmmcem.kernels.simd.lanes import WIDTH, empty_lanes, lanes
-from distmmcem.kernels.tiles import MIXED, NEW_PATTERN, SAME_PATTERN, Counts, Singles, Tiles, by_precision
+from distmmcem.kernels.tiles import LOOSE, MIXED, NEW_PATTERN, SAME_PATTERN, Counts, Singles, Tiles, by_precision
 from distmmcem.model.marks import NO_MARKS, Marks
 
 
@@ -23,15 +23,17 @@ def pack(
     labels: Integers | None = None,
     marks: Marks = NO_MARKS,
     common: int | None = None,
+    loose: bool = False,
 ) -> Tiles:
     """Pack the rows of positive weight. `first_row` is the position of cells[0] in the table.
 
     A pattern is common when it has `common` rows; by default, enough to pay for its d^3 / 6 factorisation.
+    If `loose`, rows are not sorted by their numbers of holes. On a wide table that would leave most tiles near empty.
     """
     n_rows, n_columns = cells.shape
     assert cells.size < 2**32  # places have 32 bits
     if common is None:
-        common = max(WIDTH, 2 * n_columns)
+        common = 4 * WIDTH if loose else max(WIDTH, 2 * n_columns)
     used = np.ones(n_rows, bool) if weights is None else weights != 0
     n_censored = np.zeros(0, np.int64) if marks.sides is None else np.count_nonzero(marks.sides, axis=1) * used
     censored = np.flatnonzero(n_censored)
@@ -40,10 +42,13 @@ def pack(
 
     # Groups 0..d are the mixed ones, by number of missing cells. Each common pattern is one more.
     is_common = patterns.sizes >= common
-    group_of = np.where(is_common, n_columns + np.cumsum(is_common), pattern_missing)
+    counts = np.where(loose & (pattern_missing < n_columns), np.minimum(pattern_missing, 1), pattern_missing)
+    group_of = np.where(is_common, n_columns + np.cumsum(is_common), counts)
     group_missing = np.concatenate([np.arange(n_columns + 1), pattern_missing[is_common]])
     group_sizes = np.bincount(group_of, patterns.sizes, len(group_missing)).astype(np.int64)
     group_kinds = np.where(np.arange(len(group_sizes)) > n_columns, SAME_PATTERN, MIXED)
+    if loose and n_columns > 1:
+        group_kinds[1] = LOOSE
     if len(censored):  # each pair of counts is one more pattern, and group
         pairs = n_censored[censored] * (n_columns + 1) + np.isnan(cells[censored]).sum(axis=1)
         pairs, places, counts = np.unique(pairs, return_inverse=True, return_counts=True)
@@ -81,9 +86,9 @@ def pack(
     )
 
 
-def repack(tiles: Tiles) -> Tiles:
-    """For this processor: on a cluster, tiles can arrive from a worker whose WIDTH is another."""
-    if tiles.offsets.shape[1] == WIDTH:
+def repack(tiles: Tiles, loose: bool = False) -> Tiles:
+    """For this processor and kernel: on a cluster, tiles can arrive from a worker whose WIDTH is another."""
+    if tiles.offsets.shape[1] == WIDTH and (loose or LOOSE not in tiles.kinds):
         return tiles
     cells = _in_rows(tiles.values)
     sides = (
@@ -91,7 +96,7 @@ def repack(tiles: Tiles) -> Tiles:
     )
     marks = Marks(_in_rows(tiles.codes), sides, tiles.log_slopes.ravel() if len(tiles.log_slopes) else None)
     labels = tiles.labels.ravel().astype(int) if len(tiles.labels) else None
-    native = pack(cells, tiles.row_weights().ravel(), labels=labels, marks=marks)
+    native = pack(cells, tiles.row_weights().ravel(), labels=labels, marks=marks, loose=loose)
     return native._replace(offsets=tiles.offsets.ravel()[native.offsets], first_row=tiles.first_row)
 
 

@@ -12,7 +12,7 @@ from distmmcem.kernels.simd.lanes import WIDTH, Lanes, is_nan, lane_of, lanes, r
 from distmmcem.kernels.tiles import TileView, weights_of
 from distmmcem.kernels.workspace import Mixture
 
-_LOG_2_PI = math.log(2 * math.pi)
+LOG_2_PI = math.log(2 * math.pi)
 _FARTHEST = 1e300  # stands in for a squared distance that overflowed
 
 
@@ -61,7 +61,7 @@ def find_posteriors(
     counts = repeated(1.0) if n_observed > 0 or mixture.models_holes or labelled else has_level(tiles, tile, mixture)
     for g in range(n_components):
         log_weight = mixture.log_weights[g] + mixture.constants[g] * counts
-        resp[g] = (log_weight - 0.5 * n_observed * _LOG_2_PI) - 0.5 * where(resp[g] < _FARTHEST, resp[g], _FARTHEST)
+        resp[g] = (log_weight - 0.5 * n_observed * LOG_2_PI) - 0.5 * where(resp[g] < _FARTHEST, resp[g], _FARTHEST)
     if len(mixture.box):
         resp[n_components] = mixture.log_weights[n_components]
     _add_cell_terms(values, mixture.cell_terms, out)

@@ -65,7 +65,7 @@ def column_totals(tiles: Tiles) -> Floats:
     """(2, d): the weighted sums of "is observed" and of the absolute values. They tell if data has changed."""
     n_columns = tiles.values.shape[1]
     totals = np.zeros((2, n_columns, PARTS))
-    _sum_tiles(repack(tiles).view(), empty_lanes(n_columns), totals)
+    _sum_tiles(repack(tiles, loose=True).view(), empty_lanes(n_columns), totals)
     return np.asarray(totals.sum(axis=-1))
 
 

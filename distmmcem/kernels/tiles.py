@@ -12,6 +12,7 @@ from distmmcem.kernels.simd.lanes import Bits, Lanes, lane_numbers, lanes, to_fl
 from distmmcem.model.marks import Codes, Signs
 
 # The kinds of tile.
+LOOSE = -1  # rows with any numbers of holes, for the kernels of factors. Its `n_missing` is only said to be 1
 NEW_PATTERN = 0
 SAME_PATTERN = 1  # as the tile before
 MIXED = 2  # and MIXED + c for rows with c censored cells, whose tiles come last

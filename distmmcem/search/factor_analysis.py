@@ -20,7 +20,8 @@ MOST_FACTORS = 32
 """That are chosen unasked. Too few hide the groups, while too many blur them, and each costs its cube."""
 _ROWS_FOR_A_FACTOR = 10  # with fewer, any rows can be told from the others
 _CLEAR = 1.2  # times the largest variance that noise alone would give a direction
-_STRONG, _MOST_WEAK = 2.0, 2  # a variance over the noise's. Weaker factors are mostly the bad cells of single columns
+_MOST_WEAK = 2  # factors that are weaker than the noise. More would mostly follow bad cells
+_FAINT = 0.05  # the least strength of a start. EM cannot leave 0
 _STEPS = 2  # of EM, before the count and again after it
 # Shares of a column's variance. Without a floor, smooth profiles spend components on their last wiggles.
 _FLOOR, _NO_FLOOR = 0.01, 1e-6
@@ -62,7 +63,7 @@ def factor_analysis(
     columns = columns._replace(centre=np.where(np.isnan(columns.centre), ends.mean(axis=0), columns.centre))
     term = replace(term, least=columns.least_noise(term.has_floor), variances=columns.variances)
     most = max(min(MOST_FACTORS, n_columns // 2, n_rows // _ROWS_FOR_A_FACTOR), 1)
-    tiles = pack(cells, weights)
+    tiles = pack(cells, weights, loose=True)
 
     def advanced(factors: Factors) -> Factors:
         component, parameters = one_component(replace(term, first=factors))
@@ -75,6 +76,7 @@ def factor_analysis(
     factors = advanced(
         _principal(cells, weights, columns, term.least, most if term.given == "auto" else int(term.given))
     )
+    factors = _only_shared(factors)
     if term.given == "auto":
         count = min(max(_count(factors.strengths * columns.observed.mean(), n_columns / n_rows), fewest), most)
         factors = replace(factors, loadings=factors.loadings[:, :count].copy(), basis=np.eye(count))
@@ -103,7 +105,21 @@ def _principal(cells: Floats, weights: Floats, columns: _Columns, least: Floats,
     return Factors(columns.centre, loadings, noise, noise, np.eye(count))
 
 
+def _only_shared(factors: Factors) -> Factors:
+    """A factor of one column fits as well as that column's noise does, and a mixture would cluster its bad cells.
+
+    So each column's noise becomes all that the others leave of it (Harris, 1962), and the factors keep the rest.
+    """
+    scaled = factors.loadings / np.sqrt(factors.noise)[:, None]
+    own = 1 - scaled**2 @ (1 / (1 + factors.strengths))  # of that, the share that is its noise now
+    span, root = np.linalg.qr(scaled * np.sqrt(own)[:, None])
+    variances, axes = (each[..., ::-1] for each in np.linalg.eigh(root @ root.T + (span.T * own) @ span))
+    noise = factors.noise / own
+    loadings = np.sqrt(noise)[:, None] * (span @ axes) * np.sqrt((variances - 1).clip(_FAINT))
+    return replace(factors, loadings=loadings, noise=noise)
+
+
 def _count(strengths: Floats, aspect: float) -> int:
     """Those that stand out of the noise, whose edge is Marchenko and Pastur's, but only a few weak ones."""
     clear = strengths[1 + strengths > _CLEAR * (1 + np.sqrt(aspect)) ** 2]
-    return min(len(clear), int(np.count_nonzero(clear > _STRONG)) + _MOST_WEAK)
+    return min(len(clear), int(np.count_nonzero(clear > 1)) + _MOST_WEAK)

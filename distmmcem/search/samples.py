@@ -20,6 +20,7 @@ from distmmcem.fitting.run import Run
 from distmmcem.fitting.settings import Settings
 from distmmcem.kernels.packing import pack
 from distmmcem.kernels.posteriors import RowOutputs
+from distmmcem.kernels.tiles import Tiles
 from distmmcem.model.criteria import Score
 from distmmcem.model.floor import Floor
 from distmmcem.model.marks import NO_MARKS, Marks
@@ -57,7 +58,7 @@ class Subsample:
         self.cells, self.weights, self.floor, self.whole = cells, weights, floor, whole
         self.labels = np.full(len(cells), -1) if labels is None else labels
         self.marks = marks
-        self._tiles = pack(cells, weights, 0, labels if self.labels.max(initial=-1) >= 0 else None, marks)
+        self._tiles: Tiles | None = None
         self._idle, self._work = SimpleQueue[Callable[[Step], Statistics]](), dict[tuple[str, int], int]()
         self.is_tied: Callable[[Run], bool] = lambda run: False
         """Once it is settled that the fit is a plain one, this keeps a run on ties from winning."""
@@ -147,6 +148,8 @@ class Subsample:
         try:
             runner = self._idle.get_nowait()
         except Empty:
+            labels = self.labels if self.labels.max(initial=-1) >= 0 else None
+            self._tiles = self._tiles or pack(self.cells, self.weights, 0, labels, self.marks, loose=steps[0].loose)
             runner = steps[0].runner(self._tiles)
         found = list(map(runner, steps))
         self._idle.put(runner)

@@ -17,12 +17,13 @@ from distmmcem.search.finals import Entry, Finals
 from distmmcem.search.grid import Grid, mend_order, neighbours, unfittable, walk
 from distmmcem.search.ladder import Ladder
 from distmmcem.search.maxima import FEW_CANDIDATES, FINALISTS, Model, Search, model_of
+from distmmcem.search.on_factors import FactorSearch
 from distmmcem.search.projection import Projection, contenders, on_one_scale, ranking, smaller_rival
 from distmmcem.search.race import BRIEF, different
 from distmmcem.search.remedies import Diagnosis, Remedies
 from distmmcem.search.samples import Flaw, Subsample
 from distmmcem.search.starts import NO_SEED
-from distmmcem.search.wide import FactorSearch, WideSearch
+from distmmcem.search.wide import WideSearch
 
 MOST_LOST = 0.1
 """The share of a grid that may collapse before something is done about it."""

@@ -104,17 +104,3 @@ class WideSearch(Search):
         top = self.top
         rows = Subsample(self._directions.filled, top.weights, top.floor, top.labels, top.whole, top.marks)
         return Starts(rows, self.starts.settings, self.starts.ends)
-
-
-class FactorSearch(WideSearch):
-    """The directions are the model's own factors. Their loadings are held until the runs on all rows."""
-
-    def lent(self, found: Maxima, settings: Settings, budget: Budget) -> None:
-        """Its moves would be in the columns."""
-
-    def _start(self, groups: Groups, settings: Settings) -> Parameters:
-        return self._filled.from_partition(groups.labels, settings)
-
-    @cached_property
-    def _filled(self) -> Starts:
-        return Starts(self._inner_ladder.wider or self._inner_ladder.lowest, self.starts.settings, self.starts.ends)

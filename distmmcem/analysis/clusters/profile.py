@@ -104,7 +104,8 @@ def _centres(mixture: AnyMixture, encoding: Encoding) -> Floats:
 
 
 def _sums(mixture: AnyMixture, encoding: Encoding, piece: Piece) -> tuple[Floats, ...]:
-    tiles, on_factors = pack(piece.cells, piece.weights, marks=piece.marks), isinstance(mixture, FactorMixture)
+    on_factors = isinstance(mixture, FactorMixture)
+    tiles = pack(piece.cells, piece.weights, marks=piece.marks, loose=on_factors)
     if isinstance(mixture, FactorMixture):
         found = FactorStep(mixture, Sampler(), held=True)(tiles).latent
     else:

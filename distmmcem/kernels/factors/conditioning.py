@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from distmmcem.common.arrays import Floats
 from distmmcem.common.compiled import step, subroutine
-from distmmcem.kernels.posteriors import find_posteriors
+from distmmcem.kernels.posteriors import LOG_2_PI, find_posteriors
 from distmmcem.kernels.simd.elementary import log
 from distmmcem.kernels.simd.lanes import WIDTH, LaneArray, Lanes, empty_lanes, lanes, repeated
 from distmmcem.kernels.simd.triangular import cholesky, packed_index, solve_lower, solve_upper
@@ -39,6 +39,7 @@ class Latent(NamedTuple):
 
 @step
 def count_observed(tiles: TileView, tile: int) -> int:
+    """In a loose tile it is right only in not being 0."""
     return int(tiles.doubles.shape[1] - tiles.n_missing[tile])
 
 
@@ -49,10 +50,11 @@ def condition_tile(
     """For the tile at this `place` in a panel. Returns what `find_posteriors` does."""
     for k in range(len(evidence)):
         lanes(work.evidence)[k] = lanes(evidence)[k, place * WIDTH]
-    for g in range(len(mixture.means)):
-        lanes(work.resp)[g] = _condition(g, mixture, work)
     tile = tiles.chosen[place]
-    return find_posteriors(work.evidence[:0], count_observed(tiles, tile), tiles, tile, mixture, work.resp)
+    n_observed = count_observed(tiles, tile)
+    for g in range(len(mixture.means)):  # the evidence has each row's own number of these constants
+        lanes(work.resp)[g] = _condition(g, mixture, work) - n_observed * LOG_2_PI
+    return find_posteriors(work.evidence[:0], n_observed, tiles, tile, mixture, work.resp)
 
 
 @step

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -52,8 +53,10 @@ class FactorStep:
     survey: bool = False
     held: bool = False
 
+    loose: ClassVar[bool] = True
+
     def __call__(self, tiles: Tiles) -> FactorStatistics:
-        view = (tiles := repack(tiles)).view()
+        view = (tiles := repack(tiles, loose=True)).view()
         if self.bootstrap_key is not None:
             view = view._replace(weights=reweighted(tiles, self.bootstrap_key, self.survey))
         with one_blas_thread():
@@ -87,7 +90,7 @@ class _Runner:
     """While the loadings are held it keeps the rows' evidence, so that the columns cost a step nothing."""
 
     def __init__(self, tiles: Tiles) -> None:
-        self._tiles = repack(tiles)
+        self._tiles = repack(tiles, loose=True)
         self._loadings: Floats | None = None
         self._kept: list[Panel] = []
 

@@ -11,7 +11,7 @@ import numpy as np
 from distmmcem.common.arrays import Floats, Integers
 from distmmcem.common.compiled import frozen, lane_kernel
 from distmmcem.kernels.simd.lanes import PARTS, WIDTH, add_to, empty_lanes, is_nan, lanes, repeated, where
-from distmmcem.kernels.tiles import MIXED, NEW_PATTERN, TileView, weights_of
+from distmmcem.kernels.tiles import NEW_PATTERN, SAME_PATTERN, TileView, weights_of
 from distmmcem.kernels.workspace import Mixture
 from distmmcem.model.factors.loadings import Factors
 from distmmcem.model.factors.regressions import triangle
@@ -67,7 +67,7 @@ class Panel(NamedTuple):
     """The R rows of some neighbouring tiles."""
 
     tiles: TileView
-    evidence: Floats  # (q (q + 1) / 2 + q + 1, R): the lower triangle of M; b; and log det noise_o + y' noise_o^-1 y
+    evidence: Floats  # (q (q + 1) / 2 + q + 1, R): the lower triangle of M; b; log det(2 pi noise_o) + y' noise_o^-1 y
     values: Floats  # (d, R): y, the cells less the centre, and 0 in the holes
     observed: Floats  # (d, R) of 0 and 1, or (d, 1) if all rows have one pattern
     squares: Floats  # (d, PARTS): the weighted sums of y^2
@@ -77,7 +77,7 @@ def panels(tiles: TileView, factors: Factors) -> Iterator[Panel]:
     """Each one's `values` and `observed` last only until the next."""
     (n_columns, q), centre, precisions = factors.loadings.shape, frozen(factors.centre), frozen(1 / factors.noise)
     loadings, (rows, columns) = np.ascontiguousarray(factors.loadings.T), triangle(q)
-    scaled, log_noise = loadings * precisions, np.log(factors.noise)
+    scaled, log_noise = loadings * precisions, np.log(2 * np.pi * factors.noise)
     products = scaled[rows] * loadings[columns]
     most = min(int(np.clip(_PANEL_CELLS // n_columns, *_PANEL_ROWS)) // WIDTH, len(tiles.chosen))
     buffers = [empty_lanes(n_columns * most).reshape(-1) for _ in range(2)]
@@ -99,7 +99,7 @@ def panels(tiles: TileView, factors: Factors) -> Iterator[Panel]:
 def _neighbours(tiles: TileView, most: int) -> Iterator[tuple[Integers, bool]]:
     """Runs of up to so many tiles, and whether they have one pattern."""
     kinds, chosen = tiles.kinds[tiles.chosen], tiles.chosen
-    is_shared = (kinds < MIXED) | (tiles.n_missing[chosen] == 0)
+    is_shared = (kinds == NEW_PATTERN) | (kinds == SAME_PATTERN) | (tiles.n_missing[chosen] == 0)
     begins = (kinds == NEW_PATTERN) | np.diff(is_shared, prepend=~is_shared[:1])
     for first, stop in pairwise([*np.flatnonzero(begins), len(chosen)]):
         for start in range(first, stop, most):

@@ -47,7 +47,9 @@ def factor_scores(cells: Cells, mixture: FactorMixture, marks: Marks = NO_MARKS)
     """(n, q): the factors' means, given each row."""
     scores, nothing = np.empty((len(cells), mixture.factors.loadings.shape[1])), np.empty((0, 0))
     with one_blas_thread():
-        for given in _conditioned(pack(cells, marks=marks), mixture, RowOutputs(np.empty(len(cells)), *[nothing] * 3)):
+        for given in _conditioned(
+            pack(cells, marks=marks, loose=True), mixture, RowOutputs(np.empty(len(cells)), *[nothing] * 3)
+        ):
             scores[given.rows] = given.mean.T
     return scores
 
