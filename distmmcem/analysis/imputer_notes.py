@@ -19,6 +19,7 @@ from distmmcem.imputation.training import fit_ensemble
 from distmmcem.model.encoding import Encoding, place_of
 from distmmcem.model.terms.censored import Censored
 from distmmcem.model.terms.scaled import Scaled
+from distmmcem.search.directions import MOST_PAIRED
 from distmmcem.search.scaling import with_encoding
 
 _MOST_ROWS = 3_000
@@ -31,7 +32,7 @@ def noted_ensemble(rows: Rows, options: Json, seed: int) -> tuple[Ensemble, list
     Hidden cells choose the scales that those leave open. They cannot show what lies past a limit, so the likelihood
     proposes those of censored columns.
     """
-    settings, encoding = Settings.of(options | {"n_components": 1}, len(rows.encoding.numeric)), rows.encoding
+    settings, encoding = Settings.of(options | {"n_components": 1, "n_factors": None}, 1), rows.encoding
     scaled, censored = settings.family.find(Scaled), settings.family.find(Censored)
     limited = [*(str(encoding.labels[j]) for j in encoding.flagged), *((censored and censored.given) or ())]
     named = scaled.given if scaled and isinstance(scaled.given, dict) else {}
@@ -53,7 +54,15 @@ def noted_ensemble(rows: Rows, options: Json, seed: int) -> tuple[Ensemble, list
         suspicions.insert(0, left_out_note(rows.table.left_out))
     doubts = [*suspicions, *of_limits, *_extrapolation(found.sample.trimmed(_MOST_ROWS).cells, labels)]
     constant = list(compress(labels, found.lowest == found.highest))
-    return replace(ensemble, notes=(*doubts, *([constants_note(constant)] if constant else []))), doubts
+    return replace(
+        ensemble, notes=(*doubts, *_factors(ensemble), *[constants_note(constant) for _ in constant[:1]])
+    ), doubts
+
+
+def _factors(ensemble: Ensemble) -> Iterator[str]:
+    if counts := ensemble.n_factors:
+        which = "its" if all(each.parameters.factors for each in ensemble.members) else "some of its"
+        yield f"The table is wide, so {which} mixtures are fitted on {' or '.join(map(str, counts))} factor(s)."
 
 
 def _negative_amounts(ensemble: Ensemble, sample: Sample) -> Iterator[str]:
@@ -78,7 +87,8 @@ def _cautious_ceilings(ensemble: Ensemble, proposed: Encoding) -> Iterator[str]:
 
 def _extrapolation(cells: Floats, labels: Sequence[object]) -> Iterator[str]:
     """Holes in rows that lie, in some other column, beyond all the rows that have the value."""
-    found = {}
+    found, every = {}, -(-len(labels) // MOST_PAIRED) or 1  # each column is held against every other
+    cells, labels = cells[:, ::every], labels[::every]
     for label, holes in zip(labels, np.isnan(cells).T, strict=True):
         if holes.sum() < _LEAST_HOLES or holes.all():
             continue

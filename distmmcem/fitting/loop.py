@@ -11,7 +11,7 @@ from distmmcem.model.criteria import Score
 from distmmcem.model.floor import Floor
 from distmmcem.model.parameters import Parameters
 
-_MOST_BYTES = 2**26  # of the statistics of one pass, of which a worker holds several sets
+MOST_PASS_BYTES = 2**26  # of the statistics of one pass, of which a worker holds several sets
 
 Anchored = Callable[[Run, list[Statistics]], Run]
 """The iteration of a run that is anchored."""
@@ -36,7 +36,7 @@ def iterate(
 
 def _statistics(steps: list[Step], evaluate: Evaluate) -> Iterator[Statistics]:
     """From one pass, or from as many as it takes to keep few large ones alive."""
-    count = max(_MOST_BYTES // max(max(step.n_bytes for step in steps), 1), 2)
+    count = max(MOST_PASS_BYTES // max(max(step.n_bytes for step in steps), 1), 2)
     for first in range(0, len(steps), count):
         yield from evaluate(steps[first : first + count])
 

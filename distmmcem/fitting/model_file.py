@@ -12,7 +12,7 @@ from distmmcem.io.codes import as_codes, code_to_json, codes_in, column_codes_to
 from distmmcem.io.documents import Format
 from distmmcem.model.criteria import Score
 from distmmcem.model.domain import Domain
-from distmmcem.model.validation import checked_array, checked_covariances, checked_factors, checked_weights
+from distmmcem.model.validation import checked_array, checked_gaussians, checked_weights
 
 
 def _version_of_model(body: Json) -> int:
@@ -106,17 +106,15 @@ def checked_fit(document: Json) -> Fit:
     fit = fit_from_json(document)
     family, n_columns = fit.family, len(document["means"][0])
     size, n_all = family.n_components, family.n_all
-    n_latent = family.factors.count if family.factors else n_columns
     if fit.columns and len(fit.columns) != fit.n_columns:
         raise ValueError("the parameters do not match the columns")
     if "column_scales" in document and fit.encoding.scales is None:
         raise ValueError("the scales do not match the settings")
     for parameters in (fit.parameters, *(fit.bootstrap.parameters if fit.bootstrap else ())):
         checked_weights("weights", parameters.proportions, n_all)
-        checked_array("means", parameters.means, (size, n_latent))
-        checked_covariances("covariances", parameters.covariances, size, n_latent)
-        if family.factors or parameters.factors:
-            checked_factors(parameters.factors if family.factors else None, n_columns, n_latent)
+        checked_gaussians(parameters, size, n_columns)
+        if (parameters.factors and len(parameters.factors.basis)) != (family.factors and family.factors.count):
+            raise ValueError("the factors do not match the settings")
         for name, width in family.table_widths(n_columns).items():
             if abs(checked_array(name, parameters.tables[name], (n_all, width)) - 0.5).max(initial=0) > 0.5 + 1e-9:
                 raise ValueError(f"{name} are not probabilities")

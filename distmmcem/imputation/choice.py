@@ -13,6 +13,7 @@ from distmmcem.imputation.tuning import Tuning
 _MOST_WORK, _LEAST_COMPONENTS = 2e9, 200  # rows times the components of all members
 _MOST_ENTRIES = 4_000_000  # of all members' covariances
 _CENSORED_COMPONENTS = 60  # if every row is censored, which makes it tens of times as dear
+_LEAST_REPLICATES = 6
 _EFFORTS = {"quick": 0.25, "normal": 1.0, "thorough": 3.0}  # an average gains little from yet more members
 LEAST_CELLS = 5  # from which to tell a column's error
 
@@ -32,7 +33,11 @@ class Budget(NamedTuple):
         most = int(min(scale * max(_MOST_WORK / n_rows, _LEAST_COMPONENTS), _MOST_ENTRIES / n_columns**2))
         most = min(most, int(scale * _CENSORED_COMPONENTS / censored_share)) if censored_share else most
         n_members, n_replicates = (24, 20) if in_sample else (12, 10)
-        return cls(round(scale * n_members), min(n_replicates, max(most, 6)), most)
+        return cls(round(scale * n_members), min(n_replicates, max(most, _LEAST_REPLICATES)), most)
+
+    def on_factors(self, n_rows: int) -> "Budget":
+        """Where all members have factors. Each costs the same whatever its size, and they differ little."""
+        return Budget(-(-self.n_members // 4), _LEAST_REPLICATES, int(max(_MOST_WORK / 10 / n_rows, _LEAST_COMPONENTS)))
 
     @property
     def largest(self) -> int:
@@ -84,10 +89,9 @@ def relative_errors(held_out: HeldOutErrors, units: Floats, n_levels: Sequence[i
     """
     errors, n_numeric = held_out.cross_fitted(), units.shape[1]
     ratios: Floats = np.full(held_out.n_columns, np.nan)
-    for j in range(held_out.n_columns):
-        own = held_out.columns == j
+    for j, own in enumerate(held_out.by_column):
         weights, size = held_out.weights[own], 1 if j < n_numeric else n_levels[j - n_numeric]
-        if own.sum() < LEAST_CELLS * size:
+        if len(own) < LEAST_CELLS * size:
             continue
         if j >= n_numeric:
             ratios[j] = size * np.average(errors[own] ** 2, weights=weights)

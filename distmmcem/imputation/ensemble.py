@@ -16,6 +16,7 @@ from distmmcem.imputation.levels import level_probabilities, likeliest_levels, w
 from distmmcem.imputation.truncation import draw_within, means_within
 from distmmcem.io.codes import Codes
 from distmmcem.io.table import Table
+from distmmcem.kernels.factors.evidence import AnyMixture, FactorMixture, mixture_of
 from distmmcem.kernels.outputs import describe_rows
 from distmmcem.kernels.packing import pack
 from distmmcem.kernels.simd.streams import Purpose, stream_key
@@ -67,7 +68,13 @@ class Ensemble:
 
     @property
     def n_bytes(self) -> int:
-        return sum(each.parameters.covariances.nbytes for each in [*self.members, *self.replicates])
+        return sum(each.parameters.n_bytes for each in [*self.members, *self.replicates])
+
+    @property
+    def n_factors(self) -> list[int]:
+        """The numbers that its mixtures have, ascending."""
+        factors = (each.parameters.factors for each in [*self.members, *self.replicates])
+        return sorted({len(each.basis) for each in factors if each})
 
     def imputation(self, table: Table, bounds: Bounds) -> Imputation:
         bounds = "observed" if isinstance(bounds, str) and bounds == "auto" else bounds
@@ -83,7 +90,8 @@ class Ensemble:
         sizes = [*[1] * len(self.varying), *map(len, self.encoding.levels.values())]
         total = np.zeros((len(cells), sum(sizes)))
         for index, scales in enumerate(self.scales):
-            tiles = pack(scaled := scales.forward(cells), marks=marks)
+            scaled, own = scales.forward(cells), [each for each in self.members if each.scales == index]
+            tiles = None if all(each.parameters.factors for each in own) else pack(scaled, marks=marks)
             for member, shares in zip(self.members, self.shares.repeat(sizes, axis=1), strict=True):
                 if member.scales == index:
                     total += shares * member_means(scaled, marks, tiles, self._mixture(member), scales, domain, bounds)
@@ -126,10 +134,9 @@ class Ensemble:
         own.require_in_domain(cells, self.scales[0], block.first_row)
         return cells, Marks(self.encoding.codes(block.cells), sides)
 
-    def _mixture(self, member: ScaledMixture) -> Mixture:
-        return Mixture.of(
-            member.parameters, False, Categorical(None, self.encoding.levels).log_density(member.parameters)
-        )
+    def _mixture(self, member: ScaledMixture) -> AnyMixture:
+        added = Categorical(None, self.encoding.levels).log_density(member.parameters)
+        return mixture_of(member.parameters, added, may_be_diagonal=False)
 
     def _with_constants(self, block: RowBlock) -> Floats:
         return np.where(np.isnan(block.cells), self.domain.lowest, block.cells)
@@ -138,21 +145,23 @@ class Ensemble:
 def member_means(
     cells: Floats,
     marks: Marks,
-    tiles: Tiles,
-    mixture: Mixture,
+    tiles: Tiles | None,
+    mixture: AnyMixture,
     scales: Scales,
     domain: Domain,
     bounds: Floats | None = None,
 ) -> Floats:
     """(n, d + all levels): means in the user's units, and probabilities. Only the unknown cells mean anything.
 
-    The `cells` are on their scales, and the `tiles` hold them. A hole's mean is cut to the wider of the `bounds`
+    The `cells` are on their scales, and the `tiles` hold them for a mixture without factors. A hole's mean is cut to the wider of the `bounds`
     and the observed range, and on an asinh scale it always has some.
     """
     within, means = domain.bounds if bounds is None else bounds, np.zeros(cells.shape)
     bounds = np.stack([np.minimum(within[0], domain.bounds[0]), np.maximum(within[1], domain.bounds[1])])
-    by_quadrature = np.full(len(cells), (scales.powers != 1).any())
+    by_quadrature = np.full(len(cells), (scales.powers != 1).any() or isinstance(mixture, FactorMixture))
     if not by_quadrature.all():
+        assert tiles is not None
+        assert isinstance(mixture, Mixture)
         limits = (np.where(np.isinf(bounds), [domain.lowest, domain.highest], bounds) - scales.centres) / scales.widths
         means = scales.centres + scales.widths * unscaled_means(tiles, len(cells), mixture, scales.curved, limits)
     if marks.sides is not None:

@@ -1,5 +1,7 @@
 """An Ensemble as the document in an imputer file or a pickle, and back. docs/formats.md describes it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from distmmcem.common.arrays import Json
@@ -18,13 +20,19 @@ from distmmcem.model.scales import Scales
 from distmmcem.model.terms.categorical import TABLE, Categorical
 from distmmcem.model.terms.censored import Censored
 from distmmcem.model.terms.scaled import Scaled
-from distmmcem.model.validation import checked_array, checked_covariances, checked_weights
+from distmmcem.model.validation import checked_array, checked_gaussians, checked_weights
+
+
+def _version_of(body: Json) -> int:
+    has_factors = any("factors" in each for each in [*body["members"], *body["replicates"]])
+    return 1 + (has_factors or "effort" in body.get("settings", ()))
+
 
 IMPUTER = Format(
     "imputer",
     2,
     "Restore it from a copy, or fit the imputer again.",
-    lambda body: 1 + ("effort" in body.get("settings", ())),
+    _version_of,
 )
 
 
@@ -86,10 +94,9 @@ def ensemble_from_json(document: Json) -> Ensemble:
 
     def mixture(part: Json) -> ScaledMixture:
         size = len(part["weights"])
-        weights, means = checked_weights("weights", part["weights"], size), part["means"]
-        covariances = checked_covariances("covariances", Parameters.from_lists(part).covariances, size, n_varying)
+        own = checked_gaussians(Parameters.from_lists(part), size, n_varying)
         tables = {TABLE: checked_array(TABLE, part[TABLE], (size, categorical.table_width(0)))} if categorical else {}
-        parameters = Parameters(weights, checked_array("means", means, (size, n_varying)), covariances, tables)
+        parameters = replace(own, proportions=checked_weights("weights", part["weights"], size), tables=tables)
         return ScaledMixture(range(len(scales)).index(part["scales"]), parameters)
 
     members = list(map(mixture, document["members"]))

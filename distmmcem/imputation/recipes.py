@@ -5,14 +5,17 @@ A member starts from random rows and takes a few steps. For an average, k-means 
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from distmmcem.common.arrays import Floats
+from distmmcem.components.factors import OnFactors
 from distmmcem.components.gaussian import Gaussian
 from distmmcem.imputation.members import Member
-from distmmcem.kernels.estep import EStepRunner
+from distmmcem.kernels.factors.evidence import FactorMixture
+from distmmcem.kernels.factors.outputs import factor_scores
 from distmmcem.kernels.outputs import describe_rows
 from distmmcem.kernels.packing import pack
 from distmmcem.kernels.simd.streams import Purpose, generator_for
@@ -20,13 +23,15 @@ from distmmcem.model.covariance import MODELS
 from distmmcem.model.domain import Domain
 from distmmcem.model.encoding import Encoding
 from distmmcem.model.family import Family
-from distmmcem.model.floor import FLOOR, Floor
+from distmmcem.model.floor import FLOOR, LEAST_SIZE, Floor
 from distmmcem.model.marks import Marks
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.scales import Scales
 from distmmcem.model.terms.base import Term
 from distmmcem.model.terms.categorical import TABLE, Categorical
+from distmmcem.model.terms.factors import CommonFactors
 from distmmcem.model.terms.weak_prior import WeakPrior
+from distmmcem.search.factor_analysis import factor_analysis, one_component
 
 
 class Strength(NamedTuple):
@@ -39,8 +44,10 @@ class Strength(NamedTuple):
 
 STRENGTHS = Strength(0.3, 0.05, False), Strength(1.0, 0.15, True), Strength(4.0, 0.5, True)
 RIDGES = 1e-6, 0.003, 0.03, 0.3  # shares of each column's variance
+FLOORS = 1e-4, 0.03  # the same, for the noise beside factors
 _STEPS, _STARTS_OF_BEST = 10, 4
 _MOST_STEPS, _MOST_STEPS_OF_ONE, _MOST_WORK = 30, 300, 4e8  # the last in rows x components x d^2
+_JOINT_STEPS = 3  # of a member on factors, in which its loadings move too
 _LEVEL_ROWS = 3  # in place of d + 2
 _COARSE = 0.4  # a step, in standard deviations
 _LEAST_GAIN = 0.003  # in log-likelihood
@@ -51,6 +58,7 @@ class Recipe(NamedTuple):
     ridge: float  # of the one Gaussian that it is, or is shrunk toward
     n_components: int = 1
     strength: Strength = STRENGTHS[0]
+    n_factors: int = 0  # if it has any, the `ridge` is the floor of its noise
 
 
 class Rehearsal(NamedTuple):
@@ -84,12 +92,16 @@ class ScaledRows:
         cells, self.marks, self.weights, domain, _ = rows
         self.scales, self._survey = scales, survey
         self.cells = scales.forward(cells)
-        self.tiles = pack(self.cells, self.weights, marks=self.marks)
+        self.tiles = cache(lambda loose: pack(self.cells, self.weights, marks=self.marks, loose=loose))
         self._width = cells.shape[1] + len(rows.encoding.levels)
         with_ends = np.vstack([cells, domain.lowest, domain.highest])  # the rows may have too little of a column
         self.means = np.nanmean(scaled := scales.forward(with_ends), axis=0)
         self.variances = np.nanvar(scaled, axis=0)
         self.rounding = np.nanmean((domain.steps * scales.slopes(with_ends)) ** 2, axis=0) / 12
+        self.floor, ends = Floor(FLOOR * self.variances, LEAST_SIZE * float(self.weights.min())), scaled[-2:]
+        self.factors = cache(
+            lambda count: factor_analysis(self.cells, self.weights, ends, CommonFactors(count, False), self.floor)
+        )
 
     def rounding_of(self, recipe: Recipe) -> Floats:
         """Without it, a component that has one value of a flag would claim every row with that value."""
@@ -97,16 +109,23 @@ class ScaledRows:
         return np.where((recipe.n_components > 1) & (coarse | recipe.strength.rounding), self.rounding, 0.0)
 
     def advance(self, member: Member, n_steps: int = _STEPS) -> Member:
-        runner, level = EStepRunner(self.tiles), -np.inf
+        first = member.e_step(self._survey)
+        runner, level = first.runner(self.tiles(first.loose)), -np.inf
         for _ in range(n_steps):
-            member = member.after(found := runner.run(member.e_step(self._survey)))
-            if abs(found.log_likelihood - level) < _LEAST_GAIN:
+            found = runner(member.e_step(self._survey))
+            level, before, member = member.log_likelihood(found), level, member.after(found)
+            if abs(level - before) < _LEAST_GAIN:
                 break
-            level = found.log_likelihood
         return member
+
+    def log_likelihood(self, member: Member) -> float:
+        step = member.e_step(False)
+        return member.log_likelihood(step(self.tiles(step.loose)))
 
     def converge(self, member: Member) -> Member:
         """As far as is cheap. EM is slow where holes hide much, and a replicate that stops early hides that too."""
+        if member.parameters.factors is not None:
+            return self.advance(member, _JOINT_STEPS)
         size = len(member.parameters.weights)
         affordable = _MOST_WORK / (size * len(self.cells) * self._width * max(self._width, 10))
         return self.advance(member, int(np.clip(affordable, _STEPS, _MOST_STEPS if size > 1 else _MOST_STEPS_OF_ONE)))
@@ -120,28 +139,34 @@ class Fitter:
         self._singles: dict[Recipe, Member] = {}
 
     def fit(self, recipe: Recipe, seed: Sequence[int]) -> Member:
-        rows, single = self.rows[recipe.scales], self._single(Recipe(recipe.scales, recipe.ridge))
+        rows, single = self.rows[recipe.scales], self._single(recipe._replace(n_components=1, strength=STRENGTHS[0]))
         if (size := recipe.n_components) == 1:
             return single
         covariance, strength = single.parameters.covariances[0], recipe.strength
-        ridge = rows.rounding_of(recipe) + 1e-6 * rows.variances
+        ridge = None if recipe.n_factors else rows.rounding_of(recipe) + 1e-6 * rows.variances
         levels = _LEVEL_ROWS * strength.rows * self._level_shares
         count = strength.rows * (len(covariance) + 2)
         prior = WeakPrior(count, count * strength.share * covariance, ridge)
         waits = generator_for(Purpose.STARTS, *seed).exponential(size=len(rows.cells))
         chosen = np.argsort(waits / rows.weights)[:size]
-        means = describe_rows(rows.cells[chosen], single.mixture, fill=True, marks=rows.marks[chosen]).filled
+        if isinstance(mixture := single.mixture, FactorMixture):
+            means = factor_scores(rows.cells[chosen], mixture, rows.marks[chosen])
+        else:
+            means = describe_rows(rows.cells[chosen], mixture, fill=True, marks=rows.marks[chosen]).filled
         spread = (covariance + np.diag(covariance.diagonal())) / 8
-        start = Parameters(np.full(size, 1 / size), means, np.stack([spread] * size))
+        start = Parameters(np.full(size, 1 / size), means, np.stack([spread] * size), {}, single.parameters.factors)
         if len(levels):
             start = self._categorical.with_odds(start, np.nan_to_num(self._indicators[chosen]) + self._level_shares)
-        return rows.advance(self._member(rows, start, prior, levels))
+        if (term := single.component.family.factors) is None:
+            return rows.advance(self._member(rows, start, levels, prior))
+        held = rows.advance(self._member(rows, start, levels, prior, term.for_search()))
+        return self._member(rows, held.parameters, levels, prior, term)
 
     def fit_best(self, recipe: Recipe, seed: Sequence[int]) -> Member:
         """To stand alone: the likeliest of several starts, taken further."""
         rows, n_starts = self.rows[recipe.scales], _STARTS_OF_BEST if 1 < recipe.n_components <= 10 else 1
         members = [self.fit(recipe, [*seed, start]) for start in range(n_starts)]
-        return rows.converge(max(members, key=lambda each: each.e_step(False)(rows.tiles).log_likelihood))
+        return rows.converge(max(members, key=rows.log_likelihood))
 
     def replicate(self, recipe: Recipe, member: Member, bootstrap_key: np.uint64) -> Member:
         return self.rows[recipe.scales].converge(replace(member, bootstrap_key=bootstrap_key))
@@ -150,12 +175,18 @@ class Fitter:
         if recipe not in self._singles:
             rows = self.rows[recipe.scales]
             tables = {TABLE: self._level_shares[None]} if self._categorical.levels else {}
-            start = Parameters(np.ones(1), rows.means[None], np.diag(rows.variances)[None], tables)
-            prior = WeakPrior(0.01, 0.01 * np.diag(rows.variances), recipe.ridge * rows.variances)
-            self._singles[recipe] = rows.converge(self._member(rows, start, prior, self._level_shares))
+            if recipe.n_factors:
+                found = rows.factors(recipe.n_factors)
+                term: Term = replace(found, least=recipe.ridge * found.variances)
+                start = replace(one_component(found)[1], tables=tables)
+            else:
+                start = Parameters(np.ones(1), rows.means[None], np.diag(rows.variances)[None], tables)
+                term = WeakPrior(0.01, 0.01 * np.diag(rows.variances), recipe.ridge * rows.variances)
+            self._singles[recipe] = rows.converge(self._member(rows, start, self._level_shares, term))
         return self._singles[recipe]
 
-    def _member(self, rows: ScaledRows, start: Parameters, prior: WeakPrior, level_counts: Floats) -> Member:
+    def _member(self, rows: ScaledRows, start: Parameters, level_counts: Floats, *others: Term) -> Member:
         terms: list[Term] = [replace(self._categorical, prior_counts=level_counts)] if len(level_counts) else []
-        family = Family(MODELS["VVV"], len(start.weights), (*terms, prior))
-        return Member(rows.scales, start, Gaussian(family), Floor(FLOOR * rows.variances, 0.0))
+        family = Family(MODELS["VVV"], len(start.weights), (*terms, *others))
+        component = Gaussian(family) if family.factors is None else OnFactors(family, family.factors)
+        return Member(rows.scales, start, component, rows.floor)

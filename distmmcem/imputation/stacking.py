@@ -23,6 +23,12 @@ class HeldOutErrors:
     def only(self, candidates: Integers) -> "HeldOutErrors":
         return replace(self, errors=self.errors[candidates])
 
+    @property
+    def by_column(self) -> list[Integers]:
+        """The places of each column's cells."""
+        counts = np.bincount(self.columns, minlength=self.n_columns)
+        return np.split(np.argsort(self.columns, kind="stable"), counts.cumsum()[:-1])
+
     def loss(self) -> float:
         return float(self.weights @ self.cross_fitted() ** 2)
 
@@ -44,7 +50,7 @@ class HeldOutErrors:
     def _products(self) -> tuple[Floats, Floats]:
         """(d, K, K): the sums of the errors' products in each column, and (d,) its cells."""
         scaled = self.errors * np.sqrt(self.weights)
-        products = np.stack([(own := scaled[:, self.columns == j]) @ own.T for j in range(self.n_columns)])
+        products = np.stack([(own := scaled[:, cells]) @ own.T for cells in self.by_column])
         return products, np.bincount(self.columns, self.weights > 0, self.n_columns).astype(np.float64)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from itertools import compress, cycle, islice
 
 import numpy as np
@@ -11,7 +11,8 @@ import numpy as np
 from distmmcem.common.arrays import Integers
 from distmmcem.common.blas import one_blas_thread
 from distmmcem.common.progress import current_progress
-from distmmcem.common.validation import require_few_columns
+from distmmcem.common.validation import MOST_PLAIN_COLUMNS, require_few_columns
+from distmmcem.components.base import Statistics, Step
 from distmmcem.engine.batches import Block
 from distmmcem.engine.blocks import Blocks
 from distmmcem.engine.cluster import count_threads
@@ -19,21 +20,23 @@ from distmmcem.engine.first_pass import FirstPass, Wanted, run_first_pass
 from distmmcem.engine.rows import Rows
 from distmmcem.engine.rowwise import RowBlock
 from distmmcem.fitting.checks import require_in_domain, require_values
+from distmmcem.fitting.loop import MOST_PASS_BYTES
 from distmmcem.fitting.preparation import domain_of
 from distmmcem.fitting.settings import Settings
 from distmmcem.imputation.calibration import Calibration, common_values
 from distmmcem.imputation.choice import LEAST_CELLS, Budget, for_draws, for_means, relative_errors
 from distmmcem.imputation.ensemble import Ensemble, ScaledMixture
 from distmmcem.imputation.members import Member
-from distmmcem.imputation.recipes import Fitter, Rehearsal
+from distmmcem.imputation.recipes import FLOORS, RIDGES, Fitter, Recipe, Rehearsal, ScaledRows
 from distmmcem.imputation.tuning import tune
-from distmmcem.kernels.estep import EStep
 from distmmcem.kernels.packing import pack
 from distmmcem.kernels.simd.streams import Purpose, generator_for, stream_key
+from distmmcem.kernels.tiles import Tiles
 from distmmcem.model.domain import Domain
 from distmmcem.model.encoding import Encoding
 from distmmcem.model.scales import Scale, Scales
-from distmmcem.model.statistics import Statistics
+from distmmcem.search.directions import MOST_PAIRED, is_wide, suits_factors
+from distmmcem.search.factor_analysis import MOST_FACTORS
 
 _SAMPLE_CELLS, _SAMPLE_ROWS = 120_000, (2_000, 20_000)
 _PASS_CELLS, _PASSES = 4_000_000, (2, 6)
@@ -50,6 +53,8 @@ def fit_ensemble(rows: Rows, settings: Settings, seed: int, given: Sequence[int]
     rows, levels = rows._replace(model_encoding=encoding), list(encoding.levels)
     survey = settings.weight_kind == "survey"
     require_few_columns(table.shape[1])
+    if encoding.censors and table.shape[1] > MOST_PLAIN_COLUMNS:
+        raise ValueError(f"With censored cells the limit is {MOST_PLAIN_COLUMNS:,} columns. Choose some with columns=.")
     with one_blas_thread(), rows.blocks(models_holes=False) as blocks, ThreadPoolExecutor(count_threads(None)) as pool:
         current_progress().stage("Reading the data")
         found = run_first_pass(blocks, table.shape[1], seed, Wanted())
@@ -70,9 +75,13 @@ def fit_ensemble(rows: Rows, settings: Settings, seed: int, given: Sequence[int]
         linear = Scales.linear(sample.cells, domain.lowest, domain.highest)
         proposed = [] if named is None else zip(named.only(kept.tolist()), kept, domain.censored[0], strict=True)
         held = [own if j in given or (below and not own.asinh) else Scale() for own, j, below in proposed]
-        scales = _scales_to_try(linear, sample, held)
+        only_factors = len(varying) > MOST_PAIRED and not encoding.censors
+        scales = _scales_to_try(linear, sample, held, only_factors)
+        singles = [Recipe(k, ridge) for k in range(len(scales) * (not only_factors)) for ridge in RIDGES]
+        singles += _on_factors(sample, scales[0])
         budget = Budget.of(found.n_rows, width, whole, sample.marks.censored_share, settings.effort)
-        tuning = tune(sample, scales, linear.widths, budget.largest, seed, pool.map)
+        budget = budget.on_factors(found.n_rows) if only_factors else budget
+        tuning = tune(sample, scales, singles, linear.widths, budget.largest, seed, pool.map)
         recipes, shares, held_out = for_means(tuning, budget)
         n_levels = list(map(len, encoding.levels.values()))
         errors[[*varying, *levels]] = relative_errors(held_out, linear.forward(sample.cells), n_levels)
@@ -106,14 +115,22 @@ def _sample(
     return Rehearsal(sample.cells[:, kept], sample.marks.only_columns(kept), weights, domain, encoding), whole
 
 
-def _scales_to_try(linear: Scales, sample: Rehearsal, named: Sequence[Scale]) -> list[Scales]:
+def _scales_to_try(linear: Scales, sample: Rehearsal, named: Sequence[Scale], only_linear: bool) -> list[Scales]:
     """A censored column has only one: a curve that suits its values may be wild past its limit."""
     given = {j: own for j, own in enumerate(linear) if sample.domain.censored[:, j].any()}
     given |= {j: scale for j, scale in enumerate(named) if scale != Scale()}
-    both = (
-        tuple(given.get(j, own) for j, own in enumerate(each)) for each in (linear, linear.normalising(sample.cells))
-    )
-    return list(map(Scales.of, dict.fromkeys(both)))
+    kinds = [linear] if only_linear else [linear, linear.normalising(sample.cells)]
+    return list(map(Scales.of, dict.fromkeys(tuple(given.get(j, own) for j, own in enumerate(each)) for each in kinds)))
+
+
+def _on_factors(sample: Rehearsal, scales: Scales) -> list[Recipe]:
+    """For a table that suits factors: with as many as it shows, and with twice as many."""
+    if not is_wide(sample.cells.shape[1]) or sample.encoding.censors:
+        return []
+    if not suits_factors(term := ScaledRows(sample, False, scales).factors("auto")):
+        return []
+    counts = dict.fromkeys([term.count, min(2 * term.count, MOST_FACTORS, sample.cells.shape[1] // 2)])
+    return [Recipe(0, floor, n_factors=count) for count in counts for floor in FLOORS]
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,16 +145,23 @@ def _after_pass(
     blocks: Blocks[Block], varying: Integers, factor: float, survey: bool, members: list[Member]
 ) -> list[Member]:
     steps = [(member.scales, member.e_step(survey)) for member in members]
-    n_bytes = sum(member.parameters.covariances.nbytes for member in members)
+    n_bytes = sum(step.n_bytes for _, step in steps)
+    if len(members) > 1 and n_bytes > MOST_PASS_BYTES:
+        halves = members[: len(members) // 2], members[len(members) // 2 :]
+        return [member for half in halves for member in _after_pass(blocks, varying, factor, survey, half)]
     found = blocks.map(partial(_e_steps, varying, factor, steps), 2 * n_bytes).merge(n_bytes)
     return [member.after(statistics) for member, statistics in zip(members, found.statistics, strict=True)]
 
 
-def _e_steps(varying: Integers, factor: float, steps: Sequence[tuple[Scales, EStep]], block: Block) -> _Found:
+def _e_steps(varying: Integers, factor: float, steps: Sequence[tuple[Scales, Step]], block: Block) -> _Found:
     cells, weights, marks = block.cells[:, varying], block.weights * factor, block.marks.only_columns(varying)
     cells = cells if weights.all() else np.where(weights[:, None] > 0, cells, np.nan)
-    tiles = {scales: pack(scales.forward(cells), weights, block.first_row, marks=marks) for scales in dict(steps)}
-    return _Found([step(tiles[scales]) for scales, step in steps])
+
+    @cache
+    def tiles(scales: Scales, loose: bool) -> Tiles:
+        return pack(scales.forward(cells), weights, block.first_row, marks=marks, loose=loose)
+
+    return _Found([step(tiles(scales, step.loose)) for scales, step in steps])
 
 
 def _calibrations(ensemble: Ensemble, sample: Rehearsal) -> dict[int, Calibration]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import product
+from itertools import compress, groupby, product
 from operator import call
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ import numpy as np
 from distmmcem.common.arrays import Flags, Floats
 from distmmcem.common.progress import current_progress
 from distmmcem.imputation.ensemble import member_means
-from distmmcem.imputation.recipes import RIDGES, STRENGTHS, Fitter, Recipe, Rehearsal
+from distmmcem.imputation.recipes import STRENGTHS, Fitter, Recipe, Rehearsal
 from distmmcem.imputation.stacking import HeldOutErrors
 from distmmcem.kernels.outputs import describe_rows
 from distmmcem.kernels.simd.streams import Purpose, generator_for
@@ -84,18 +84,28 @@ class _Fold:
 
     def trial(self, recipe: Recipe, seed: Sequence[int]) -> _Trial:
         member, rows = self.fitter.fit(recipe, seed), self.fitter.rows[recipe.scales]
-        means = member_means(rows.cells, rows.marks, rows.tiles, member.mixture, rows.scales, self._domain)
+        means = member_means(
+            rows.cells,
+            rows.marks,
+            rows.tiles(False) if recipe.n_factors == 0 else None,
+            member.mixture,
+            rows.scales,
+            self._domain,
+        )
         errors = (np.clip(means[self._entries], *self._recordable) - self._truth) / self._units
         # The draws will be rounded, so the spread within a step is no error of theirs.
-        mixture = member.component.mixture(widened(member.parameters, rows.rounding - rows.rounding_of(recipe)))
+        spare = rows.rounding - rows.rounding_of(recipe) * (not recipe.n_factors)
+        mixture = member.component.mixture(widened(member.parameters, spare))
         both = describe_rows(self._whole[recipe.scales], mixture, marks=self._marks).log_density
         given = describe_rows(rows.cells[self._asked], mixture, marks=rows.marks[self._asked]).log_density
         gains = both + self._jacobians[recipe.scales] - given
         return _Trial(errors, rows.weights[self._asked] * np.maximum(gains, _LEAST_DENSITY))
 
 
-def tune(sample: Rehearsal, scales: Sequence[Scales], units: Floats, largest: int, seed: int, run: Map) -> Tuning:
-    """The number of components grows for as long as the ensemble gains by it. `units` are standard deviations."""
+def tune(
+    sample: Rehearsal, scales: Sequence[Scales], singles: list[Recipe], units: Floats, largest: int, seed: int, run: Map
+) -> Tuning:
+    """From the best `singles` of each kind. The number of components grows for as long as the ensemble gains by it. `units` are standard deviations."""
     (cells, marks, weights, domain, _), generator = sample, generator_for(Purpose.HELD_OUT, seed, 0)
     observed = ~np.isnan(cells)
     observed = observed if marks.codes is None else np.hstack([observed, marks.codes != NO_LEVEL])
@@ -120,16 +130,18 @@ def tune(sample: Rehearsal, scales: Sequence[Scales], units: Floats, largest: in
         return float(weights[rows] @ tried[recipe].errors ** 2)
 
     current_progress().stage("Trying single Gaussians")
-    held_out = attempt(singles := [Recipe(index, ridge) for index in range(len(scales)) for ridge in RIDGES])
-    bases = [min((each for each in singles if each.scales == index), key=loss) for index in range(len(scales))]
-    most = min(largest, len(cells) / _LEAST_ROWS, max(_MOST_ENTRIES / max(cells.shape[1], 1) ** 2, 2))
+    held_out = attempt(singles)
+    bases = [min(kind, key=loss) for _, kind in groupby(singles, lambda each: (each.scales, each.n_factors > 0))]
     losses = [held_out.loss()]
-    for size in (size for size in _SIZES if size <= most):
+    for size in (size for size in _SIZES if size <= min(largest, len(cells) / _LEAST_ROWS)):
         current_progress().stage(f"Trying mixtures of {size} components")
         recipes = [base._replace(n_components=size, strength=each) for base in bases for each in STRENGTHS]
         if size > _SIZES[2]:  # these are dear, so only the better half of the last ones grow
             last = sorted((each for each in tried if each.n_components == list(tried)[-1].n_components), key=loss)
             recipes = [each._replace(n_components=size) for each in last[: max(2, len(last) // 2)]]
+        widths = [each.n_factors or cells.shape[1] for each in recipes]
+        if not (recipes := list(compress(recipes, (size == 2 or size * each**2 <= _MOST_ENTRIES for each in widths)))):
+            break
         losses.append((held_out := attempt(recipes)).loss())
         if len(losses) > 2 and losses[-1] > (1 - _LEAST_GAIN) * losses[-3 if size <= _SIZES[2] else -2]:
             break

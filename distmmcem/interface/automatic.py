@@ -15,7 +15,7 @@ from distmmcem.io.write.staging import PathLike
 ENSEMBLE, _DOCUMENT = "_ensemble", "_imputer_document"
 _TAKEN = {"n_components", "bounds", "categorical", "scales", "censored"}
 _TAKEN |= {"weight_kind", "effort", "progress", "random_state"}
-_ALWAYS = {"method": "exact", "memory": "stream"}  # what it does anyway
+_ALWAYS = {"method": "exact", "memory": "stream", "n_factors": "auto"}  # what it does anyway
 
 
 def is_auto(value: object) -> bool:

@@ -66,6 +66,8 @@ def revived(parameters: Parameters, floor: Floor) -> Parameters:
 
 def widened(parameters: Parameters, variances: Floats) -> Parameters:
     """With these (d,) variances added to every component's."""
+    if (factors := parameters.factors) is not None:
+        return replace(parameters, factors=replace(factors, noise=factors.noise + variances))
     return replace(parameters, covariances=parameters.covariances + np.diag(variances))
 
 

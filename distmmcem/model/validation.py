@@ -1,10 +1,12 @@
 """Checks of parameters that come from a user or from a file."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from distmmcem.common.arrays import Floats, Source
 from distmmcem.model.dense import all_exceed
-from distmmcem.model.factors.loadings import Factors
+from distmmcem.model.parameters import Parameters
 
 
 def checked_array(name: str, value: Source, shape: tuple[int, ...]) -> Floats:
@@ -46,14 +48,18 @@ def checked_covariance(name: str, covariance: Floats) -> Floats:
     return symmetric
 
 
-def checked_factors(factors: Factors | None, n_columns: int, n_factors: int) -> None:
-    if factors is None:
-        raise ValueError("the factors do not match the settings")
-    shapes = (n_columns,), (n_columns, n_factors), (n_columns,), (n_columns,), (n_factors, n_factors)
-    for (name, values), shape in zip(vars(factors).items(), shapes, strict=True):
-        checked_array(name, values, shape)
-    if min(factors.noise.min(), factors.residuals.min()) <= 0:
-        raise ValueError("a noise variance is not positive")
+def checked_gaussians(parameters: Parameters, size: int, n_columns: int) -> Parameters:
+    """Of a file: their means and covariances, and any factors."""
+    q = n_columns
+    if (factors := parameters.factors) is not None:
+        q = len(factors.basis)
+        shapes = (n_columns,), (n_columns, q), (n_columns,), (n_columns,), (q, q)
+        for (name, values), shape in zip(vars(factors).items(), shapes, strict=True):
+            checked_array(name, values, shape)
+        if min(factors.noise.min(), factors.residuals.min()) <= 0:
+            raise ValueError("a noise variance is not positive")
+    checked_array("means", parameters.means, (size, q))
+    return replace(parameters, covariances=checked_covariances("covariances", parameters.covariances, size, q))
 
 
 def with_nulls(values: np.ndarray) -> list[object]:

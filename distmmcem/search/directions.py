@@ -28,6 +28,12 @@ def is_wide(n_columns: int) -> bool:
     return n_columns > MOST_FACTORS
 
 
+def suits_factors(term: CommonFactors) -> bool:
+    """Whether they are the better model of a wide table: it has very many columns, or those share most of their variance."""
+    assert term.first is not None
+    return len(term.variances) > MOST_PAIRED or bool(np.mean(term.first.residuals / term.variances) < 0.5)
+
+
 class Directions:
     """They are found when they are first asked for."""
 
@@ -51,10 +57,8 @@ class Directions:
 
     @property
     def suit_factors(self) -> bool:
-        """Whether factors are the better model: there are very many columns, or those share most of their variance."""
-        if (n_columns := len(self._found.lowest)) > MOST_PAIRED or not is_wide(n_columns):
-            return is_wide(n_columns)
-        return bool(np.mean(self.factors.residuals / self.term.variances) < 0.5)
+        n_columns = len(self._found.lowest)
+        return n_columns > MOST_PAIRED or (is_wide(n_columns) and suits_factors(self.term))
 
     @cached_property
     def first_pass(self) -> FirstPass:

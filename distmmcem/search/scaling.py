@@ -16,6 +16,7 @@ from distmmcem.columns.scale_choice import LOG, ScaleChoice
 from distmmcem.common.arrays import Floats
 from distmmcem.common.blas import one_blas_thread
 from distmmcem.common.progress import current_progress
+from distmmcem.common.validation import MOST_PLAIN_COLUMNS
 from distmmcem.engine.first_pass import FirstPass, Wanted, run_first_pass
 from distmmcem.engine.rows import Rows
 from distmmcem.fitting.checks import find_floor, require_in_domain, require_values
@@ -102,8 +103,8 @@ class _Scaling:
             )
             for k, j in enumerate(used)
         ]
-        # On factors a table may be too wide for this mixture. Some of its columns then find the groups for all.
-        every = -(-len(used) // MOST_PAIRED) if settings.family.factors and used else 1
+        # A table on factors may be too wide for this mixture. Some of its columns then find the groups for all.
+        every = -(-len(used) // (MOST_PAIRED if settings.family.factors else MOST_PLAIN_COLUMNS)) or 1
         self._all_choices, self._choices = self._choices, self._choices[::every]
         cutoffs, marks = np.full_like(sample.cutoffs, np.inf), Marks(sample.marks.codes, sides)
         self._found = replace(found, sample=replace(sample, weights=weights, cutoffs=cutoffs, marks=marks))

@@ -56,11 +56,11 @@ class FactorMixture:
 AnyMixture = Mixture | FactorMixture
 
 
-def mixture_of(parameters: Parameters, added: LogDensity) -> AnyMixture:
+def mixture_of(parameters: Parameters, added: LogDensity, may_be_diagonal: bool = True) -> AnyMixture:
     """For results for rows. `added` is what the terms add to the log densities."""
     if parameters.factors is None:
-        return Mixture.of(parameters, diagonal_model=True, added=added)
-    return FactorMixture(Mixture.of(parameters, diagonal_model=False, added=added), parameters.factors)
+        return Mixture.of(parameters, may_be_diagonal, added)
+    return FactorMixture(Mixture.of(parameters, False, added), parameters.factors)
 
 
 class Panel(NamedTuple):

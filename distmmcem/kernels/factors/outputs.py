@@ -56,7 +56,7 @@ def factor_scores(cells: Cells, mixture: FactorMixture, marks: Marks = NO_MARKS)
 
 def describe_on_factors(tiles: Tiles, mixture: FactorMixture, scales: Scales | None, out: RowOutputs) -> None:
     """out.filled has the cells, with their holes. With `scales`, those get their moments in the user's units."""
-    factors, has_spread = mixture.factors, len(out.deviations) > 0 or (scales is not None and len(out.filled) > 0)
+    factors, has_spread = mixture.factors, len(out.deviations) > 0 or (scales is not None and bool(scales.bent.any()))
     pairs = paired(factors.loadings) if has_spread else np.empty((0, 0))
     with one_blas_thread():
         for given in _conditioned(tiles, mixture, out, has_spread):
@@ -67,8 +67,8 @@ def describe_on_factors(tiles: Tiles, mixture: FactorMixture, scales: Scales | N
                 given.covariance.T @ pairs.T + factors.residuals if len(out.deviations) else np.zeros_like(means)
             )
             if scales is not None:
-                bent = holes & scales.bent
-                means[bent], variances[bent] = _unscaled(given, factors, pairs, scales, bent)
+                if (bent := holes & scales.bent).any():
+                    means[bent], variances[bent] = _unscaled(given, factors, pairs, scales, bent)
                 means, variances = scales.centres + scales.widths * means, scales.widths**2 * variances
             out.filled[given.rows] = np.where(holes, means, cells)
             if len(out.deviations):
