@@ -3,6 +3,7 @@ import gc
 import dask
 import pytest
 from distributed import Client
+from distributed.utils import get_mp_context
 from hypothesis import HealthCheck, settings
 
 from distmmcem.common.blas import one_blas_thread
@@ -13,6 +14,20 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+# Dask's watch over its own speed takes an eighth of a core for each cluster, even an idle one.
+dask.config.set(
+    {
+        "distributed.worker.profile.enabled": False,
+        "distributed.admin.tick.interval": "1s",
+        "distributed.admin.system-monitor.disk": False,
+    }
+)
+
+# Workers are forked from a process that has the libraries, which take seconds to import. Each still imports distmmcem
+# for itself. The examples and the commands that run as programs start their workers in Dask's usual way.
+dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"})
+get_mp_context().set_forkserver_preload(["distributed", "dask.array", "numba", "scipy.optimize", "xarray", "zarr"])
 
 
 def pytest_collection_finish():

@@ -1,5 +1,6 @@
 """Made-up data, and ways to compare fits."""
 
+import os
 import warnings
 from pathlib import Path
 
@@ -93,6 +94,8 @@ def write_zarr(path, X, chunks="auto", **options):
 
 def local_cluster(n_workers=2, **options):
     options = {"threads_per_worker": 1, "silence_logs": 50, **options}
+    if options.get("processes", True):
+        options["env"] = dict(os.environ)  # a forked worker would have that of the first cluster
     return LocalCluster(n_workers=n_workers, host="127.0.0.1", dashboard_address="127.0.0.1:0", **options)
 
 
