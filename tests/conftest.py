@@ -54,6 +54,14 @@ def no_least_work(monkeypatch):
     monkeypatch.setattr("distmmcem.search.budget._LEAST_WORK", 0)
 
 
+@pytest.fixture(scope="module")
+def brief_searches():
+    """`no_least_work` for a module and its fixtures, where any sound fit will do. It reaches no other process."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("distmmcem.search.budget._LEAST_WORK", 0)
+        yield
+
+
 @pytest.fixture(scope="session")
 def cluster():
     with local_cluster() as cluster:

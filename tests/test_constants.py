@@ -13,6 +13,8 @@ from matplotlib import pyplot
 import distmmcem as dm
 from tests.helpers import fit, make_data, run_cli, write_zarr
 
+pytestmark = pytest.mark.usefixtures("brief_searches")
+
 matplotlib.use("agg")
 VARYING = pd.DataFrame(make_data(300, 3, 2, missing=0.1, separation=4)[0], columns=["a", "b", "c"])
 TABLE = VARYING.assign(zero=0.0, batch=np.where(np.arange(300) % 7, 2.5, np.nan))[["zero", "a", "batch", "b", "c"]]

@@ -11,6 +11,8 @@ import distmmcem as dm
 from tests.helpers import assert_same_fit, fit, make_mixture, run_cli
 from tests.options.common import informative, partly, with_outliers
 
+pytestmark = pytest.mark.usefixtures("brief_searches")
+
 X, CLASSES = informative(make_mixture(3, 3, separation=4), [[0.05], [0.2], [0.4]], 380)
 X, CLASSES = with_outliers(X, 0.05, 30).round(4), np.append(CLASSES, [-1] * 20)
 LABELS = partly(CLASSES, 0.3)

@@ -7,6 +7,8 @@ from scipy.special import entr
 import distmmcem as dm
 from tests.helpers import OCEAN, draw, fit, make_data, make_mixture
 
+pytestmark = pytest.mark.usefixtures("brief_searches")
+
 X = make_data(600, separation=1.5)[0]
 FRAME = pd.DataFrame(X, columns=["a", "<b>", "$c$", "d"])
 

@@ -47,7 +47,7 @@ def test_reads_of_each_chunk(chunks, choice, expected, reads, small_blocks, tmp_
     """The first pass, which keeps the rows. Or else one more for each M-step and one for the last likelihood."""
     store = write_zarr(tmp_path / "x.zarr", X[:1400], chunks)
     reads.clear()
-    model = fit(store, memory=choice, max_iter=3)
+    model = fit(store, memory=choice, max_iter=3, n_init=2)
     assert (model.memory_, model.n_passes_) == (choice, 5)
     assert len(reads) == zarr.open_array(store).nchunks
     assert set(reads.values()) == {expected}
@@ -57,7 +57,7 @@ def test_reads_of_each_chunk(chunks, choice, expected, reads, small_blocks, tmp_
 def test_an_iteration_is_one_task_for_each_block_and_a_tree(choice, small_blocks, tmp_path):
     graphs = []
     with Callback(posttask=lambda *_: graphs.append(graphs.pop() + 1), start=lambda graph: graphs.append(0)):
-        fit(write_zarr(tmp_path / "x.zarr", X, (600, 4)), memory=choice, max_iter=3)
+        fit(write_zarr(tmp_path / "x.zarr", X, (600, 4)), memory=choice, max_iter=3, n_init=2)
     blocks, tree = 10, 2 + 1
     first_pass = [blocks, blocks + tree, blocks] if choice == "resident" else [blocks + tree]
     assert graphs == [*first_pass, *[blocks + tree] * 4]
@@ -121,6 +121,7 @@ def test_the_threaded_scheduler_streams_what_does_not_fit(monkeypatch, small_blo
         alive.append(sum(type(each) is Packed and each.tiles.values.size < 6000 for each in gc.get_objects()))
 
     store = write_zarr(tmp_path / "x.zarr", X, (600, 4))
+    gc.freeze()  # so that only newer objects are gone through
     with Callback(finish=count):
         assert fit(store, **start_at(TRUTH), max_iter=1).memory_ == "resident"
     assert max(alive) == 10
@@ -142,7 +143,7 @@ def test_nothing_stays_on_the_cluster(ending, client, cluster, small_blocks, mon
     monkeypatch.setattr(ProgressLine, "iteration", iteration)
     mine = da.ones(len(X), chunks=3000).persist()
     try:
-        fit(X, sample_weight=mine, max_iter=2)
+        fit(X, sample_weight=mine, max_iter=2, n_init=1)
     except (ZeroDivisionError, KeyboardInterrupt) as error:
         errors.append(error)  # its traceback keeps the futures alive
     assert len(errors) == bool(ending)
@@ -161,7 +162,7 @@ def test_large_parameters_are_sent_once(client, small_blocks):
 
 
 def test_results_stream_to_zarr_and_parquet(client, small_blocks, tmp_path):
-    model, store = fit(X, max_iter=1), write_zarr(tmp_path / "x.zarr", X, (1900, 2))
+    model, store = fit(X, max_iter=1, n_init=1), write_zarr(tmp_path / "x.zarr", X, (1900, 2))
     model.impute(store).to_zarr(tmp_path / "filled.zarr")
     np.testing.assert_allclose(zarr.open_array(tmp_path / "filled.zarr")[:], model.impute(X), atol=1e-12)
     dd.from_dask_array(model.predict_proba(store), columns=list("abc")).to_parquet(tmp_path / "p.parquet")
