@@ -39,11 +39,11 @@ def test_diabetes_gives_mclusts_choice():
     assert "VVV" in repr(found).splitlines()[2]
 
 
-@pytest.mark.parametrize("criterion", ["bic", "icl", "aic"])
+@pytest.mark.parametrize(("criterion", "effort"), [("bic", "normal"), ("icl", "quick"), ("aic", "quick")])
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.filterwarnings("ignore::distmmcem.SelectionWarning")
-def test_the_winner_is_a_real_fit_and_the_best_sound_one(method, criterion):
-    found = dm.select_model(SMALL, **FEW, criterion=criterion, method=method)
+def test_the_winner_is_a_real_fit_and_the_best_sound_one(method, criterion, effort):
+    found = dm.select_model(SMALL, **FEW, criterion=criterion, method=method, effort=effort)
     best, first = found.best, found.table.iloc[0]
     assert (best.method, best.covariance_type, best.n_components) == (method, *first.iloc[:2])
     assert (best.n_iter_ > 10) or method == "exact"
@@ -69,7 +69,7 @@ def test_auto_picks_what_full_picks(levels, request):
 
 
 @pytest.mark.filterwarnings("ignore::distmmcem.SelectionWarning", "ignore::sklearn.exceptions.ConvergenceWarning")
-def test_passes_do_not_grow_with_the_grid():
+def test_passes_do_not_grow_with_the_grid(no_least_work):
     counts = []
     for sizes, names in [([3], ["VVV"]), (range(1, 5), None)]:
         graphs = []
@@ -88,7 +88,7 @@ def test_one_seed_one_selection_on_a_cluster(request, three_levels):
 
 
 @pytest.mark.parametrize(("n_warmup", "n_done"), [("auto", 1), (10, 3), (10, 10)])
-def test_a_checkpoint_resumes(n_warmup, n_done, tmp_path, monkeypatch, three_levels):
+def test_a_checkpoint_resumes(n_warmup, n_done, tmp_path, monkeypatch, three_levels, no_least_work):
     def iteration(self, count, value):
         seen.append(count)
         if len(seen) == len(whole) + n_done:
@@ -172,7 +172,7 @@ def test_bad_options(options, message):
         dm.select_model(SMALL, **options)
 
 
-def test_the_command(tmp_path):
+def test_the_command(tmp_path, no_least_work):
     store = write_zarr(tmp_path / "x.zarr", SMALL)
     flags = ["-g", "1-3,4,5", "--covariance", "EII,diag,EEE,VVV", "--seed=0"]
     printed = json.loads(run_cli("select", store, *flags, "--json", "-o", tmp_path / "model.json").stdout)

@@ -44,15 +44,17 @@ def test_any_chunking_and_any_number_of_threads(small_blocks, rows, columns, wei
     assert_same_fit(model, in_memory(method, name, bool(weights)))
 
 
+@pytest.fixture(scope="module", params=METHODS)
+def expected(request):
+    """Made before a test has its client and its small blocks."""
+    return fit(X, method=request.param)
+
+
 @pytest.mark.parametrize("memory", ["resident", "stream"])
-@pytest.mark.parametrize("method", METHODS)
-def test_a_process_cluster(method, memory, request, tmp_path):
-    expected = fit(X, method=method)
-    request.getfixturevalue("small_blocks")
-    client = request.getfixturevalue("client")
+def test_a_process_cluster(expected, memory, small_blocks, client, tmp_path):
     for source in (write_zarr(tmp_path / "x.zarr", X, (100, 2)), X):
         with get_task_stream(client) as stream:
-            model = fit(source, method=method, memory=memory)
+            model = fit(source, method=expected.method, memory=memory)
         assert_same_fit(model, expected)
         assert len({task["worker"] for task in stream.data}) == 2
 

@@ -266,6 +266,6 @@ def test_a_new_fit_leaves_nothing_of_the_other_kind():
     assert dm.GaussianMixtureImputer().get_params() == dm.GaussianMixture().get_params() | {"bounds": "auto"}
 
 
-@estimator_checks.parametrize_with_checks([dm.GaussianMixtureImputer("auto")])
+@estimator_checks.parametrize_with_checks([dm.GaussianMixtureImputer("auto", effort="quick")])
 def test_it_passes_scikit_learns_checks(estimator, check):
     check(estimator)

@@ -12,6 +12,8 @@ import xarray as xr
 import distmmcem as dm
 from tests.helpers import assert_same_fit, cells_of, fit, make_data
 
+pytestmark = pytest.mark.usefixtures("brief_searches")
+
 X = make_data(300)[0]
 MASK, JUNK = np.isnan(X), np.nan_to_num(X, nan=7.0)
 NAMES = list("abcd")

@@ -8,6 +8,8 @@ import pytest
 import distmmcem as dm
 from tests.helpers import DATA, METHODS, fit, make_data, start_at
 
+pytestmark = pytest.mark.usefixtures("brief_searches")
+
 X, TRUTH = make_data()
 FRAME = pd.DataFrame(X, columns=["größe", 'a "b"', "=1+1", "<d>\n"])
 

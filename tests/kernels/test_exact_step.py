@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import pytest
 
@@ -39,23 +41,29 @@ def update(statistics, parameters, name="VVV"):
     return maximise(MODELS[name], floor, parameters, statistics).parameters
 
 
+@cache
+def worked_out(n_rows, n_columns, missing):
+    """A weighted table, and the oracle's update, log-densities and posteriors."""
+    truth = make_mixture(2, n_columns, separation=1 / np.sqrt(n_columns))
+    X, _ = draw(truth, n_rows, missing)
+    weights = np.random.default_rng(0).integers(0, 4, n_rows) * 0.7
+    expected = oracle.exact_update(X, truth, weights), oracle.log_density(X, truth), oracle.posteriors(X, truth)
+    return truth, X, weights, expected
+
+
 @pytest.mark.parametrize("path", PATHS)
 @pytest.mark.parametrize(
     ("n_rows", "n_columns", "missing"), [(70, 1, 0.2), (500, 3, 0.4), (300, 10, 0.2), (300, 9, 0.8), (450, 70, 0.1)]
 )
 def test_equals_the_oracle(path, n_rows, n_columns, missing, monkeypatch):
-    truth = make_mixture(2, n_columns, separation=1 / np.sqrt(n_columns))
-    X, _ = draw(truth, n_rows, missing)
-    weights = np.random.default_rng(0).integers(0, 4, n_rows) * 0.7
+    truth, X, weights, (updated, log_densities, posteriors) = worked_out(n_rows, n_columns, missing)
     statistics = run(path, X, truth, monkeypatch, weights=weights)
 
-    assert_same_parameters(update(statistics, truth), oracle.exact_update(X, truth, weights), 1e-9)
+    assert_same_parameters(update(statistics, truth), updated, 1e-9)
     counted = weights * ~np.isnan(X).all(axis=1)
     assert statistics.n_rows == pytest.approx(counted.sum(), rel=1e-13)
-    assert statistics.log_likelihood == pytest.approx(weights @ oracle.log_density(X, truth), rel=1e-12)
-    assert statistics.hard_entropy == pytest.approx(
-        -counted @ np.log(oracle.posteriors(X, truth).max(axis=1)), rel=1e-10
-    )
+    assert statistics.log_likelihood == pytest.approx(weights @ log_densities, rel=1e-12)
+    assert statistics.hard_entropy == pytest.approx(-counted @ np.log(posteriors.max(axis=1)), rel=1e-10)
 
 
 @pytest.mark.parametrize("sampler", [Sampler(), Sampler(5, True, np.uint64(7))])

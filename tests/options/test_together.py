@@ -136,12 +136,13 @@ def _rows(options, rows):
     return options | ({"labels": options["labels"][rows]} if "labels" in options else {})
 
 
-BRIEF = {"n_warmup": 3, "max_iter": 5, "n_init": 3}
+BRIEF = {"n_warmup": 3, "max_iter": 5, "n_init": 2}
+WITH_MOVES = BRIEF | {"n_init": 3}  # the fewest starts after which the search splits and merges
 
 
 @cache
 def in_memory(option, method):
-    return fit(X, method=method, **OPTIONS[option], **BRIEF)
+    return fit(X, method=method, **(OPTIONS[option] if option else {}), **BRIEF)
 
 
 @each_option
@@ -162,14 +163,13 @@ def test_one_seed_gives_one_fit_for_any_chunking(option, small_blocks, monkeypat
 def test_on_a_process_cluster_with_a_sample_for_the_start(client, small_blocks, monkeypatch):
     monkeypatch.setattr("distmmcem.engine.first_pass._SAMPLE_ROWS", (150, 150))
     monkeypatch.setattr("distmmcem.engine.sizing.BLOCK_BYTES", 9000)
-    first, second = (fit(da.from_array(X, size), **OPTIONS["all"], **BRIEF) for size in (70, 250))
+    first, second = (fit(da.from_array(X, size), **OPTIONS["all"], **WITH_MOVES) for size in (70, 250))
     assert_same_fit(first, second)
 
 
 @each_option
 def test_units_and_offsets_change_only_that(option):
-    expected = in_memory(option, "exact")
-    moved = fit(X * 2.0**-20 + 16, method="exact", **OPTIONS[option], **BRIEF)
+    expected, moved = (fit(rows, method="exact", **OPTIONS[option], **WITH_MOVES) for rows in (X, X * 2.0**-20 + 16))
     np.testing.assert_allclose((moved.means_ - 16) * 2.0**20, expected.means_, atol=1e-4)
     np.testing.assert_allclose(moved.predict_proba(X * 2.0**-20 + 16), expected.predict_proba(X), atol=1e-4)
 
@@ -181,7 +181,7 @@ def test_the_model_file_and_the_summary_hold_it(option, tmp_path):
     loaded = dm.load(tmp_path / "model.json")
     assert loaded.get_params() == model.get_params()
     assert loaded.summary() == model.summary() == json.loads(json.dumps(model.summary()))
-    assert model.summary().remarks() != fit(X, **BRIEF).summary().remarks()
+    assert model.summary().remarks() != in_memory(None, "mmcem2").summary().remarks()
     np.testing.assert_array_equal(loaded.predict_proba(X), model.predict_proba(X))
     np.testing.assert_array_equal(loaded.impute(X), model.impute(X))
 
