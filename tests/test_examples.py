@@ -1,12 +1,14 @@
 """The examples, run as a user would run them."""
 
 import re
+import runpy
 import subprocess
 import sys
 
 import pandas as pd
 import pytest
 import zarr
+from matplotlib import pyplot
 
 from tests.helpers import ROOT, make_data, write_zarr
 
@@ -21,25 +23,38 @@ def run(script, *arguments):
     return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
+@pytest.fixture
+def run_here(monkeypatch, capsys):
+    """In this process, which has the libraries. Not for a script that starts workers, since they import it."""
+
+    def run_here(script, *arguments):
+        monkeypatch.setattr(sys, "argv", [script, *map(str, arguments)])
+        runpy.run_path(str(ROOT / "examples" / script), run_name="__main__")
+        return capsys.readouterr().out
+
+    yield run_here
+    pyplot.close("all")
+
+
 def test_demo():
     printed = run("demo.py", 200_000)
     assert re.search(r"Gentoo +0 +123 +0", printed)
     assert float(re.search(r"error in the means: (\S+)", printed)[1]) < 0.05
 
 
-def test_dataframe(tmp_path):
-    assert "Chinstrap" in run("dataframe.py")
+def test_dataframe(run_here, tmp_path):
+    assert "Chinstrap" in run_here("dataframe.py")
     assert (tmp_path / "pairs.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_large_zarr():
-    run("large_zarr.py", 150_000)
+def test_large_zarr(run_here):
+    run_here("large_zarr.py", 150_000)
     assert zarr.open_array("filled.zarr").shape == (150_000, 10)
 
 
-def test_running_cluster(cluster, tmp_path):
+def test_running_cluster(run_here, cluster, tmp_path):
     store = write_zarr(tmp_path / "data.zarr", make_data()[0])
-    assert "Rows in each component" in run("running_cluster.py", cluster.scheduler_address, store)
+    assert "Rows in each component" in run_here("running_cluster.py", cluster.scheduler_address, store)
 
 
 def test_one_model_for_each_group(cluster):
@@ -47,12 +62,12 @@ def test_one_model_for_each_group(cluster):
     assert dict(re.findall(r"^(\w+) +\d+ +(\d) ", printed, re.M)) == {"east": "1", "north": "2", "south": "3"}
 
 
-def test_gridded():
-    assert re.search(r"^o+#+o+$", run("gridded.py"), re.M)
+def test_gridded(run_here):
+    assert re.search(r"^o+#+o+$", run_here("gridded.py"), re.M)
 
 
-def test_multiple_imputation():
-    deleted, fixed, full = map(float, re.findall(r" ([\d.]+)$", run("multiple_imputation.py", 100), re.M))
+def test_multiple_imputation(run_here):
+    deleted, fixed, full = map(float, re.findall(r" ([\d.]+)$", run_here("multiple_imputation.py", 100), re.M))
     assert deleted < 0.1
     assert fixed < 0.9 <= full
 

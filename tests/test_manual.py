@@ -1,6 +1,7 @@
 """The README and the manual, run as a user would run them."""
 
 import ast
+import compileall
 import os
 import re
 import shlex
@@ -76,6 +77,7 @@ def test_the_readmes_commands_once_installed_elsewhere(tmp_path):
     for compiled in (ROOT / "distmmcem").rglob("*.nb[ci]"):  # Numba takes them only for the same source
         (target := site / compiled.relative_to(ROOT)).parent.mkdir(exist_ok=True)
         shutil.copy(compiled, target)
+    compileall.compile_dir(site, quiet=1)  # once, and not in each command and worker
     copy_penguins()
     commands = [
         line for block in blocks("README.md", "sh") for line in block.splitlines() if line.startswith("distmmcem")

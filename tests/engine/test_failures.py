@@ -28,6 +28,8 @@ from tests.helpers import (
 )
 from tests.processes import free_port, scheduler, wait_until, worker
 
+pytestmark = pytest.mark.usefixtures("brief_searches")
+
 X = make_data(6000)[0]
 
 
