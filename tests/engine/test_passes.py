@@ -17,7 +17,7 @@ from zarr.storage import LocalStore
 
 import distmmcem as dm
 from distmmcem.engine import cluster as engine_cluster
-from distmmcem.engine import first_pass, memory, sizing
+from distmmcem.engine import first_pass, memory, passes, sizing
 from distmmcem.engine.blocks import open_blocks
 from distmmcem.engine.packed import Packed
 from distmmcem.engine.sizing import BLOCK_BYTES, packed_bytes, plan_batches, plan_blocks
@@ -98,7 +98,13 @@ def test_huge_and_sharded_chunks_give_the_same_fit(options, small_blocks, tmp_pa
     assert_same_fit(fit(store, **start_at(TRUTH), max_iter=2), fit(X, **start_at(TRUTH), max_iter=2))
 
 
-def test_the_choice_follows_the_workers_memory(tmp_path, caplog):
+@pytest.fixture
+def never_slow(monkeypatch):
+    """On a busy machine a source can seem slow, and is then kept on disk."""
+    monkeypatch.setattr(passes, "SLOW_SECONDS", np.inf)
+
+
+def test_the_choice_follows_the_workers_memory(never_slow, tmp_path, caplog):
     rows = make_data(100_000, 10)[0].astype("f4")
     large = da.concatenate([da.from_zarr(write_zarr(tmp_path / "x.zarr", rows, rows.shape))] * 40)  # 380 MB packed
     with (
@@ -114,7 +120,7 @@ def test_the_choice_follows_the_workers_memory(tmp_path, caplog):
         assert worker.memory.spilled == 0
 
 
-def test_the_threaded_scheduler_streams_what_does_not_fit(monkeypatch, small_blocks, tmp_path):
+def test_the_threaded_scheduler_streams_what_does_not_fit(never_slow, monkeypatch, small_blocks, tmp_path):
     alive = []
 
     def count(*_):
