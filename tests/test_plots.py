@@ -10,6 +10,8 @@ from distmmcem.report.charts import colour
 from distmmcem.report.cluster_charts import draw_map
 from tests.helpers import fit, make_data
 
+pytestmark = pytest.mark.usefixtures("brief_searches")
+
 matplotlib.use("agg")
 X = make_data(400, 3)[0]
 FRAME = pd.DataFrame(X, columns=["a", r"cost $\nonsense{$", "c"])

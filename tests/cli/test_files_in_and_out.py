@@ -21,9 +21,10 @@ from distmmcem.cli import main
 from distmmcem.io.read.text import parsing
 from tests.helpers import OCEAN, assert_same_fit, cells_of, fit, make_data, run_cli, write_zarr
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:Consolidated metadata", "ignore::zarr.errors.UnstableSpecificationWarning"
-)
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore::zarr.errors.UnstableSpecificationWarning"),
+    pytest.mark.usefixtures("brief_searches"),
+]
 
 X = make_data(1500, 3)[0]
 NAMES = ["a", "=b/c", "<script>d"]

@@ -12,9 +12,10 @@ import distmmcem as dm
 from distmmcem.io import grids
 from tests.helpers import OCEAN, assert_same_fit, cells_of, fit, make_data
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:Consolidated metadata", "ignore::zarr.errors.UnstableSpecificationWarning"
-)
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore::zarr.errors.UnstableSpecificationWarning"),
+    pytest.mark.usefixtures("brief_searches"),
+]
 
 X = make_data(300)[0]
 FRAME = pd.DataFrame(X, columns=list("abcd"))
