@@ -61,8 +61,7 @@ def noted_ensemble(rows: Rows, options: Json, seed: int) -> tuple[Ensemble, list
 
 def _factors(ensemble: Ensemble) -> Iterator[str]:
     if counts := ensemble.n_factors:
-        which = "its" if all(each.parameters.factors for each in ensemble.members) else "some of its"
-        yield f"The table is wide, so {which} mixtures are fitted on {' or '.join(map(str, counts))} factor(s)."
+        yield f"The table is wide, so the mixtures are fitted on {' or '.join(map(str, counts))} factor(s)."
 
 
 def _negative_amounts(ensemble: Ensemble, sample: Sample) -> Iterator[str]:

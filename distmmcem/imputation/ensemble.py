@@ -90,8 +90,8 @@ class Ensemble:
         sizes = [*[1] * len(self.varying), *map(len, self.encoding.levels.values())]
         total = np.zeros((len(cells), sum(sizes)))
         for index, scales in enumerate(self.scales):
-            scaled, own = scales.forward(cells), [each for each in self.members if each.scales == index]
-            tiles = None if all(each.parameters.factors for each in own) else pack(scaled, marks=marks)
+            scaled = scales.forward(cells)
+            tiles = None if self.n_factors else pack(scaled, marks=marks)
             for member, shares in zip(self.members, self.shares.repeat(sizes, axis=1), strict=True):
                 if member.scales == index:
                     total += shares * member_means(scaled, marks, tiles, self._mixture(member), scales, domain, bounds)
@@ -153,8 +153,8 @@ def member_means(
 ) -> Floats:
     """(n, d + all levels): means in the user's units, and probabilities. Only the unknown cells mean anything.
 
-    The `cells` are on their scales, and the `tiles` hold them for a mixture without factors. A hole's mean is cut to the wider of the `bounds`
-    and the observed range, and on an asinh scale it always has some.
+    The `cells` are on their scales, and the `tiles` hold them for a mixture without factors. A hole's mean is cut to
+    the wider of the `bounds` and the observed range, and on an asinh scale it always has some.
     """
     within, means = domain.bounds if bounds is None else bounds, np.zeros(cells.shape)
     bounds = np.stack([np.minimum(within[0], domain.bounds[0]), np.maximum(within[1], domain.bounds[1])])

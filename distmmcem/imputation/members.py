@@ -1,7 +1,7 @@
 """One regularised mixture of an ensemble.
 
-It is VVV on standardised or asinh scales, or on the factors of a wide table. The weak prior shrinks each covariance toward a share of one Gaussian's, and
-the probabilities of any levels are shrunk toward the table's.
+It is VVV on standardised or asinh scales, or on the factors of a wide table. The weak prior shrinks each covariance
+toward a share of one Gaussian's, and the probabilities of any levels are shrunk toward the table's.
 """
 
 from dataclasses import dataclass, replace

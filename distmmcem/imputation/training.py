@@ -28,7 +28,7 @@ from distmmcem.imputation.choice import LEAST_CELLS, Budget, for_draws, for_mean
 from distmmcem.imputation.ensemble import Ensemble, ScaledMixture
 from distmmcem.imputation.members import Member
 from distmmcem.imputation.recipes import FLOORS, RIDGES, Fitter, Recipe, Rehearsal, ScaledRows
-from distmmcem.imputation.tuning import tune
+from distmmcem.imputation.tuning import Trials
 from distmmcem.kernels.packing import pack
 from distmmcem.kernels.simd.streams import Purpose, generator_for, stream_key
 from distmmcem.kernels.tiles import Tiles
@@ -77,11 +77,12 @@ def fit_ensemble(rows: Rows, settings: Settings, seed: int, given: Sequence[int]
         held = [own if j in given or (below and not own.asinh) else Scale() for own, j, below in proposed]
         only_factors = len(varying) > MOST_PAIRED and not encoding.censors
         scales = _scales_to_try(linear, sample, held, only_factors)
-        singles = [Recipe(k, ridge) for k in range(len(scales) * (not only_factors)) for ridge in RIDGES]
-        singles += _on_factors(sample, scales[0])
+        plain = [Recipe(k, ridge) for k in range(len(scales) * (not only_factors)) for ridge in RIDGES]
+        trials = Trials(sample, scales, linear.widths, seed, pool.map)
         budget = Budget.of(found.n_rows, width, whole, sample.marks.censored_share, settings.effort)
-        budget = budget.on_factors(found.n_rows) if only_factors else budget
-        tuning = tune(sample, scales, singles, linear.widths, budget.largest, seed, pool.map)
+        if trials.choose_kind(plain, _on_factors(sample, scales[0])):
+            budget = budget.on_factors(found.n_rows)
+        tuning = trials.grown(budget.largest)
         recipes, shares, held_out = for_means(tuning, budget)
         n_levels = list(map(len, encoding.levels.values()))
         errors[[*varying, *levels]] = relative_errors(held_out, linear.forward(sample.cells), n_levels)

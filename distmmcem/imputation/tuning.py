@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import compress, groupby, product
+from itertools import groupby, product
 from operator import call
 from typing import NamedTuple
 
@@ -25,6 +25,7 @@ _SIZES = 2, 4, 10, 24, 60, 150
 _LEAST_ROWS = 12  # for a component
 _MOST_ENTRIES = 60_000  # of a member's covariances
 _LEAST_GAIN = 0.005  # of the squared error
+_WORTH_PAIRS = 1.1  # times the squared error of a covariance of all the columns, up to which factors take its place
 _LEAST_DENSITY = -30.0  # a lone outlier would otherwise choose the recipe for draws
 
 Map = Callable[[Callable[..., "_Trial"], Iterable[object]], Iterable["_Trial"]]
@@ -102,47 +103,61 @@ class _Fold:
         return _Trial(errors, rows.weights[self._asked] * np.maximum(gains, _LEAST_DENSITY))
 
 
-def tune(
-    sample: Rehearsal, scales: Sequence[Scales], singles: list[Recipe], units: Floats, largest: int, seed: int, run: Map
-) -> Tuning:
-    """From the best `singles` of each kind. The number of components grows for as long as the ensemble gains by it. `units` are standard deviations."""
-    (cells, marks, weights, domain, _), generator = sample, generator_for(Purpose.HELD_OUT, seed, 0)
-    observed = ~np.isnan(cells)
-    observed = observed if marks.codes is None else np.hstack([observed, marks.codes != NO_LEVEL])
-    parts = generator.random(observed.shape).argsort(axis=0).argsort(axis=0) % _PARTS
-    spread = cells + domain.steps * generator.uniform(-0.5, 0.5, cells.shape)
-    spread = np.where(scales[0].is_outside(spread), cells, spread)
-    n_folds = int(np.clip(np.ceil(_ENOUGH_CELLS * _PARTS / observed.sum()), 1, _MOST_FOLDS))
-    folds = [_Fold(sample, observed & (parts == k), spread, scales, units) for k in range(n_folds)]
-    rows, columns = np.concatenate([(fold.rows, fold.columns) for fold in folds], axis=1)
-    tried: dict[Recipe, _Trial] = {}
+class Trials:
+    """The recipes that have been tried, all on the same hidden cells."""
 
-    def attempt(recipes: list[Recipe]) -> HeldOutErrors:
-        numbered = product(enumerate(recipes, len(tried)), enumerate(folds))
-        found = iter(run(call, [partial(fold.trial, recipe, [seed, 1, i, k]) for (i, recipe), (k, fold) in numbered]))
+    def __init__(self, sample: Rehearsal, scales: Sequence[Scales], units: Floats, seed: int, run: Map) -> None:
+        """`units` are standard deviations."""
+        (cells, marks, weights, domain, _), generator = sample, generator_for(Purpose.HELD_OUT, seed, 0)
+        observed = ~np.isnan(cells)
+        observed = observed if marks.codes is None else np.hstack([observed, marks.codes != NO_LEVEL])
+        parts = generator.random(observed.shape).argsort(axis=0).argsort(axis=0) % _PARTS
+        spread = cells + domain.steps * generator.uniform(-0.5, 0.5, cells.shape)
+        spread = np.where(scales[0].is_outside(spread), cells, spread)
+        n_folds = int(np.clip(np.ceil(_ENOUGH_CELLS * _PARTS / observed.sum()), 1, _MOST_FOLDS))
+        self._folds = [_Fold(sample, observed & (parts == k), spread, scales, units) for k in range(n_folds)]
+        rows, columns = np.concatenate([(fold.rows, fold.columns) for fold in self._folds], axis=1)
+        self._cells = HeldOutErrors(np.empty(0), rows, columns, weights[rows], observed.shape[1])
+        self._shape, self._seed, self._run, self._tried = cells.shape, seed, run, dict[Recipe, _Trial]()
+
+    def choose_kind(self, plain: list[Recipe], on_factors: list[Recipe]) -> bool:
+        """Try these single Gaussians, and keep one kind. True if it is that on factors, which is many times as fast."""
+        current_progress().stage("Trying single Gaussians")
+        self._attempt(plain + on_factors)
+        losses = [min(map(self._loss, kind), default=np.inf) for kind in (plain, on_factors)]
+        kept = on_factors if losses[1] < _WORTH_PAIRS * losses[0] else plain
+        self._tried = {recipe: self._tried[recipe] for recipe in kept}
+        return kept is on_factors
+
+    def grown(self, largest: int) -> Tuning:
+        """The number of components grows for as long as the ensemble gains by it."""
+        (n_rows, n_columns), tried, losses = self._shape, self._tried, [self._held_out().loss()]
+        bases = [min(own, key=self._loss) for _, own in groupby(tried, lambda each: each.scales)]
+        width = bases[0].n_factors or max(n_columns, 1)
+        most = min(largest, n_rows / _LEAST_ROWS, max(_MOST_ENTRIES / width**2, 2))
+        for size in (size for size in _SIZES if size <= most):
+            current_progress().stage(f"Trying mixtures of {size} components")
+            recipes = [base._replace(n_components=size, strength=each) for base in bases for each in STRENGTHS]
+            if size > _SIZES[2]:  # these are dear, so only the better half of the last ones grow
+                last = [each for each in tried if each.n_components == list(tried)[-1].n_components]
+                better = sorted(last, key=self._loss)[: max(2, len(last) // 2)]
+                recipes = [each._replace(n_components=size) for each in better]
+            self._attempt(recipes)
+            losses.append(self._held_out().loss())
+            if len(losses) > 2 and losses[-1] > (1 - _LEAST_GAIN) * losses[-3 if size <= _SIZES[2] else -2]:
+                break
+        return Tuning(list(tried), self._held_out(), np.stack([each.log_densities for each in tried.values()]))
+
+    def _attempt(self, recipes: list[Recipe]) -> None:
+        numbered = product(enumerate(recipes, len(self._tried)), enumerate(self._folds))
+        jobs = [partial(fold.trial, recipe, [self._seed, 1, i, k]) for (i, recipe), (k, fold) in numbered]
+        found = iter(self._run(call, jobs))
         for recipe in recipes:
-            own = [next(found) for _ in folds]
-            tried[recipe] = _Trial(*map(np.concatenate, zip(*own, strict=True)))
-        errors = np.stack([each.errors for each in tried.values()])
-        return HeldOutErrors(errors, rows, columns, weights[rows], observed.shape[1])
+            own = [next(found) for _ in self._folds]
+            self._tried[recipe] = _Trial(*map(np.concatenate, zip(*own, strict=True)))
 
-    def loss(recipe: Recipe) -> float:
-        return float(weights[rows] @ tried[recipe].errors ** 2)
+    def _held_out(self) -> HeldOutErrors:
+        return replace(self._cells, errors=np.stack([each.errors for each in self._tried.values()]))
 
-    current_progress().stage("Trying single Gaussians")
-    held_out = attempt(singles)
-    bases = [min(kind, key=loss) for _, kind in groupby(singles, lambda each: (each.scales, each.n_factors > 0))]
-    losses = [held_out.loss()]
-    for size in (size for size in _SIZES if size <= min(largest, len(cells) / _LEAST_ROWS)):
-        current_progress().stage(f"Trying mixtures of {size} components")
-        recipes = [base._replace(n_components=size, strength=each) for base in bases for each in STRENGTHS]
-        if size > _SIZES[2]:  # these are dear, so only the better half of the last ones grow
-            last = sorted((each for each in tried if each.n_components == list(tried)[-1].n_components), key=loss)
-            recipes = [each._replace(n_components=size) for each in last[: max(2, len(last) // 2)]]
-        widths = [each.n_factors or cells.shape[1] for each in recipes]
-        if not (recipes := list(compress(recipes, (size == 2 or size * each**2 <= _MOST_ENTRIES for each in widths)))):
-            break
-        losses.append((held_out := attempt(recipes)).loss())
-        if len(losses) > 2 and losses[-1] > (1 - _LEAST_GAIN) * losses[-3 if size <= _SIZES[2] else -2]:
-            break
-    return Tuning(list(tried), held_out, np.stack([each.log_densities for each in tried.values()]))
+    def _loss(self, recipe: Recipe) -> float:
+        return float(self._cells.weights @ self._tried[recipe].errors ** 2)

@@ -29,7 +29,7 @@ def is_wide(n_columns: int) -> bool:
 
 
 def suits_factors(term: CommonFactors) -> bool:
-    """Whether they are the better model of a wide table: it has very many columns, or those share most of their variance."""
+    """Of a wide table: whether it has very many columns, or those share most of their variance."""
     assert term.first is not None
     return len(term.variances) > MOST_PAIRED or bool(np.mean(term.first.residuals / term.variances) < 0.5)
 

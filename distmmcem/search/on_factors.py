@@ -21,7 +21,7 @@ class FactorSearch(WideSearch):
         """Its moves would be in the columns."""
 
     def _sought(self, settings: Settings, seed: int, budget: Budget, most: int) -> Groups:
-        """The scores of rows with few cells lie apart, and may get a component. The rows' own likelihood undoes that."""
+        """The scores of rows with few cells lie apart, and may get a component. Their own likelihood undoes that."""
         groups, own = super()._sought(settings, seed, budget.share(0.6), most), self._of_scores(settings)
         own, rows = own.adding(self._directions.term), self.rows
         round_of_moves = TRIAL.passes_for_each * own.n_components * rows.work(own)
