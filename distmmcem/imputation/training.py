@@ -40,6 +40,7 @@ from distmmcem.search.factor_analysis import MOST_FACTORS
 
 _SAMPLE_CELLS, _SAMPLE_ROWS = 120_000, (2_000, 20_000)
 _PASS_CELLS, _PASSES = 4_000_000, (2, 6)
+_CHEAP_PAIRS = 2e7  # rows x columns^2, up to which full covariances take seconds. Mixtures of them fill a little better
 _CALIBRATION_PARTS = 5
 
 
@@ -80,7 +81,8 @@ def fit_ensemble(rows: Rows, settings: Settings, seed: int, given: Sequence[int]
         plain = [Recipe(k, ridge) for k in range(len(scales) * (not only_factors)) for ridge in RIDGES]
         trials = Trials(sample, scales, linear.widths, seed, pool.map)
         budget = Budget.of(found.n_rows, width, whole, sample.marks.censored_share, settings.effort)
-        if trials.choose_kind(plain, _on_factors(sample, scales[0])):
+        is_dear = only_factors or found.n_rows * len(varying) ** 2 > _CHEAP_PAIRS
+        if trials.choose_kind(plain, _on_factors(sample, scales[0]) if is_dear else []):
             budget = budget.on_factors(found.n_rows)
         tuning = trials.grown(budget.largest)
         recipes, shares, held_out = for_means(tuning, budget)

@@ -25,7 +25,9 @@ _SIZES = 2, 4, 10, 24, 60, 150
 _LEAST_ROWS = 12  # for a component
 _MOST_ENTRIES = 60_000  # of a member's covariances
 _LEAST_GAIN = 0.005  # of the squared error
-_WORTH_PAIRS = 1.1  # times the squared error of a covariance of all the columns, up to which factors take its place
+# Factors take the place of a covariance of all the columns up to this many times its squared error, plus this share of
+# a column's variance. Any smooth curve is filled all but exactly where single cells are hidden.
+_WORTH_PAIRS, _NO_ERROR = 1.1, 0.001
 _LEAST_DENSITY = -30.0  # a lone outlier would otherwise choose the recipe for draws
 
 Map = Callable[[Callable[..., "_Trial"], Iterable[object]], Iterable["_Trial"]]
@@ -125,7 +127,7 @@ class Trials:
         current_progress().stage("Trying single Gaussians")
         self._attempt(plain + on_factors)
         losses = [min(map(self._loss, kind), default=np.inf) for kind in (plain, on_factors)]
-        kept = on_factors if losses[1] < _WORTH_PAIRS * losses[0] else plain
+        kept = on_factors if losses[1] < _WORTH_PAIRS * losses[0] + _NO_ERROR * self._cells.weights.sum() else plain
         self._tried = {recipe: self._tried[recipe] for recipe in kept}
         return kept is on_factors
 

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import islice
 
@@ -28,7 +28,7 @@ from distmmcem.search.race import (
     race,
     ranked,
 )
-from distmmcem.search.samples import Subsample
+from distmmcem.search.samples import Item, Subsample
 from distmmcem.search.starts import NO_SEED, generator_for
 
 CANDIDATES, FEW_CANDIDATES = 30, 8
@@ -127,6 +127,10 @@ class Search:
         """For each of some models of one size. They do not depend on the seed."""
         partitions = list(self.starts.first_partitions(models[0].n_components, generator_for(models[0], NO_SEED, 3)))
         return [[self.starts.from_partition(labels, settings) for labels in partitions] for settings in models]
+
+    def for_each(self, function: Callable[[Item], Maxima], jobs: list[Item]) -> list[Maxima]:
+        """The searches of several models."""
+        return self.rows.map(function, jobs)
 
     def projects(self, settings: Settings) -> bool:
         """Whether this model is sought in a few directions only."""

@@ -56,7 +56,7 @@ class Outcome(NamedTuple):
             return outcome
         search, refined = screening.search, screening.refined.get(model)
         rows, last = search.rows, refined or screening.searched[model]
-        if isinstance(search, WideSearch) and run.settings.family.has_pairs and (groups := search.groups.get(model)):
+        if isinstance(search, WideSearch) and run.settings.family.has_pairs and (groups := search.groups.get(model[1])):
             own = search.top.describe(run).posteriors.argmax(axis=1)
             agreement = _adjusted_rand_index(own, groups.labels, search.top.weights)
             outcome = outcome._replace(drift=agreement if agreement < _SAME_LABELS else None)

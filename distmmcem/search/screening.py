@@ -104,7 +104,7 @@ class Screening:
             if self.searched and not (self._budget.left or self._full):
                 break
             jobs = [(model, self._share(model, search.lowest_share / len(models))) for model in models]
-            found = search.rows.map(
+            found = search.for_each(
                 lambda job: search.best(self.grid[job[0]], seed, job[1], self._runs.get(job[0])), jobs
             )
             self.searched.update(zip(models, found, strict=True))

@@ -1,5 +1,6 @@
 """The search of a wide table: one of its own finds the groups in the leading directions, and they give the start."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -19,9 +20,9 @@ from distmmcem.search.budget import Budget
 from distmmcem.search.climb import Maxima
 from distmmcem.search.directions import Directions
 from distmmcem.search.ladder import Ladder
-from distmmcem.search.maxima import CANDIDATES, FEW_CANDIDATES, Model, Search, model_of
+from distmmcem.search.maxima import CANDIDATES, FEW_CANDIDATES, Search
 from distmmcem.search.race import Pace, race
-from distmmcem.search.samples import Subsample
+from distmmcem.search.samples import Item, Subsample
 from distmmcem.search.starts import NO_SEED, Starts
 
 _GLANCE = Pace(3, 2)  # more steps on a sample would fit the covariances to its rows, and lose the groups
@@ -40,9 +41,13 @@ class WideSearch(Search):
     def __init__(self, ladder: Ladder, directions: Directions) -> None:
         super().__init__(ladder)
         self._directions, self.top = directions, ladder.wider or ladder.lowest
-        self.groups: dict[Model, Groups] = {}
-        """Of the models that have had their search."""
+        self.groups: dict[int, Groups] = {}
+        """By the sizes that have had their search. They serve every covariance model."""
         self._first_groups: dict[int, Groups] = {}
+
+    def for_each(self, function: Callable[[Item], Maxima], jobs: list[Item]) -> list[Maxima]:
+        """In turn, since they share their groups."""
+        return list(map(function, jobs))
 
     def projects(self, settings: Settings) -> bool:
         return not settings.family.covariance.diagonal and settings.means_init is None and self.has_choice(settings)
@@ -50,9 +55,9 @@ class WideSearch(Search):
     def first_starts(self, models: list[Settings], budget: Budget) -> list[list[Parameters]]:
         if not self.has_choice(models[0]):
             return super().first_starts(models, budget)
-        if (size := models[0].n_components) not in self._first_groups and model_of(models[0]) not in self.groups:
+        if (size := models[0].n_components) not in self._first_groups and size not in self.groups:
             self._first_groups[size] = self._sought(models[0], NO_SEED, budget, FEW_CANDIDATES)
-        groups = self.groups.get(model_of(models[0])) or self._first_groups[size]
+        groups = self.groups.get(size) or self._first_groups[size]
         return [[self._start(groups, settings)] for settings in models]
 
     def best(
@@ -60,9 +65,9 @@ class WideSearch(Search):
     ) -> Maxima:
         if not self.projects(settings):
             return super().best(settings, seed, budget, known, most)
-        if (groups := self.groups.get(model_of(settings))) is None:
+        if (groups := self.groups.get(size := settings.n_components)) is None:
             groups = self._sought(settings, seed, budget, most)
-            self.groups |= {model_of(settings): groups} if most == CANDIDATES else {}
+            self.groups |= {size: groups} if most == CANDIDATES else {}
         runs = self.race([known] if known else [], [self._start(groups, settings)], settings, _GLANCE, budget)
         return Maxima(runs, self.rows, groups.cut_short)
 
@@ -70,9 +75,9 @@ class WideSearch(Search):
         settings, rows = found.runs[0].settings, self.top
         if not self.projects(settings):
             return super().refined(found, seed, budget)
-        if rows is self.rows or model_of(settings) not in self.groups:
+        if rows is self.rows or settings.n_components not in self.groups:
             return found
-        start = self.starts.matched_to_labels(self._start(self.groups[model_of(settings)], settings), settings)
+        start = self.starts.matched_to_labels(self._start(self.groups[settings.n_components], settings), settings)
         return Maxima(race(rows, [rows.run_from(start, settings)], _GLANCE, budget), rows, found.cut_short)
 
     def _sought(self, settings: Settings, seed: int, budget: Budget, most: int) -> Groups:
