@@ -14,7 +14,7 @@ X = make_data(6000, 3, missing=0.4)[0]
 
 @pytest.mark.parametrize("empty", [0, 5700])
 def test_the_overview_is_the_same_for_any_chunks(empty, small_blocks, monkeypatch):
-    monkeypatch.setattr(overview, "_SAMPLE_ROWS", (200, 200))
+    monkeypatch.setattr("distmmcem.common.sampling._SAMPLE_ROWS", (200, 200))
     monkeypatch.setattr(overview, "_PIECE_CELLS", 1000)
     cells = np.where(np.arange(6000)[:, None] < empty, np.nan, X)
     found, lazy = Overview.of(cells), Overview.of(da.from_array(cells, (777, 2)))

@@ -63,7 +63,7 @@ def test_a_wide_or_small_group_is_neither_skew_nor_outliers(groups):
 
 
 def test_an_outlier_outside_the_sample_is_found(monkeypatch, small_blocks):
-    monkeypatch.setattr("distmmcem.engine.first_pass._SAMPLE_ROWS", (100, 100))
+    monkeypatch.setattr("distmmcem.common.sampling._SAMPLE_ROWS", (100, 100))
     X = make_data(5000, 2, 1)[0]
     X[4321, 1] = -500
     assert "Column 1 has gross outliers in row 4321 " in said(da.from_array(X, 700), 1)[1]

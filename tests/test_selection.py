@@ -7,7 +7,6 @@ import pytest
 from dask.callbacks import Callback
 
 import distmmcem as dm
-from distmmcem.engine import first_pass
 from distmmcem.report.progress import ProgressLine
 from tests import oracle
 from tests.helpers import METHODS, MODELS, ROOT, assert_same_fit, make_data, parameters_of, run_cli, write_zarr
@@ -20,7 +19,7 @@ FEW = {"n_components": range(1, 6), "covariance_types": ["EII", "VVI", "EEE", "V
 @pytest.fixture
 def three_levels(monkeypatch):
     """The first pass's sample is smaller than the table, as it is from 100,000 rows."""
-    monkeypatch.setattr(first_pass, "_SAMPLE_ROWS", (10_000, 10_000))
+    monkeypatch.setattr("distmmcem.common.sampling._SAMPLE_ROWS", (10_000, 10_000))
 
 
 def test_diabetes_gives_mclusts_choice():

@@ -199,11 +199,12 @@ def _hardly_observed(facts: _Facts) -> Iterator[Note]:
     hardly = np.argwhere((counts < HARDLY * expected) & (expected > 5 * one_row)).tolist()
     if hardly:
         found = [f"{labels[j]!r} in component {g} ({counts[g, j]:,.0f} of {sizes[g, 0]:,.0f} rows)" for g, j in hardly]
-        yield Note(
-            f"Some components hardly observe a column: {_some(found)}. Their estimates and imputations there rest on "
-            "little or nothing. Do not use them, or leave the column out with exclude=.",
-            DataWarning,
-        )
+        opening = f"Some components hardly observe a column: {_some(found)}. Their estimates and imputations there rest"
+        if facts.fit.family.factors and all(j < len(facts.labels) for _, j in hardly):
+            yield Note(f"{opening} on the loadings, and so on the rows of the other components.")
+        else:
+            remedy = "Do not use them, or leave the column out with exclude=."
+            yield Note(f"{opening} on little or nothing. {remedy}", DataWarning)
 
 
 def _past_limits(facts: _Facts) -> Iterator[Note]:

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from distmmcem.common.arrays import Cells, Floats, Integers, sample_capacity
+from distmmcem.common.arrays import Cells, Floats, Integers
+from distmmcem.common.sampling import sample_capacity
 from distmmcem.io.table import RowSource
 
 if TYPE_CHECKING:

@@ -27,9 +27,3 @@ UNSEEN = -1
 def is_a(source: Source, library: str, *classes: str) -> bool:
     """Without importing the library, which whoever made such an object has done."""
     return any(isinstance(source, getattr(sys.modules.get(library), name, ())) for name in classes)
-
-
-def sample_capacity(n_columns: int) -> int:
-    """The rows of a table's sample. A wide one needs 5,000 too, as far as a driver's memory allows."""
-    width = max(n_columns, 1)
-    return min(max(1_000_000 // width, 5_000), 100_000, 25_000_000 // width)

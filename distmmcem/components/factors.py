@@ -60,7 +60,10 @@ class OnFactors:
             factors = regressed(statistics.columns, factors, term.least, term.variances, floor.one_row)
         free = self._latent.maximise(self._floor(floor), previous, statistics.latent).parameters
         sizes = statistics.latent.sizes
-        return Update(self._constrained(free, sizes, previous, factors), bool(sizes.min() < floor.size))
+        parameters = self._constrained(free, sizes, previous, factors)
+        if not term.is_held:  # no likelihood holds the factors' coordinates, and on a surrogate they would run away
+            parameters = parameters.of_new_factors(*factors.alignment(_factors(previous)))
+        return Update(parameters, bool(sizes.min() < floor.size))
 
     def cost(self, n_missing: Floats, n_draws: float = 0) -> Cost:
         size, q, d = self.family.n_components, self.term.count, 0 if self.term.is_held else len(n_missing) - 1
@@ -109,7 +112,8 @@ class OnFactors:
         return Update(self._constrained(update.parameters, update.parameters.weights, latest, factors), False)
 
     def has_shrunk(self, parameters: Parameters, start: Parameters) -> bool:
-        return bool((_factors(parameters).noise < SHRUNK * _factors(start).noise).any())
+        noise_has = bool((_factors(parameters).noise < SHRUNK * _factors(start).noise).any())
+        return noise_has or self._latent.has_shrunk(parameters, start)
 
     def carried(self, statistics: FactorStatistics, source: Step, target: Step) -> FactorStatistics:
         assert isinstance(source, FactorStep)

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distmmcem.common.arrays import Flags, Floats, Integers, Words, sample_capacity
+from distmmcem.common.arrays import Flags, Floats, Integers, Words
+from distmmcem.common.sampling import sample_capacity
 from distmmcem.engine.anchor_sample import EvenRows, anchor_share
 from distmmcem.engine.batches import Block
 from distmmcem.engine.blocks import Blocks

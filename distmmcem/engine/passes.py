@@ -78,7 +78,7 @@ class Passes:
         self._origin: Floats | None = None
         self._totals: Floats | None = None
         self._kept: Blocks[Packed | OnDisk] | None = None
-        self._runner: Callable[[Step], Statistics] | None = None
+        self._runners: dict[type[Step], Callable[[Step], Statistics]] = {}
         self._n_bytes, self._threads_needed = blocks.packed_bytes, 0.0
         self.memory = self._chosen(memory) if blocks.lazy else "resident"
 
@@ -119,8 +119,9 @@ class Passes:
     def __call__(self, steps: Sequence[Step]) -> list[Statistics]:
         self.count, self._loose = self.count + 1, steps[0].loose
         if not self.blocks.lazy:
-            self._runner = self._runner or steps[0].runner(self._packing(self.blocks.merge()).tiles)
-            return list(map(self._runner, steps))
+            if (kind := type(steps[0])) not in self._runners:
+                self._runners[kind] = steps[0].runner(self._packing(self.blocks.merge()).tiles)
+            return list(map(self._runners[kind], steps))
         if self.memory == "resident" and self._is_auto and 0 < count_threads(self.blocks.client) < self._threads_needed:
             self._stream_after("The remaining workers cannot hold the data")
         try:

@@ -14,7 +14,7 @@ from distmmcem.engine.anchor_sample import AnchorSample
 from distmmcem.fitting.loop import exact_iteration, iterate
 from distmmcem.fitting.run import Run
 from distmmcem.fitting.settings import Settings
-from distmmcem.fitting.stopping import round_off
+from distmmcem.fitting.stopping import CREEP, round_off
 from distmmcem.fitting.surrogate import OutOfReachError, Surrogate
 from distmmcem.fitting.trust import Trust
 from distmmcem.model.criteria import Score
@@ -23,6 +23,7 @@ from distmmcem.model.mstep import Update
 from distmmcem.model.parameters import Parameters
 
 _MOST_STEPS = 100  # on the sample, between two passes
+_FACTOR_STEPS = 10  # the same on factors, which begin near their maximum and then creep
 _LEFT_TO_GAIN = 0.1  # of `tol`. About what Aitken's rule leaves, which counts the last gain too
 
 
@@ -106,7 +107,8 @@ class Anchoring:
 
     def _climb(self, start: Parameters, settings: Settings, evaluate: Evaluate, tol: float) -> Iterator[Run]:
         """Exact EM, after each step that has a result. As in SQUAREM, a collapse is for EM on all rows to find."""
-        exact = replace(settings, method="exact", patience=1, tol=tol, max_iter=_MOST_STEPS)
+        most = _MOST_STEPS if settings.family.factors is None else _FACTOR_STEPS
+        exact = replace(settings, method="exact", patience=1, tol=tol, max_iter=most)
         for (run,) in iterate([Run.starting_at(start, exact, thorough=False)], evaluate, self.floor, seed=0):
             if run.best is not None:
                 yield run
@@ -114,7 +116,12 @@ class Anchoring:
                 raise OutOfReachError
 
     def _noise(self, run: Run) -> float:
-        """About what a Monte Carlo step loses at the maximum. Its warm-up need come no nearer than that."""
+        """About what a Monte Carlo step loses at the maximum. Its warm-up need come no nearer than that.
+
+        On factors EM creeps for long, at a great cost for each pass.
+        """
+        if run.settings.family.factors and not run.settings.has_own_stop:
+            return CREEP * _n_parameters(run)
         if run.settings.method == "exact":
             return 0.0
         return _n_parameters(run) * self.sample.missing_share / (2 * run.settings.n_draws)

@@ -100,7 +100,11 @@ def fit_of(estimator: BaseEstimator) -> Fit:
 
 
 def _require_unchanged(state: Json, fitted: Json, now: Json) -> None:
-    same = (np.array_equal(now[name], fitted[name]) for name in ("means", "noise_variances"))
+    reach = 1e-9 * np.sqrt(fitted["noise_variances"])  # another machine has other round-off
+    same = (
+        now[name].shape == fitted[name].shape and np.allclose(now[name], fitted[name], 1e-9, reach)
+        for name in ("means", "noise_variances")
+    )
     if _COVARIANCES in state or not all(same):
         raise ValueError(
             "The means and covariances of a mixture on factors follow from its loadings, and cannot be set. "

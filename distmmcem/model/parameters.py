@@ -97,7 +97,11 @@ class Parameters:
         """The same mixture, in which any factors have mean 0 and are on their `Factors.principal_axes`."""
         if self.factors is None:
             return self
-        origin, axes = self.weights @ self.means, self.factors.principal_axes(self.total_covariance)
+        return self.of_new_factors(self.weights @ self.means, self.factors.principal_axes(self.total_covariance))
+
+    def of_new_factors(self, origin: Floats, axes: Floats) -> "Parameters":
+        """The same mixture, for factors y with z = origin + axes @ y."""
+        assert self.factors is not None
         back = np.linalg.inv(axes)
         means, covariances = (self.means - origin) @ back.T, back @ self.covariances @ back.T
         factors = self.factors.of_new_factors(origin, axes)

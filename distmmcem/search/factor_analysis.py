@@ -92,12 +92,13 @@ def one_component(term: CommonFactors) -> tuple[OnFactors, Parameters]:
 
 
 def _principal(cells: Floats, weights: Floats, columns: _Columns, least: Floats, count: int) -> Factors:
-    """From the principal components of the rows with means in their holes, which shrink each loading."""
+    """From the probabilistic PCA of the rows with means in their holes, which shrink each loading."""
     spreads, share = np.sqrt(columns.of_others), columns.observed.mean()
     values = np.nan_to_num((cells - columns.centre) / spreads, copy=False)
     values *= np.sqrt(weights / weights.sum())[:, None]
     _, lengths, axes = randomized_svd(values, min(count, len(cells)), n_iter=2, random_state=0)
-    loadings = np.zeros((len(spreads), count))
+    rest = (np.vdot(values, values) - lengths @ lengths) / max(len(spreads) - len(lengths), 1)
+    lengths, loadings = np.sqrt(np.maximum(lengths**2 - rest, _FAINT * rest)), np.zeros((len(spreads), count))
     loadings[:, : len(lengths)] = (
         axes.T * lengths * (spreads / np.sqrt(columns.observed.clip(share / 2) * share))[:, None]
     )

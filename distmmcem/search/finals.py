@@ -8,6 +8,7 @@ from distmmcem.common.progress import current_progress
 from distmmcem.fitting.preparation import PreparedTable
 from distmmcem.fitting.run import Run
 from distmmcem.fitting.settings import PAPER_WARM_UP, Settings
+from distmmcem.fitting.stopping import CREEP
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.shapes import has_few_rows
 from distmmcem.search.budget import Budget, hole_counts, iteration_work, least_work
@@ -19,8 +20,6 @@ from distmmcem.search.remedies import Remedies
 _FEWEST = PAPER_WARM_UP + 2  # iterations, whatever the budget
 _FEWEST_GAINS = 3  # from which to tell how fast a run still climbs
 _HORIZON = 40  # a model is far behind when this many more gains like its recent ones would not make it the best
-# In log-likelihood, for each parameter. The truth lies 0.5 below the maximum, so this is far within sampling error.
-_CREEP = 0.01
 _DOUBT = 2  # or, if it is anchored, this many times all that its sample promises
 
 
@@ -118,7 +117,7 @@ class Finals:
             self.cut_short.add(model)
         # On a wide table, what follows the first iterations is a slow drift along directions of tiny variance.
         drifts = is_due or (is_wide(len(self._table.origin)) and len(run.history) >= 2 * PAPER_WARM_UP)
-        if (drifts or not self._budget.left) and _recent_gain(run) < _CREEP * Projection.final(run).n_parameters:
+        if (drifts or not self._budget.left) and _recent_gain(run) < CREEP * Projection.final(run).n_parameters:
             attempts[-1] = run._replace(patience=run.patience.exhausted())
             return False
         return self._budget.left > 0

@@ -8,7 +8,7 @@ import numpy as np
 from distmmcem.fitting.run import Run
 from distmmcem.fitting.settings import Settings
 from distmmcem.model.parameters import Parameters
-from distmmcem.search.budget import Budget
+from distmmcem.search.budget import Budget, least_work
 from distmmcem.search.climb import Maxima, Proposer, climb
 from distmmcem.search.maxima import CANDIDATES
 from distmmcem.search.race import TRIAL, race
@@ -24,6 +24,7 @@ class FactorSearch(WideSearch):
         """The scores of rows with few cells lie apart, and may get a component. Their own likelihood undoes that."""
         groups, own = super()._sought(settings, seed, budget.share(0.6), most), self._of_scores(settings)
         own, rows = own.adding(self._directions.term), self.rows
+        budget = Budget(max(budget.left, least_work(settings)), budget)
         round_of_moves = TRIAL.passes_for_each * own.n_components * rows.work(own)
         if most < CANDIDATES or not self.may_move(settings) or budget.left < round_of_moves:
             return groups

@@ -8,7 +8,6 @@ from distributed import get_task_stream
 from hypothesis import given
 from hypothesis import strategies as st
 
-from distmmcem.engine import first_pass
 from tests.helpers import METHODS, assert_same_fit, fit, make_data, start_at, write_zarr
 
 X = make_data(1500, 5, separation=1.5)[0]
@@ -69,7 +68,7 @@ def test_a_long_accelerated_climb(name, small_blocks):
 
 
 def test_when_the_sample_is_a_small_part_of_the_table(small_blocks, monkeypatch):
-    monkeypatch.setattr(first_pass, "_SAMPLE_ROWS", (200, 200))
+    monkeypatch.setattr("distmmcem.common.sampling._SAMPLE_ROWS", (200, 200))
     first, second = (fit(da.from_array(X, size), sample_weight=WEIGHTS, **OPTIONS) for size in (77, 600))
     assert_same_fit(first, second)
 

@@ -199,7 +199,7 @@ def test_batches_of_blocks_give_the_same_fit(choice, reads, monkeypatch, tmp_pat
 
 
 def test_the_sample_is_the_same_if_the_weight_lies_in_a_few_blocks(small_blocks, monkeypatch):
-    monkeypatch.setattr(first_pass, "_SAMPLE_ROWS", (200, 200))
+    monkeypatch.setattr("distmmcem.common.sampling._SAMPLE_ROWS", (200, 200))
     for weights in (np.ones(6000), np.where(np.arange(6000) < 300, 1e4, 1.0)):
         samples = []
         for rows in (X, da.from_array(X, (100, 4))):

@@ -7,7 +7,6 @@ from scipy.stats import multivariate_normal
 
 import distmmcem as dm
 from distmmcem.components.gaussian import Gaussian
-from distmmcem.engine import first_pass
 from distmmcem.engine.anchor_sample import AnchorSample, anchor_share
 from distmmcem.engine.blocks import open_blocks
 from distmmcem.engine.first_pass import Wanted, run_first_pass
@@ -29,7 +28,7 @@ QUICK = {"n_init": 1}
 
 @pytest.fixture(autouse=True)
 def small_samples(monkeypatch):
-    monkeypatch.setattr(first_pass, "_SAMPLE_ROWS", (4_000, 4_000))
+    monkeypatch.setattr("distmmcem.common.sampling._SAMPLE_ROWS", (4_000, 4_000))
 
 
 def maximum_near(model, rows=X, **data):

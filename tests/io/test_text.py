@@ -245,11 +245,11 @@ def test_a_wide_file_is_refused_from_its_header_and_only_chosen_columns_are_pars
     values = np.random.default_rng(0).integers(1000, size=(12, 1100)) / 8
     path, asked = save(pd.DataFrame(values).add_prefix("v").to_csv(index=False)), []
     monkeypatch.setattr(batches, "split_columns", lambda *given: asked.append(given[-1]) or rows.split_columns(*given))
-    with pytest.raises(ValueError, match="1,100 columns; the limit is 1,000"):
-        dm.open_table(path)
-    assert (
-        "1,100 columns; the limit is 1,000. Choose some with --columns" in run_cli("fit", path, "-g1", status=1).stderr
-    )
+    wider = tmp_path / "wider.csv"
+    pd.DataFrame(np.tile(values[:3], 19)).add_prefix("v").to_csv(wider, index=False)
+    with pytest.raises(ValueError, match="20,900 columns; the limit is 20,000"):
+        dm.open_table(wider)
+    assert "the limit is 20,000. Choose some with --columns" in run_cli("fit", wider, "-g1", status=1).stderr
     assert not asked
     np.testing.assert_array_equal(dm.open_table(path, columns=["v1099", "v3"]).cells, values[:, [1099, 3]])
     assert asked == [[3, 1099]]

@@ -161,7 +161,7 @@ def test_one_seed_gives_one_fit_for_any_chunking(option, small_blocks, monkeypat
 
 
 def test_on_a_process_cluster_with_a_sample_for_the_start(client, small_blocks, monkeypatch):
-    monkeypatch.setattr("distmmcem.engine.first_pass._SAMPLE_ROWS", (150, 150))
+    monkeypatch.setattr("distmmcem.common.sampling._SAMPLE_ROWS", (150, 150))
     monkeypatch.setattr("distmmcem.engine.sizing.BLOCK_BYTES", 9000)
     first, second = (fit(da.from_array(X, size), **OPTIONS["all"], **WITH_MOVES) for size in (70, 250))
     assert_same_fit(first, second)

@@ -23,7 +23,7 @@ X = draw(UNEQUAL, 40_000)[0]
 
 @pytest.fixture
 def small_sample(monkeypatch):
-    monkeypatch.setattr("distmmcem.engine.first_pass._SAMPLE_ROWS", (10_000, 10_000))
+    monkeypatch.setattr("distmmcem.common.sampling._SAMPLE_ROWS", (10_000, 10_000))
 
 
 def test_components_too_small_for_the_sample_are_found(small_sample):
@@ -52,7 +52,7 @@ def test_a_component_that_collapsed_on_the_searchs_rows_is_put_to_use(monkeypatc
 
 
 def test_the_chunking_makes_no_difference_to_it(monkeypatch, small_blocks):
-    monkeypatch.setattr("distmmcem.engine.first_pass._SAMPLE_ROWS", (3000, 3000))
+    monkeypatch.setattr("distmmcem.common.sampling._SAMPLE_ROWS", (3000, 3000))
     rows = np.exp(make_data(6000, 2, 2)[0] / 2)
     options = {"method": "exact", "n_init": 4, "max_iter": 3}
     assert_same_fit(fit(da.from_array(rows, 700), 8, **options), fit(rows, 8, **options), 1e-7)

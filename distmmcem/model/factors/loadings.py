@@ -39,6 +39,13 @@ class Factors:
         """For factors y with z = origin + axes @ y."""
         return replace(self, centre=self.columns(origin), loadings=self.loadings @ axes, basis=self.basis @ axes)
 
+    def alignment(self, other: "Factors") -> tuple[Floats, Floats]:
+        """The origin and the axes of new factors whose centre and loadings lie as near the `other` ones as can be."""
+        scaled, identity = other.loadings.T / other.noise, np.eye(len(self.basis))
+        wanted = np.column_stack([scaled @ (other.centre - self.centre), identity + scaled @ other.loadings])
+        found = np.linalg.solve(identity + scaled @ self.loadings, wanted)
+        return found[:, 0], found[:, 1:]
+
     @property
     def strengths(self) -> Floats:
         """(q,): the variance that each standard factor gives the columns, over their noise's."""
