@@ -14,7 +14,7 @@ from distmmcem.engine.anchor_sample import AnchorSample
 from distmmcem.fitting.loop import exact_iteration, iterate
 from distmmcem.fitting.run import Run
 from distmmcem.fitting.settings import Settings
-from distmmcem.fitting.stopping import CREEP, round_off
+from distmmcem.fitting.stopping import round_off
 from distmmcem.fitting.surrogate import OutOfReachError, Surrogate
 from distmmcem.fitting.trust import Trust
 from distmmcem.model.criteria import Score
@@ -116,12 +116,7 @@ class Anchoring:
                 raise OutOfReachError
 
     def _noise(self, run: Run) -> float:
-        """About what a Monte Carlo step loses at the maximum. Its warm-up need come no nearer than that.
-
-        On factors EM creeps for long, at a great cost for each pass.
-        """
-        if run.settings.family.factors and not run.settings.has_own_stop:
-            return CREEP * _n_parameters(run)
+        """About what a Monte Carlo step loses at the maximum. Its warm-up need come no nearer than that."""
         if run.settings.method == "exact":
             return 0.0
         return _n_parameters(run) * self.sample.missing_share / (2 * run.settings.n_draws)

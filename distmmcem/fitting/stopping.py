@@ -6,8 +6,6 @@ from typing import NamedTuple
 from distmmcem.model.criteria import Score
 
 _ROUND_OFF = 1e-13  # of a log-likelihood, relative
-CREEP = 0.01
-"""In log-likelihood, for each parameter. The truth lies 0.5 below the maximum, so this is far within sampling error."""
 
 
 class Patience(NamedTuple):

@@ -1,6 +1,9 @@
 """A factor analysis of some rows with holes, and the number of factors that they have."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import reduce
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +11,7 @@ from sklearn.utils.extmath import randomized_svd
 
 from distmmcem.common.arrays import Floats
 from distmmcem.components.factors import OnFactors
+from distmmcem.engine.cluster import count_threads
 from distmmcem.kernels.packing import pack
 from distmmcem.model.covariance import MODELS
 from distmmcem.model.factors.loadings import Factors
@@ -22,6 +26,7 @@ _ROWS_FOR_A_FACTOR = 10  # with fewer, any rows can be told from the others
 _CLEAR = 1.2  # times the largest variance that noise alone would give a direction
 _MOST_WEAK = 2  # factors that are weaker than the noise. More would mostly follow bad cells
 _FAINT = 0.05  # the least strength of a start. EM cannot leave 0
+_CELLS_FOR_A_THREAD = 200_000
 _STEPS = 2  # of EM, before the count and again after it
 # Shares of a column's variance. Without a floor, smooth profiles spend components on their last wiggles.
 _FLOOR, _NO_FLOOR = 0.01, 1e-6
@@ -63,12 +68,16 @@ def factor_analysis(
     columns = columns._replace(centre=np.where(np.isnan(columns.centre), ends.mean(axis=0), columns.centre))
     term = replace(term, least=columns.least_noise(term.has_floor), variances=columns.variances)
     most = max(min(MOST_FACTORS, n_columns // 2, n_rows // _ROWS_FOR_A_FACTOR), 1)
-    tiles = pack(cells, weights, loose=True)
+    n_parts = max(min(count_threads(None), cells.size // _CELLS_FOR_A_THREAD), 1)
+    parts = zip(np.array_split(cells, n_parts), np.array_split(weights, n_parts), strict=True)
+    tiles = [pack(*part, loose=True) for part in parts]
 
     def advanced(factors: Factors) -> Factors:
         component, parameters = one_component(replace(term, first=factors))
-        for _ in range(_STEPS):
-            parameters = component.maximise(floor, parameters, component.e_step(parameters)(tiles)).parameters
+        with ThreadPoolExecutor(n_parts) as pool:
+            for _ in range(_STEPS):
+                statistics = reduce(add, pool.map(component.e_step(parameters), tiles))
+                parameters = component.maximise(floor, parameters, statistics).parameters
         found = parameters.standardised().factors
         assert found is not None
         return replace(found, basis=factors.basis)

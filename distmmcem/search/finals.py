@@ -8,7 +8,6 @@ from distmmcem.common.progress import current_progress
 from distmmcem.fitting.preparation import PreparedTable
 from distmmcem.fitting.run import Run
 from distmmcem.fitting.settings import PAPER_WARM_UP, Settings
-from distmmcem.fitting.stopping import CREEP
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.shapes import has_few_rows
 from distmmcem.search.budget import Budget, hole_counts, iteration_work, least_work
@@ -20,6 +19,9 @@ from distmmcem.search.remedies import Remedies
 _FEWEST = PAPER_WARM_UP + 2  # iterations, whatever the budget
 _FEWEST_GAINS = 3  # from which to tell how fast a run still climbs
 _HORIZON = 40  # a model is far behind when this many more gains like its recent ones would not make it the best
+# In log-likelihood, for each parameter. The truth lies 0.5 below the maximum, so this is far within sampling error.
+_CREEP = 0.01
+_CELL_CREEP = 1e-5  # for each cell. A component's variance along a factor may head for 0, which EM never reaches
 _DOUBT = 2  # or, if it is anchored, this many times all that its sample promises
 
 
@@ -109,18 +111,34 @@ class Finals:
             return True
         if not (self._can_still_win(run, best) or (small and entry.leads)):
             return small and self._spent < least_work(settings)
-        # The search has brought a run on factors near its maximum, and its iterations are dear.
-        is_due = settings.family.factors is not None and self._spent > least_work(settings) / 2
-        if settings.has_own_stop or len(run.history) < (_FEWEST_GAINS + 1 if is_due else _FEWEST):
+        if settings.has_own_stop:
             return True
-        if not self._budget.left:
+        if self._only_creeps(run):
+            is_warm_up = run.trust is not None and settings.method != "exact"
+            ended = run._replace(patience=run.patience.exhausted())
+            attempts[-1] = run.warmed_up(len(run.history), converged=True) if is_warm_up else ended
+            goes_on = is_warm_up
+        else:
+            goes_on = self._budget.left > 0 or len(run.history) < _FEWEST
+        if not self._budget.left and len(run.history) >= _FEWEST:
             self.cut_short.add(model)
-        # On a wide table, what follows the first iterations is a slow drift along directions of tiny variance.
-        drifts = is_due or (is_wide(len(self._table.origin)) and len(run.history) >= 2 * PAPER_WARM_UP)
-        if (drifts or not self._budget.left) and _recent_gain(run) < CREEP * Projection.final(run).n_parameters:
-            attempts[-1] = run._replace(patience=run.patience.exhausted())
+        return goes_on
+
+    def _only_creeps(self, run: Run) -> bool:
+        """On a wide table, what follows the first iterations is a slow drift along directions of tiny variance.
+
+        On factors the search has made those iterations, so the test applies as soon as the fit has cost something.
+        """
+        count, n_columns = len(run.history), len(self._table.origin)
+        negligible, n_gains = _CREEP * Projection.final(run).n_parameters, _FEWEST_GAINS
+        if run.settings.family.factors and self._spent > least_work(run.settings) / 2:
+            negligible = max(negligible, _CELL_CREEP * n_columns * run.score.n_rows)
+            n_gains = (
+                1 if run.trust and count > 1 and run.history[-1] > run.history[-2] else n_gains
+            )  # a pass is many steps
+        elif count < _FEWEST or (self._budget.left and not (is_wide(n_columns) and count >= 2 * PAPER_WARM_UP)):
             return False
-        return self._budget.left > 0
+        return count > n_gains and _recent_gain(run, n_gains) < negligible
 
     def _can_still_win(self, run: Run, best: float) -> bool:
         trust = None if run.trust is None or run.trust.is_lost else run.trust
@@ -147,5 +165,5 @@ class Finals:
         return total + (run.n_sampled * work(table.anchoring.sample.n_rows) if table.anchoring else 0)
 
 
-def _recent_gain(run: Run) -> float:
-    return (max(run.history) - max(run.history[:-_FEWEST_GAINS])) / _FEWEST_GAINS
+def _recent_gain(run: Run, count: int = _FEWEST_GAINS) -> float:
+    return (max(run.history) - max(run.history[:-count])) / count

@@ -16,7 +16,7 @@ from distmmcem.model.shapes import widened
 from distmmcem.model.terms.categorical import Categorical
 from distmmcem.model.terms.labels import Labels
 from distmmcem.model.terms.resolution import Resolution
-from distmmcem.search.budget import Budget
+from distmmcem.search.budget import Budget, hole_counts
 from distmmcem.search.climb import Maxima
 from distmmcem.search.directions import Directions
 from distmmcem.search.ladder import Ladder
@@ -81,7 +81,10 @@ class WideSearch(Search):
         return Maxima(race(rows, [rows.run_from(start, settings)], _GLANCE, budget), rows, found.cut_short)
 
     def _sought(self, settings: Settings, seed: int, budget: Budget, most: int) -> Groups:
-        own, inner = self._of_scores(settings), Search(self._inner_ladder)
+        """With no more than the budget of a fit to a table of the scores."""
+        own, inner, scores = self._of_scores(settings), Search(self._inner_ladder), self._directions.first_pass
+        most_work = Budget.for_search([own], hole_counts(scores.sample.cells), scores.n_rows).limit
+        budget = Budget(min(budget.left, most_work), budget)
         found = inner.best(own, seed, budget.share(0.7 * inner.lowest_share), most=most)
         found = inner.refined(found, seed, budget.share(0.5)) if most == CANDIDATES else found
         rows = self._inner_ladder.wider or inner.rows
