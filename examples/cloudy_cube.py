@@ -25,7 +25,7 @@ def main(side: int) -> None:
     with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"):
         cube = xr.open_zarr("cube.zarr", consolidated=False)["greenness"]
         began = time.perf_counter()
-        gmm = dm.GaussianMixture(6, random_state=0).fit(dm.open_table(cube, feature_dim="time"))
+        gmm = dm.GaussianMixture(6, n_factors="auto", random_state=0).fit(dm.open_table(cube, feature_dim="time"))
         print(f"Fitted {cube.size:,} cells in {time.perf_counter() - began:.0f} s.", *gmm.notes_, sep="\n")
         gmm.predict(cube).to_zarr("labels.zarr", mode="w", consolidated=False)
         gmm.impute(cube).to_zarr("filled.zarr", mode="w", consolidated=False)

@@ -82,6 +82,11 @@ def test_the_papers_study(tmp_path):
     assert (tmp_path / "out/kl.png").exists()
 
 
+def test_the_ocean(tmp_path):
+    assert float(re.search(r"index: (\S+)", run("ocean.py"))[1]) > 0.95
+    assert (tmp_path / "profiles.png").exists()
+
+
 def test_the_cloudy_cube(tmp_path):
     printed = run("cloudy_cube.py")
     assert float(re.search(r"true cover: (\S+)", printed)[1]) > 0.9
