@@ -114,21 +114,21 @@ def unknown() -> None:
 
 
 def columns() -> None:
-    print("\n5,000 spectra in float32\ncolumns   q  seconds  table MB  added MB")
+    print("\n5,000 spectra in float32\ncolumns   q  seconds  table MB  added MB   ARI")
     for n_columns in (200, 2000, 20_000):
-        rows = MADE_UP["spectra"](5000, n_columns, SEED)[0].astype(np.float32)
+        rows, _, labels = MADE_UP["spectra"](5000, n_columns, SEED)
         with tempfile.TemporaryDirectory() as folder:
-            np.save(path := f"{folder}/rows.npy", rows)
+            np.save(path := f"{folder}/rows.npy", rows.astype(np.float32))
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-                print(fresh.submit(_fit_file, path).result(), flush=True)
+                print(fresh.submit(_fit_file, path, labels).result(), flush=True)
 
 
-def _fit_file(path: str) -> str:
+def _fit_file(path: str, labels: np.ndarray) -> str:
     dm.GaussianMixture(2, n_factors=2).fit(MADE_UP["spectra"](300, 60)[0])  # loads the kernels
     rows, model = np.load(path), dm.GaussianMixture(6, n_factors="auto", random_state=0)
     before, taken = peak_megabytes(), seconds(lambda: model.fit(rows))
-    added = peak_megabytes() - before
-    return f"{rows.shape[1]:7,}{model.n_factors_:4}{taken:9.1f}{rows.nbytes / 1e6:10.0f}{added:10.0f}"
+    added, agreement = peak_megabytes() - before, adjusted_rand_score(labels, model.predict(rows))
+    return f"{rows.shape[1]:7,}{model.n_factors_:4}{taken:9.1f}{rows.nbytes / 1e6:10.0f}{added:10.0f}{agreement:6.2f}"
 
 
 def million() -> None:

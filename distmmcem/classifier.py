@@ -62,7 +62,7 @@ class GaussianMixtureClassifier(ClassifierMixin, BaseEstimator):  # type: ignore
         Whether the classes are equally probable beforehand. Otherwise they have their shares of the rows.
     method, n_draws, n_warmup, patience, tol, max_iter, n_init, effort
         As for `GaussianMixture`.
-    missingness, prior, resolution, weight_kind, memory, progress, random_state
+    robust, missingness, prior, resolution, weight_kind, memory, progress, random_state
         As for `GaussianMixture`.
     checkpoint
         As for `GaussianMixture`. With a mixture for each class, ".0", ".1" and so on are added to the name.
@@ -99,6 +99,7 @@ class GaussianMixtureClassifier(ClassifierMixin, BaseEstimator):  # type: ignore
         *,
         covariance_type: str | Iterable[str] | None = None,
         n_factors: int | str | None = None,
+        robust: str | None = None,
         unlabeled: object = None,
         equal_weights: bool = False,
         method: str = "exact",
@@ -124,6 +125,7 @@ class GaussianMixtureClassifier(ClassifierMixin, BaseEstimator):  # type: ignore
         self.n_components = n_components
         self.covariance_type = covariance_type
         self.n_factors = n_factors
+        self.robust = robust
         self.unlabeled = unlabeled
         self.equal_weights = equal_weights
         self.method = method

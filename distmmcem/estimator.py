@@ -75,6 +75,9 @@ class GaussianMixture(ClusterMethods, DensityMixin, BaseEstimator):  # type: ign
         For a wide table, of up to 20,000 columns: the number of factors, q, or "auto". The components are then Gaussian
         on the factors, to which `covariance_type` applies, and share the loadings and each column's noise. It takes no
         start, `missingness`, `prior`, `noise`, `censored` or steps.
+    robust
+        "rows" makes the components Student t, each with its own degrees of freedom, so that far rows count for little.
+        "cells" needs factors, and gives each cell's noise a t law, so that one bad cell does not spoil its row.
     method
         The E-step. "mmcem2" draws the missing cells for every component, "mmcem1" also draws the labels, and
         "exact" is the deterministic limit of both, which is also the fastest.
@@ -144,6 +147,8 @@ class GaussianMixture(ClusterMethods, DensityMixin, BaseEstimator):  # type: ign
     n_factors_, loadings_, noise_variances_
         q, (d, q) and (d,); None without factors. A row is its `factor_scores` times `loadings_.T`, plus the mixture's
         mean and noise. No noise variance is below 1% of its column's variance, unless `resolution` is None.
+    degrees_of_freedom_
+        (G,), or None unless `robust`. `covariances_` and `noise_variances_` are then the t's squared scales.
     category_probabilities_
         {column: DataFrame}, with a row for each component and a column for each level.
     scales_
@@ -202,6 +207,7 @@ class GaussianMixture(ClusterMethods, DensityMixin, BaseEstimator):  # type: ign
         *,
         covariance_type: str = "VVV",
         n_factors: int | str | None = None,
+        robust: str | None = None,
         method: str = "mmcem2",
         n_draws: int = 10,
         n_warmup: int | str = "auto",
@@ -232,6 +238,7 @@ class GaussianMixture(ClusterMethods, DensityMixin, BaseEstimator):  # type: ign
         self.n_components = n_components
         self.covariance_type = covariance_type
         self.n_factors = n_factors
+        self.robust = robust
         self.method = method
         self.n_draws = n_draws
         self.n_warmup = n_warmup
@@ -361,6 +368,30 @@ class GaussianMixture(ClusterMethods, DensityMixin, BaseEstimator):  # type: ign
         """
         with self._applied_to(X) as prediction:
             return prediction.factor_scores()
+
+    def outlier_pvalues(self, X: Source) -> Source:
+        """For each row, (n,), the chance that one from the model with the same holes would lie further out.
+
+        Unlike `score_samples`, it does not sort the rows by how many cells they have. Only numeric cells are tested.
+
+        >>> gmm = GaussianMixture.from_parameters([1.0], [[0, 0]], [np.eye(2)])
+        >>> gmm.outlier_pvalues([[1.96, np.nan], [0.1, 9]]).round(2)
+        array([0.05, 0.  ])
+        """
+        with self._applied_to(X) as prediction:
+            return prediction.outlier_pvalues()
+
+    def residuals(self, X: Source) -> Source:
+        """Like `X`: each observed number less its mean given the rest of its row, in standard deviations.
+
+        The largest in a row points to its wrong cell. Holes, categories, constants and censored cells get NaN.
+
+        >>> gmm = GaussianMixture.from_parameters([1.0], [[0, 0, 0]], [0.2 * np.eye(3) + 0.8])
+        >>> gmm.residuals([[1, 1, -2]]).round(1)
+        array([[ 2.7,  2.7, -5.4]])
+        """
+        with self._applied_to(X) as prediction:
+            return prediction.residuals()
 
     def impute(self, X: Source, return_std: bool = False, *, labels: Source = None, bounds: Bounds = None) -> Source:
         """`X` with each missing cell replaced by its mean given the row's observed cells.

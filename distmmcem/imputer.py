@@ -91,6 +91,7 @@ class GaussianMixtureImputer(OneToOneFeatureMixin, TransformerMixin, GaussianMix
         bounds: Bounds = "auto",
         covariance_type: str = "VVV",
         n_factors: int | str | None = None,
+        robust: str | None = None,
         method: str = "mmcem2",
         n_draws: int = 10,
         n_warmup: int | str = "auto",
@@ -127,6 +128,8 @@ class GaussianMixtureImputer(OneToOneFeatureMixin, TransformerMixin, GaussianMix
     predict_proba = available_if(_has_one_mixture)(GaussianMixture.predict_proba)
     score_samples = available_if(_has_one_mixture)(GaussianMixture.score_samples)
     factor_scores = available_if(_has_one_mixture)(GaussianMixture.factor_scores)
+    outlier_pvalues = available_if(_has_one_mixture)(GaussianMixture.outlier_pvalues)
+    residuals = available_if(_has_one_mixture)(GaussianMixture.residuals)
     score = available_if(_has_one_mixture)(GaussianMixture.score)
 
     def fit(self, X: Source, y: object = None, sample_weight: Source = None, labels: Source = None) -> Self:

@@ -125,7 +125,7 @@ def select_model(
     one_of("search", search, ("auto", "full"))
     with showing_progress(template.progress):
         rows = rows_of(table_to_fit(X, vars(template)), sample_weight, labels)
-        is_open = isinstance(n_factors, str) and n_factors == "auto"
+        is_open = isinstance(n_factors, str) and n_factors == "auto" and template.robust != "cells"
         if is_open and not _may_take_factors(template, rows, covariance_types, asked=n_factors is not _UNASKED):
             n_factors, is_open = None, False
         template.set_params(n_factors=n_factors)

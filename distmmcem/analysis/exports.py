@@ -26,14 +26,16 @@ from distmmcem.io.write.variables import as_variables
 from distmmcem.model.domain import Domain
 
 
-def predictions(prediction: Prediction, keep: Sequence[str] | None) -> Output:
+def predictions(
+    prediction: Prediction, keep: Sequence[str] | None, pvalues: bool = False, residuals: bool = False
+) -> Output:
     table, groups = prediction.table, prediction.group_labels
     groups = groups.astype(np.int32 if groups.dtype.kind in "iu" and np.abs(groups).max() < 2**31 else object)
     numbered = groups.dtype != object
     groups = groups if numbered else groups.astype(str).astype(object)
 
     def named(block: Cells) -> Batch:
-        posteriors, log_density = block[:, 1:], block[:, 0]
+        log_density, (posteriors, tests) = block[:, 0], np.hsplit(block[:, 1:], [len(groups)])
         labels = groups[posteriors.argmax(axis=1)]
         return {
             "label": np.where(np.isnan(log_density), np.nan if numbered else "", labels)
@@ -42,6 +44,8 @@ def predictions(prediction: Prediction, keep: Sequence[str] | None) -> Output:
             "posterior": posteriors,
             "uncertainty": 1 - posteriors.max(axis=1),
             "log_density": log_density,
+            **({"outlier_pvalue": tests[:, 0]} if pvalues else {}),
+            **({"residual": tests[:, int(pvalues) :]} if residuals else {}),
         }
 
     names = [*groups[:-1], "noise"] if len(prediction.mixture.box) else groups
@@ -50,9 +54,18 @@ def predictions(prediction: Prediction, keep: Sequence[str] | None) -> Output:
         Result("posterior", "component", [f"posterior_{name}" for name in names], _coordinate("component", groups)),
         Result("uncertainty"),
         Result("log_density"),
+        *[Result("outlier_pvalue")] * pvalues,
     ]
+    if residuals:
+        columns = np.array(list(map(str, table.labels)), object)
+        results.append(
+            Result("residual", "column", [f"residual_{name}" for name in columns], _coordinate("column", columns))
+        )
     return Output(
-        table, results, carried_columns(table, keep or ()), map(named, _counted(table, prediction.stream_all()))
+        table,
+        results,
+        carried_columns(table, keep or ()),
+        map(named, _counted(table, prediction.stream_all(pvalues, residuals))),
     )
 
 

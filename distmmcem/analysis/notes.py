@@ -8,15 +8,18 @@ from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 from sklearn.exceptions import ConvergenceWarning
 
 from distmmcem.analysis.columns import columns_of
+from distmmcem.analysis.outliers import outlier_pvalues, residuals
 from distmmcem.common.arrays import Flags, Floats, Json
 from distmmcem.components.gaussian import Gaussian
 from distmmcem.errors import DataWarning, SelectionWarning, listed
 from distmmcem.io.levels import MOST_LEVELS
 from distmmcem.io.options import describe_kinds
 from distmmcem.kernels.costs import row_costs
+from distmmcem.kernels.factors.evidence import mixture_of
 from distmmcem.kernels.outputs import describe_rows
 from distmmcem.model.domain import as_recorded
 from distmmcem.model.marks import NO_LEVEL
@@ -25,8 +28,10 @@ from distmmcem.model.terms.factors import refused_with_factors
 from distmmcem.model.terms.least_variance import LeastVariance
 from distmmcem.model.terms.noise import Noise
 from distmmcem.model.terms.resolution import Resolution
+from distmmcem.model.terms.robust import Robust
 from distmmcem.model.terms.scaled import scaled_labels
 from distmmcem.model.terms.weak_prior import WeakPrior
+from distmmcem.search.directions import is_wide
 from distmmcem.search.outcome import Outcome
 from distmmcem.search.screening import MOST_LOST
 
@@ -36,6 +41,9 @@ _MANY_TIMES = 4
 _LONG_PASS = 1e10  # multiply-adds, which take one core a second or two
 _MOST_NAMED = 5
 _FILLED_ROWS = 1_000
+_TESTED_ROWS, _TESTED_CELLS = 3_000, 200_000
+_FAR_ROW, _FAR_CELL = 0.001, 4  # a p-value, and standard deviations
+_TOO_MANY = 6  # times as many of those as chance gives
 
 
 class Note(NamedTuple):
@@ -275,6 +283,40 @@ def _least_variance(facts: _Facts) -> Iterator[Note]:
         )
 
 
+def _heavy_tails(facts: _Facts) -> Iterator[Note]:
+    """Rows that are far in many cells at once call for one remedy, and single cells that stand out for the other."""
+    family, n_columns = facts.fit.family, facts.fit.n_numeric
+    if family.find(Robust) or family.extra or facts.fit.encoding.censors or facts.fit.degenerate or not n_columns:
+        return
+    if is_wide(n_columns) and not family.factors:  # the advice is then to use factors
+        return
+    some = slice(None, None, 1 + len(facts.cells) // _TESTED_ROWS)
+    cells, marks, mixture = (
+        facts.cells[some],
+        facts.marks[some],
+        mixture_of(facts.fit.parameters, family.log_density(facts.fit.parameters)),
+    )
+    if family.factors:
+        squares = residuals(mixture, cells[: _TESTED_CELLS // n_columns], marks[: _TESTED_CELLS // n_columns]) ** 2
+        typical = np.nansum(squares, axis=1) / np.maximum(np.count_nonzero(~np.isnan(squares), axis=1), 1)
+        far = squares > _FAR_CELL**2 * np.maximum(typical, 1)[:, None]
+        if _is_too_many(far[~np.isnan(squares)], 2 * ndtr(-_FAR_CELL)):
+            yield Note(
+                f"{far[~np.isnan(squares)].mean():.1%} of the cells lie over {_FAR_CELL} standard deviations from the "
+                "rest of their rows. They pull the filled values, and may take components. Use robust='cells'."
+            )
+            return
+    if _is_too_many(far := outlier_pvalues(mixture, cells, marks) < _FAR_ROW, _FAR_ROW):
+        yield Note(
+            f"The tails are heavy: {far.mean():.1%} of the rows lie where the Gaussians would have {_FAR_ROW:.1%}. "
+            "Such rows widen the components, and may take some. Use robust='rows'."
+        )
+
+
+def _is_too_many(far: Flags, chance: float) -> bool:
+    return bool(far.sum() >= _TOO_MANY * max(chance * len(far), 1))
+
+
 def _weights(facts: _Facts) -> Iterator[Note]:
     if facts.fit.settings.weight_kind == "frequency" and not facts.first_pass.whole_weights:
         yield Note(
@@ -401,6 +443,7 @@ _KINDS = (
     _weak_prior,
     _least_variance,
     _poor_model,
+    _heavy_tails,
     _budget,
     _weights,
     _costly_draws,

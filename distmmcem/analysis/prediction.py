@@ -8,6 +8,7 @@ import dask.array as da
 import numpy as np
 from numpy.typing import DTypeLike
 
+from distmmcem.analysis.outliers import outlier_pvalues, residuals
 from distmmcem.analysis.overview import Overview
 from distmmcem.common.arrays import Cells, Floats, Integers, Source
 from distmmcem.common.progress import current_progress
@@ -111,6 +112,13 @@ class Prediction:
         scores = self._map(_factor_scores, factors.loadings.shape[1:], np.float64)
         return self.table.layout.per_row(scores, "factor_score")
 
+    def outlier_pvalues(self) -> Source:
+        return self.table.layout.per_row(self._map(outlier_pvalues, (), np.float64), "outlier_pvalue")
+
+    def residuals(self) -> Source:
+        values = self._map(partial(_residuals, self.encoding), self.table.shape[1:], np.float64)
+        return self.table.layout.per_cell(values, imputed=False)
+
     def with_domain(self) -> "Prediction":
         """A model that does not know the range of its data, such as an old file's, takes this table's."""
         if self.domain:
@@ -141,11 +149,13 @@ class Prediction:
             factor = run_first_pass(blocks, self.table.shape[1], 0, Wanted(holes=mixture.models_holes)).kish_factor
         return Score(*(factor * each for each in astuple(score)))
 
-    def stream_all(self) -> Iterator[Floats]:
-        """Batches of rows (log density, posteriors...)."""
+    def stream_all(self, pvalues: bool = False, by_cell: bool = False) -> Iterator[Floats]:
+        """Batches of rows (log density, posteriors..., any outlier p-value, any residuals...)."""
         differs = len(self.fits) == 1 and bool(self.parameters.tables)
-        function = partial(_all, self.group_starts, self._as_fitted if differs else None)
-        return stream_rows(stored_cells(self.table), self._job(function, (1 + len(self.group_starts),), np.float64))
+        parts: list[ByMixture] = [partial(_all, self.group_starts, self._as_fitted if differs else None)]
+        parts += [outlier_pvalues] * pvalues + [partial(_residuals, self.encoding)] * by_cell
+        width = 1 + len(self.group_starts) + pvalues + by_cell * self.table.shape[1]
+        return stream_rows(stored_cells(self.table), self._job(partial(_side_by_side, parts), (width,), np.float64))
 
     def _map(self, function: ByMixture, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         current_progress().stage("Predicting")
@@ -175,6 +185,10 @@ def _by_group(starts: Integers, posteriors: Floats) -> Floats:
     return posteriors if len(starts) == posteriors.shape[1] else np.add.reduceat(posteriors, starts, axis=1)
 
 
+def _side_by_side(parts: Sequence[ByMixture], mixture: AnyMixture, cells: Cells, marks: Marks) -> Floats:
+    return np.column_stack([part(mixture, cells, marks) for part in parts])
+
+
 def _all(starts: Integers, as_fitted: AnyMixture | None, mixture: AnyMixture, cells: Cells, marks: Marks) -> Floats:
     outputs = describe_rows(cells, mixture, posteriors=True, marks=marks)
     log_density = outputs.log_density if as_fitted is None else _log_density(as_fitted, mixture, cells, marks)
@@ -192,6 +206,13 @@ def _labels(starts: Integers, names: np.ndarray, mixture: AnyMixture, cells: Cel
 def _factor_scores(mixture: AnyMixture, cells: Cells, marks: Marks) -> Floats:
     assert isinstance(mixture, FactorMixture)
     return factor_scores(cells, mixture, marks)
+
+
+def _residuals(encoding: Encoding, mixture: AnyMixture, cells: Cells, marks: Marks) -> Floats:
+    """Categorical and constant columns have none."""
+    result = np.full((len(cells), len(encoding.labels)), np.nan)
+    result[:, encoding.numeric] = residuals(mixture, cells, marks)
+    return result
 
 
 def _log_density(as_fitted: AnyMixture, mixture: AnyMixture, cells: Cells, marks: Marks) -> Floats:

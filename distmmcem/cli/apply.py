@@ -26,9 +26,11 @@ def keep(text: str) -> Callable[[options.Command], options.Command]:
 @click.argument("model")
 @click.argument("source", metavar="DATA")
 @output
+@click.option("--outliers", is_flag=True, help="Add each row's outlier p-value.")
+@click.option("--residuals", is_flag=True, help="Add each cell's distance from the rest of its row.")
 @keep("An index and coordinates always are.")
 @common
-def predict(model: str, source: str, **rest: Any) -> None:
+def predict(model: str, source: str, outliers: bool, residuals: bool, **rest: Any) -> None:
     """Write each row's label, posteriors, uncertainty and log density.
 
     \b
@@ -39,7 +41,8 @@ def predict(model: str, source: str, **rest: Any) -> None:
     """
     from distmmcem.analysis import exports
 
-    _export(source, model, rest, lambda where, kept: exports.predictions(prediction(model, where), kept))
+    export = partial(exports.predictions, pvalues=outliers, residuals=residuals)
+    _export(source, model, rest, lambda where, kept: export(prediction(model, where), kept))
 
 
 @click.command()

@@ -135,6 +135,7 @@ weights = click.option("--weights", metavar="COLUMN", help="The rows' weights.")
 progress, seed = flag("progress", default=None), flag("random_state", type=int)
 weight_kind, effort = flag("weight_kind"), flag("effort")
 factors = flag("n_factors", listing, metavar="N", callback=_as_factors)
+robust = flag("robust", type=click.Choice(["rows", "cells"]))
 covariance = flag("covariance_type", metavar="MODEL")
 clustering = together(
     click.option(
@@ -147,6 +148,7 @@ clustering = together(
 )
 fitting = together(
     factors,
+    robust,
     effort,
     flag("n_draws"),
     flag("n_warmup", type=_whole_or_auto, metavar="N"),

@@ -23,6 +23,7 @@ _FOR_SELECTION = (
     "save",
     "effort",
     "n_factors",
+    "robust",
     *options.COLUMN_KINDS,
 )
 _REFITS, _MOST_REFITTED_COLUMNS = 10, 40  # on wider tables one refit can take minutes
@@ -41,6 +42,7 @@ _REFITS, _MOST_REFITTED_COLUMNS = 10, 40  # on wider tables one refit can take m
 @options.sizes("Without MODEL: the numbers of components to try. [default: 1-9]")
 @click.option("--save", metavar="FILE", help="Without MODEL: write the chosen model here, for `predict`.")
 @options.factors
+@options.robust
 @options.effort
 @options.seed
 @options.weights
@@ -64,6 +66,7 @@ def report(paths: tuple[str, ...], output: str, overwrite: bool, refits: int | N
     from distmmcem.analysis.clusters.merged_file import Merge
     from distmmcem.analysis.clusters.profile import profile
     from distmmcem.analysis.clusters.samples import EvenSample
+    from distmmcem.analysis.clusters.unusual import unusual_rows
     from distmmcem.common.progress import current_progress
     from distmmcem.errors import needs_extra
     from distmmcem.io.read.places import without_query
@@ -80,8 +83,8 @@ def report(paths: tuple[str, ...], output: str, overwrite: bool, refits: int | N
     model, source = options.model_and_data(paths)
     if model is not None and any(given[name] for name in _FOR_SELECTION):
         raise click.UsageError(
-            "-g, --save, --factors, --effort, --weight-kind, --columns, --exclude, --categorical, --scales and "
-            "--censored are for a new model, not for MODEL."
+            "-g, --save, --factors, --robust, --effort, --weight-kind, --columns, --exclude, --categorical, "
+            "--scales and --censored are for a new model, not for MODEL."
         )
     machines = cluster.ClusterChoice.take(given)
     claim_output(output, overwrite, source, model, folder=False)
@@ -102,7 +105,8 @@ def report(paths: tuple[str, ...], output: str, overwrite: bool, refits: int | N
             firm = _stability(clusters, rows, count, seed) if count and len(clusters.groups) > 1 else None
             inspection, sample = Inspection.of(rows.table), EvenSample.of(fit, rows._replace(weights=None), MAPPED_ROWS)
             naming = Naming.of(rows.table, fit.encoding, lambda: inspection.overview.sample.cells)
-            findings = Findings(clusters, profile(clusters, rows), saved.merge or Merge.of(fit, rows), firm, naming)
+            merge = saved.merge or Merge.of(fit, rows)
+            findings = Findings(clusters, profile(clusters, rows), merge, firm, naming, unusual_rows(clusters, rows))
         current_progress().stage("Drawing")
         name = os.path.basename(without_query(source).rstrip("/"))
         write_text(output, render_page(name, findings, in_flags(Summary.of(fit)), inspection, sample))
@@ -128,7 +132,7 @@ def _chosen(rows: "Rows", given: options.Given) -> SavedModel:
     from distmmcem.interface.attributes import fit_of
     from distmmcem.selection import select_model
 
-    names = "n_components", "n_factors", "weight_kind", "effort", "random_state", *options.COLUMN_KINDS
+    names = "n_components", "n_factors", "robust", "weight_kind", "effort", "random_state", *options.COLUMN_KINDS
     chosen = options.given({name: given[name] for name in names})
     best = select_model(rows.table, sample_weight=rows.weights, **chosen).best
     merge = Merge.of(fit_of(best), rows)

@@ -27,6 +27,8 @@ _SWITCHES = {
     "noise=True": "--noise",
     "effort='thorough'": "--effort thorough",
     "n_factors='auto'": "--factors auto",
+    "robust='rows'": "--robust rows",
+    "robust='cells'": "--robust cells",
     "n_factors=None": "--factors none",
     "resolution=None": "--resolution none",
 }

@@ -44,6 +44,12 @@ OPTIONS = {
         "For a wide table: the number of factors, auto or none.",
         check=lambda name, value: None if value is None else _auto_or_whole(name, value, 1),
     ),
+    "robust": Option(
+        None,
+        "--robust",
+        "Heavy tails: rows, for Student t components, or cells, for t noise beside factors.",
+        check=lambda name, value: None if value is None else one_of(name, value, ("rows", "cells")),
+    ),
     "missingness": Option("ignorable", "--missingness", "ignorable, mnarz or mnarzj."),
     "prior": Option(None, "--prior", "Keep components from collapsing with a conjugate prior."),
     "noise": Option(False, "--noise", "Add a uniform component for outliers, with label -1."),

@@ -12,6 +12,7 @@ from distmmcem.kernels.estep import EStep, Sampler
 from distmmcem.kernels.factors.estep import FactorStatistics, FactorStep
 from distmmcem.kernels.factors.evidence import FactorMixture
 from distmmcem.kernels.outputs import RowOutputs, describe_rows
+from distmmcem.model import student
 from distmmcem.model.covariance import MODELS
 from distmmcem.model.criteria import Score
 from distmmcem.model.factors.covariance import fit_covariances
@@ -28,6 +29,7 @@ from distmmcem.model.terms.factors import CommonFactors
 # Of a factor, whose variance in the table is about 1. The noise bounds the likelihood, so a component that has none in
 # some direction is no collapse: this only keeps its covariance invertible.
 _LEAST_VARIANCE = 1e-9
+_WITH_WEIGHTS = 6  # times the columns' cost, where each cell's weight must be found
 _PRODUCT = 0.25  # what a multiply-add of a large matrix product costs, against one of a kernel
 
 
@@ -70,6 +72,7 @@ class OnFactors:
         latent, pairs = self._latent.cost(np.eye(q + 1)[0]), q * (q + 1) / 2
         spread = q**3 / 3 if not n_draws else min(n_draws, q) * (2 * pairs + 10 * q)
         of_columns = d * (4 + 2 * _PRODUCT * (q + pairs * (1 - n_missing[0])))
+        of_columns *= _WITH_WEIGHTS if self.term.has_bad_cells else 1
         return Cost(
             latent.per_row + size * (q**3 / 6 + spread + 6 * pairs) + of_columns, 2 * latent.fixed + 3 * d * q**3
         )
@@ -91,12 +94,18 @@ class OnFactors:
 
     def flat(self, parameters: Parameters) -> Floats:
         factors = _factors(parameters)
-        return self._joined(self._latent.flat(parameters), factors.centre, factors.loadings, np.log(factors.noise))
+        columns = (
+            factors.centre,
+            factors.loadings,
+            np.log(factors.noise),
+            np.full(len(factors.noise), 1 / factors.freedom),
+        )
+        return self._joined(self._latent.flat(parameters), *columns)
 
     def units(self, parameters: Parameters) -> Floats:
         factors, spreads = _factors(parameters), np.sqrt(parameters.total_covariance.diagonal())
         noise = np.sqrt(factors.noise)
-        return self._joined(self._latent.units(parameters), noise, noise[:, None] / spreads, np.ones(len(noise)))
+        return self._joined(self._latent.units(parameters), noise, noise[:, None] / spreads, np.ones((len(noise), 2)))
 
     def from_flat(self, flat: Floats, latest: Parameters, floor: Floor) -> Update | None:
         factors, shape = _factors(latest), self._latent.flat(latest).shape
@@ -104,11 +113,16 @@ class OnFactors:
         if (update := self._latent.from_flat(own.reshape(shape), latest, self._floor(floor))) is None:
             return None
         if not self.term.is_held:
-            centre, loadings, logs = np.hsplit(columns.reshape(len(factors.noise), -1), [1, -1])
+            centre, loadings, logs, tails = np.hsplit(columns.reshape(len(factors.noise), -1), [1, -2, -1])
             ratios = np.exp(np.clip(logs[:, 0] - np.log(factors.noise), np.log(SHRUNK), -np.log(SHRUNK)))
             noise = np.maximum(ratios * factors.noise, self.term.least)
-            residuals = np.where(noise > self.term.least, noise, np.minimum(factors.residuals, noise))
-            factors = Factors(centre[:, 0].copy(), loadings.copy(), noise, residuals, factors.basis)
+            residuals = factors.residuals * noise / factors.noise
+            freedom = (
+                1 / np.clip(tails[0, 0], 1 / student.MOST, 1 / student.FEWEST) if self.term.has_bad_cells else np.inf
+            )
+            factors = Factors(
+                centre[:, 0].copy(), loadings.copy(), noise, residuals, factors.basis, float(freedom), factors.blur
+            )
         return Update(self._constrained(update.parameters, update.parameters.weights, latest, factors), False)
 
     def has_shrunk(self, parameters: Parameters, start: Parameters) -> bool:

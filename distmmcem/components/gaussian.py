@@ -20,6 +20,7 @@ from distmmcem.model.mstep import Update, maximise
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.partition import Partition
 from distmmcem.model.statistics import Statistics
+from distmmcem.model.student import weights_log_likelihood
 from distmmcem.model.terms.least_variance import LeastVariance
 
 SHRUNK = 0.1  # of a weight or a variance. A collapse is for EM on real rows to find, and not for a guess
@@ -131,4 +132,7 @@ def complete_log_likelihood(mixture: Mixture, statistics: Statistics) -> float:
     if mixture.models_holes and len(terms):
         missing = statistics.missing[-len(terms) :]
         total += np.vdot(missing, terms[:, 0]) + np.vdot(weights[-len(terms) :, None] - missing, terms[:, 1])
+    if mixture.has_tails:
+        (freedom, traces), (scaled, logs) = mixture.freedom.T, statistics.scales.T
+        total += weights_log_likelihood(freedom, weights[: len(freedom)], logs - scaled) - 0.5 * traces @ scaled
     return float(total + np.vdot(statistics.levels, mixture.level_terms))

@@ -17,7 +17,7 @@ from distmmcem.model.validation import checked_array, checked_gaussians, checked
 
 def _version_of_model(body: Json) -> int:
     """The lowest whose reader would neither refuse it nor misread it."""
-    if {"constants", "effort", "least_variances", "n_factors"} & {*body, *body["settings"]}:
+    if {"constants", "effort", "least_variances", "n_factors", "robust"} & {*body, *body["settings"]}:
         return 3
     newer = {"steps", "weak_prior", "repeated_holes", "resolution", "weight_kind", "fixed", "column_codes"}
     newer |= {"categorical", "levels", "scales", "censored", "limits"}

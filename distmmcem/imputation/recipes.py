@@ -59,6 +59,7 @@ class Recipe(NamedTuple):
     n_components: int = 1
     strength: Strength = STRENGTHS[0]
     n_factors: int = 0  # if it has any, the `ridge` is the floor of its noise
+    robust: str | None = None  # "cells" gives that noise a t law
 
 
 class Rehearsal(NamedTuple):
@@ -100,7 +101,9 @@ class ScaledRows:
         self.rounding = np.nanmean((domain.steps * scales.slopes(with_ends)) ** 2, axis=0) / 12
         self.floor, ends = Floor(FLOOR * self.variances, LEAST_SIZE * float(self.weights.min())), scaled[-2:]
         self.factors = cache(
-            lambda count: factor_analysis(self.cells, self.weights, ends, CommonFactors(count, False), self.floor)
+            lambda count, robust: factor_analysis(
+                self.cells, self.weights, ends, CommonFactors(count, False, robust), self.floor
+            )
         )
 
     def rounding_of(self, recipe: Recipe) -> Floats:
@@ -176,7 +179,7 @@ class Fitter:
             rows = self.rows[recipe.scales]
             tables = {TABLE: self._level_shares[None]} if self._categorical.levels else {}
             if recipe.n_factors:
-                found = rows.factors(recipe.n_factors)
+                found = rows.factors(recipe.n_factors, recipe.robust)
                 term: Term = replace(found, least=recipe.ridge * found.variances)
                 start = replace(one_component(found)[1], tables=tables)
             else:

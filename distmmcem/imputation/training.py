@@ -127,13 +127,14 @@ def _scales_to_try(linear: Scales, sample: Rehearsal, named: Sequence[Scale], on
 
 
 def _on_factors(sample: Rehearsal, scales: Scales) -> list[Recipe]:
-    """For a table that suits factors: with as many as it shows, and with twice as many."""
+    """For a table that suits factors: with as many as it shows, with twice as many, and with t noise."""
     if not is_wide(sample.cells.shape[1]) or sample.encoding.censors:
         return []
-    if not suits_factors(term := ScaledRows(sample, False, scales).factors("auto")):
+    if not suits_factors(term := ScaledRows(sample, False, scales).factors("auto", None)):
         return []
     counts = dict.fromkeys([term.count, min(2 * term.count, MOST_FACTORS, sample.cells.shape[1] // 2)])
-    return [Recipe(0, floor, n_factors=count) for count in counts for floor in FLOORS]
+    plain = [Recipe(0, floor, n_factors=count) for count in counts for floor in FLOORS]
+    return [*plain, plain[0]._replace(robust="cells")]
 
 
 @dataclass(frozen=True, eq=False)

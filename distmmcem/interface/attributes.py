@@ -85,6 +85,8 @@ def fit_of(estimator: BaseEstimator) -> Fit:
     fitted = fit.family.estimates(fit.parameters)
     now = {name: np.asarray(state.get(f"{name}_", own), np.float64) for name, own in fitted.items()}
     now = without_constants(now, fit.encoding)
+    if not np.array_equal(now.get("degrees_of_freedom", ()), fitted.get("degrees_of_freedom", ())):
+        raise ValueError("degrees_of_freedom_ is estimated, and cannot be set. Fit the model again.")
     if fit.parameters.factors is not None:
         _require_unchanged(state, fitted, now)
     size, n_columns = len(now["weights"]), fit.n_numeric

@@ -6,6 +6,7 @@ from distmmcem.kernels.mixed import condition_by_covariance, condition_by_precis
 from distmmcem.kernels.shared import condition_shared, factor_pattern
 from distmmcem.kernels.simd.indexed import locate_pairs
 from distmmcem.kernels.simd.lanes import Lanes, is_nan, lanes, repeated, where
+from distmmcem.kernels.student import student_distance
 from distmmcem.kernels.tiles import MIXED, NEW_PATTERN
 from distmmcem.kernels.workspace import MAX_INFLATION, Mixture, Workspace
 
@@ -27,12 +28,16 @@ def condition_tile(kind: int, n_observed: int, mixture: Mixture, work: Workspace
     for g in range(len(mixture.means)):
         out = work.deviations[g]
         if mixture.diagonal:
-            distance = _condition_diagonal(values, g, mixture, out)
+            log_determinant, distance = _condition_diagonal(values, g, mixture, out)
         elif kind == MIXED:
-            distance = _condition_mixed(n_observed, g, mixture, work)
+            log_determinant, distance = _condition_mixed(n_observed, g, mixture, work)
         else:
+            log_determinant = repeated(work.pattern.log_determinants[g])
             distance = condition_shared(values, n_observed, g, mixture.means, work.pattern, out, work.scratch)
-        lanes(work.resp)[g] = distance
+        if len(mixture.freedom):
+            constants = repeated(mixture.tails[g, n_observed, 0]), repeated(mixture.tails[g, n_observed, 1])
+            distance = student_distance(distance, repeated(n_observed), constants, g, mixture, work.scales[g])
+        lanes(work.resp)[g] = log_determinant + distance
 
 
 @step
@@ -44,24 +49,24 @@ def find_root(n_observed: int, g: int, mixture: Mixture, work: Workspace) -> int
 
 
 @subroutine
-def _condition_mixed(n_observed: int, g: int, mixture: Mixture, work: Workspace) -> Lanes:
+def _condition_mixed(n_observed: int, g: int, mixture: Mixture, work: Workspace) -> tuple[Lanes, Lanes]:
     values, rows, out, root = work.values, work.rows, work.deviations[g], work.rows.roots[g % len(work.rows.roots)]
     for j in range(len(values)):
         lanes(out)[j] = where(is_nan(lanes(values)[j]), 0.0, lanes(values)[j] - mixture.means[g, j])
     if mixture.inflation[g] > (_MAX_WIDE_INFLATION if len(values) >= _WIDE else MAX_INFLATION):
         return condition_by_covariance(n_observed, mixture.covariances[g], rows, out, root, work.scratch)
-    distance = condition_by_precision(n_observed, mixture.precisions[g], rows, out, root, work.scratch)
-    return distance + mixture.log_determinants[g]
+    log_determinant, distance = condition_by_precision(n_observed, mixture.precisions[g], rows, out, root, work.scratch)
+    return log_determinant + mixture.log_determinants[g], distance
 
 
 @step
-def _condition_diagonal(values: Floats, g: int, mixture: Mixture, out: Floats) -> Lanes:
+def _condition_diagonal(values: Floats, g: int, mixture: Mixture, out: Floats) -> tuple[Lanes, Lanes]:
     """Independent columns: O(d) a row, whatever the patterns."""
-    distance = repeated(0.0)
+    log_determinant = distance = repeated(0.0)
     for j in range(len(values)):
         deviation = lanes(values)[j] - mixture.means[g, j]
         missing = is_nan(deviation)
-        term = deviation * deviation * mixture.precisions[g, j, j] + mixture.log_variances[g, j]
-        distance += where(missing, 0.0, term)
-        lanes(out)[j] = where(missing, 0.0, deviation)
-    return distance
+        lanes(out)[j] = deviation = where(missing, 0.0, deviation)
+        distance += deviation * deviation * mixture.precisions[g, j, j]
+        log_determinant += where(missing, 0.0, mixture.log_variances[g, j])
+    return log_determinant, distance

@@ -8,6 +8,7 @@ the missing-by-missing block:
     mmcem2    posterior         mean of S draws        their centred scatter / S
     mmcem1    labels drawn / S  mean of those draws    their centred scatter / their number
 
+In a Student t component y has the row's weight too, and the spread does not.
 A row with a censored cell takes the step in `truncated` under all three.
 """
 
@@ -64,7 +65,7 @@ class EStepRunner:
 
     def run(self, step: EStep) -> Statistics:
         mixture, sampler = step.mixture, step.sampler
-        sizes = len(mixture.means), len(mixture.log_weights), len(mixture.level_terms)
+        sizes = len(mixture.means), len(mixture.log_weights), len(mixture.level_terms), len(mixture.freedom)
         purpose = (*sizes, mixture.diagonal, mixture.models_holes, *sampler[:2])
         if self._purpose != purpose:
             task = Task.MONTE_CARLO if sampler.n_draws else Task.EXACT

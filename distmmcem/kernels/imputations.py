@@ -14,10 +14,11 @@ from distmmcem.kernels.factors.imputations import sample_on_factors
 from distmmcem.kernels.mixed import order_columns
 from distmmcem.kernels.packing import pack
 from distmmcem.kernels.posteriors import find_posteriors
-from distmmcem.kernels.simd.lanes import WIDTH, empty_lanes, lanes
-from distmmcem.kernels.simd.streams import branch, normal_pair, row_stream
+from distmmcem.kernels.simd.lanes import WIDTH, Bits, empty_lanes, lanes
+from distmmcem.kernels.simd.streams import branch, normal_pair, row_stream, scramble
 from distmmcem.kernels.sparse.choice import Task, split_tiles
 from distmmcem.kernels.sparse.imputations import sample_sparse
+from distmmcem.kernels.student import draw_widening
 from distmmcem.kernels.tiles import MIXED, SAME_PATTERN, TileView, load_tile, positions_of
 from distmmcem.kernels.truncated.imputations import sample_censored
 from distmmcem.kernels.workspace import Mixture, Workspace
@@ -73,6 +74,8 @@ def _sample(
             lanes(noise)[index, 0] = draw_component(branch(key, 0), work.resp)
             for a in range(0, n_columns - n_observed, 2):
                 lanes(noise)[index, 1 + a], lanes(noise)[index, 2 + a] = normal_pair(branch(key, 1 + a))
+            if len(work.scales):
+                _widen(scramble(key), n_columns - n_observed, work.scales, noise[index])
 
         for g in range(len(work.resp)):
             has_root = kind == MIXED and not mixture.diagonal and g < n_components
@@ -82,6 +85,14 @@ def _sample(
                     if noise[index, 0, lane] == g:
                         row = out[tiles.offsets[tile, lane], copies[index]]
                         _draw_row(kind, n_observed, g, lane, mixture, work, root, noise[index], row)
+
+
+@step
+def _widen(key: Bits, n_missing: int, scales: Floats, noise: Floats) -> None:
+    """The normals become a t's, for the component that each row has drawn."""
+    factor = draw_widening(key, lanes(noise)[0], scales)
+    for a in range(n_missing):
+        lanes(noise)[1 + a] *= factor
 
 
 @step

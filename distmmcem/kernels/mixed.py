@@ -1,8 +1,8 @@
 """Conditioning when each row of a tile has its own pattern, all with m missing cells.
 
 Both functions get the deviations with zeros in the missing cells, and complete them. They write `root`, the lower
-Cholesky factor of the missing part's covariance, and return log det + squared Mahalanobis distance of the observed
-part. The root is the one that the shared path finds, so all paths turn the same random numbers into the same draw.
+Cholesky factor of the missing part's covariance, and return the observed part's log determinant and squared
+distance. The root is the one that the shared path finds, so all paths turn the same random numbers into the same draw.
 """
 
 import numpy as np
@@ -30,7 +30,7 @@ def order_columns(values: Floats, n_observed: int, order: Places) -> None:
 @step
 def condition_by_precision(
     n_observed: int, precision: Floats, rows: RowFactors, out: Floats, root: Floats, scratch: Floats
-) -> Lanes:
+) -> tuple[Lanes, Lanes]:
     """O(d^2 + m^3) a row, from the precision matrix P. The result still lacks log det(Sigma).
 
     Let y be the deviation with zeros in its missing cells, and b = P y. The missing part has covariance
@@ -61,13 +61,13 @@ def condition_by_precision(
             total -= factor[a, b] * product[b]
         product[a] = total
     _scatter_vector(scratch, missing, out)
-    return distance - 2.0 * log_of_diagonal(factor, n_missing)
+    return -2.0 * log_of_diagonal(factor, n_missing), distance
 
 
 @step
 def condition_by_covariance(
     n_observed: int, covariance: Floats, rows: RowFactors, out: Floats, root: Floats, scratch: Floats
-) -> Lanes:
+) -> tuple[Lanes, Lanes]:
     """O(d^3) a row but free of cancellation: the shared path's formulas with one factor for each row."""
     n_columns, order, factor, vector = len(out), rows.order, lanes(rows.factor), lanes(scratch)
     for j in range(n_columns):
@@ -76,7 +76,7 @@ def condition_by_covariance(
                 rows.factor[j, k, lane] = covariance[order[j, lane], order[k, lane]]
     cholesky(factor, n_columns)
     _gather_vector(out, order[:n_observed], scratch)
-    distance = solve_lower(factor, vector, n_observed) - 2.0 * log_of_diagonal(factor, n_observed)
+    distance = solve_lower(factor, vector, n_observed)
 
     for j in range(n_observed, n_columns):
         expected = repeated(0.0)
@@ -86,7 +86,7 @@ def condition_by_covariance(
         for k in range(n_observed, j + 1):
             lanes(root)[j - n_observed, k - n_observed] = factor[j, k] if k < j else 1.0 / factor[j, j]
     _scatter_vector(scratch[n_observed:], order[n_observed:], out)
-    return distance
+    return -2.0 * log_of_diagonal(factor, n_observed), distance
 
 
 @step

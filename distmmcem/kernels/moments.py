@@ -12,7 +12,7 @@ from distmmcem.kernels.simd.indexed import Places, scatter_add
 from distmmcem.kernels.simd.lanes import WIDTH, Lanes, add_to, any_lane, is_nan, lane_of, lanes, where
 from distmmcem.kernels.simd.streams import branch, row_stream
 from distmmcem.kernels.simd.triangular import packed_index, row_product
-from distmmcem.kernels.sums import Products, Shares, Sums, add_shares, drain_products, drain_shares
+from distmmcem.kernels.sums import Products, Shares, Sums, add_shares, drain_products, drain_shares, weigh_share
 from distmmcem.kernels.tiles import MIXED, SAME_PATTERN, TileView, load_tile, positions_of
 from distmmcem.kernels.workspace import Mixture, Pattern, RowFactors, Workspace
 
@@ -61,18 +61,19 @@ def _accumulate(
             share, deviations = weight * lanes(work.resp)[g], work.deviations[g]
             if sampled:
                 draw_noise(branch(key, 1 + g), lanes(draws.counts)[g], n_missing, mixture.diagonal, draws)
+            weighted = weigh_share(g, share, work.scales, draws.noise[: n_missing * sampled], shares)
             if mixture.diagonal:
                 covariance, missing = mixture.covariances[g], work.rows.order[n_observed:]
                 if sampled:
                     _add_independent_draws(missing, share, covariance, draws.noise, deviations, out.second[g])
-                _add_squares(values, g, share, not sampled, covariance, deviations, sums)
+                _add_squares(values, g, weighted, share * (0.0 if sampled else 1.0), covariance, deviations, sums)
                 continue
             if kind == MIXED:
                 root = work.rows.roots[find_root(n_observed, g, mixture, work)]
                 _add_mixed_spread(n_missing, share, sampled, root, work.rows, draws.noise, deviations, out.second[g])
             else:
                 _add_shared_spread(n_missing, g, share, sampled, work.pattern, draws.noise, deviations, sums)
-            _add_products(g, share, deviations, sums)
+            _add_products(g, weighted, deviations, sums)
     drain_shares(shares, out)
     drain_products(sums, mixture.diagonal, out)
 
@@ -152,14 +153,14 @@ def _add_mixed_spread(
 
 @step
 def _add_squares(
-    values: Floats, g: int, share: Lanes, exact: bool, covariance: Floats, completed: Floats, sums: Products
+    values: Floats, g: int, share: Lanes, of_holes: Lanes, covariance: Floats, completed: Floats, sums: Products
 ) -> None:
-    """The moments of a diagonal model. In the exact step a missing cell's spread is its variance."""
+    """The moments of a diagonal model. A missing cell's variance has its own share, which is 0 if it was drawn."""
     for j in range(len(values)):
         deviation = lanes(completed)[j]
-        spread = where(is_nan(lanes(values)[j]), covariance[j, j] if exact else 0.0, 0.0)
+        spread = where(is_nan(lanes(values)[j]), of_holes * covariance[j, j], 0.0)
         add_to(sums.first, (g, j), share * deviation)
-        add_to(sums.second, (g, j), share * (deviation * deviation + spread))
+        add_to(sums.second, (g, j), share * deviation * deviation + spread)
 
 
 @step

@@ -11,10 +11,11 @@ from distmmcem.kernels.mixed import order_columns
 from distmmcem.kernels.packing import pack
 from distmmcem.kernels.posteriors import RowOutputs, find_posteriors, write_posteriors
 from distmmcem.kernels.simd.indexed import Places
-from distmmcem.kernels.simd.lanes import WIDTH, lanes, sqrt
+from distmmcem.kernels.simd.lanes import WIDTH, lane_of, lanes, sqrt
 from distmmcem.kernels.simd.triangular import row_product
 from distmmcem.kernels.sparse.choice import Task, split_tiles
 from distmmcem.kernels.sparse.outputs import describe_sparse
+from distmmcem.kernels.student import widening
 from distmmcem.kernels.tiles import MIXED, SAME_PATTERN, TileView, load_tile
 from distmmcem.kernels.truncated.outputs import describe_truncated
 from distmmcem.kernels.workspace import Mixture, Workspace
@@ -37,8 +38,17 @@ def describe_rows(
 ) -> RowOutputs:
     """`deviations` are those of the cells that `fill` fills. In sparse rows they are most of the work.
 
-    Given the `scales` that the cells are on, both are in the user's units, and say nothing of the other cells.
+    Given the `scales` that the cells are on, both are in the user's units, and say nothing of the other cells. A t has
+    no mean on a log scale, so with heavy tails they are the mean on the scale and its deviation, taken back.
     """
+    if scales is not None and fill and mixture.has_tails:
+        found = describe_rows(
+            cells, mixture, posteriors=posteriors, fill=True, deviations=deviations, labels=labels, marks=marks
+        )
+        reach = found.filled[: len(found.deviations)] + np.multiply.outer([-1, 1], found.deviations)
+        return found._replace(
+            filled=scales.backward(found.filled), deviations=np.diff(scales.backward(reach), axis=0)[0] / 2
+        )
     n_rows, n_columns = cells.shape
     outputs = RowOutputs(
         np.empty(n_rows),
@@ -87,18 +97,19 @@ def _fill_missing(kind: int, n_observed: int, rows: Places, mixture: Mixture, wo
     for a in range(n_missing):
         lanes(within)[a] = 0.0
     for g in range(n_components):
+        share = resp[g] * widening(work.scales[g]) if len(work.scales) else resp[g]
         if mixture.diagonal:
             for a in range(n_missing):
                 for lane in range(WIDTH):
                     j = missing[a, lane]
-                    within[a, lane] += work.resp[g, lane] * mixture.covariances[g, j, j]
+                    within[a, lane] += lane_of(share, lane) * mixture.covariances[g, j, j]
         elif kind == MIXED:
             root = lanes(work.rows.roots[find_root(n_observed, g, mixture, work)])
             for a in range(n_missing):
-                lanes(within)[a] += resp[g] * row_product(root, a, a, 0, a + 1)
+                lanes(within)[a] += share * row_product(root, a, a, 0, a + 1)
         else:
             for a in range(n_missing):
-                lanes(within)[a] += resp[g] * work.pattern.conditional[g, a, a]
+                lanes(within)[a] += share * work.pattern.conditional[g, a, a]
 
     for a in range(n_missing):
         for lane in range(WIDTH):

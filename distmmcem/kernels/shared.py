@@ -59,9 +59,9 @@ def _log_determinant(factor: Floats, size: int) -> float:
 def condition_shared(
     values: Floats, n_observed: int, g: int, means: Floats, pattern: Pattern, out: Floats, scratch: Floats
 ) -> Lanes:
-    """Write the completed deviations to `out`; return log det + squared Mahalanobis distance."""
+    """Write the completed deviations to `out`; return the squared Mahalanobis distance."""
     factor, whitened = pattern.factors[g], lanes(scratch)
-    distance = repeated(pattern.log_determinants[g])
+    distance = repeated(0.0)
     for j in range(0, len(factor), 2):
         expected, next_expected = two_rows_times(factor, j, whitened, min(j, n_observed))
         if j < n_observed:

@@ -7,8 +7,9 @@ import numpy as np
 from distmmcem.common.arrays import Floats
 from distmmcem.common.compiled import step
 from distmmcem.kernels.levels import add_level_counts
-from distmmcem.kernels.simd.lanes import PARTS, Lanes, add_to, empty_lanes, is_nan, lanes, where
+from distmmcem.kernels.simd.lanes import PARTS, Lanes, add_to, empty_lanes, is_nan, lanes, sqrt, where
 from distmmcem.kernels.simd.triangular import packed_index
+from distmmcem.kernels.student import LOG_WEIGHT, WEIGHT
 from distmmcem.kernels.tiles import TileView
 from distmmcem.kernels.workspace import Mixture
 
@@ -20,12 +21,15 @@ class Shares(NamedTuple):
     weights: Floats  # (K, PARTS)
     missing: Floats  # (K or 0, d, PARTS)
     levels: Floats  # (K, all levels, PARTS)
+    scales: Floats  # (G or 0, 2, PARTS)
 
     @classmethod
     def of(cls, mixture: Mixture) -> "Shares":
         n_all, n_columns = len(mixture.log_weights), mixture.means.shape[1]
         missing = _zeros(n_all * mixture.models_holes, n_columns)
-        return cls(_zeros(3), _zeros(n_all), missing, _zeros(*mixture.level_terms.shape))
+        return cls(
+            _zeros(3), _zeros(n_all), missing, _zeros(*mixture.level_terms.shape), _zeros(len(mixture.freedom), 2)
+        )
 
 
 class Products(NamedTuple):
@@ -48,12 +52,21 @@ class Sums(NamedTuple):
     second: Floats  # (G, d, d)
     missing: Floats  # (K or 0, d)
     levels: Floats  # (K, all levels)
+    scales: Floats  # (G or 0, 2)
 
     @classmethod
     def of(cls, mixture: Mixture) -> "Sums":
         n_all, shape = len(mixture.log_weights), mixture.covariances.shape
         missing, levels = np.zeros((n_all * mixture.models_holes, shape[1])), np.zeros(mixture.level_terms.shape)
-        return cls(np.zeros(3), np.zeros(n_all), np.zeros(shape[:2]), np.zeros(shape), missing, levels)
+        return cls(
+            np.zeros(3),
+            np.zeros(n_all),
+            np.zeros(shape[:2]),
+            np.zeros(shape),
+            missing,
+            levels,
+            np.zeros((len(mixture.freedom), 2)),
+        )
 
 
 def _zeros(*shape: int) -> Floats:
@@ -89,6 +102,21 @@ def add_shares(
 
 
 @step
+def weigh_share(g: int, share: Lanes, scales: Floats, noise: Floats, shares: Shares) -> Lanes:
+    """The `share` times the rows' weights in a t component, whose roots divide the mean of any draws' `noise`."""
+    if not len(scales):
+        return share
+    weight = lanes(scales)[g, WEIGHT]
+    add_to(shares.scales, (g, 0), share * weight)
+    add_to(shares.scales, (g, 1), share * lanes(scales)[g, LOG_WEIGHT])
+    if len(noise):
+        widening = 1.0 / sqrt(weight)
+        for a in range(len(noise)):
+            lanes(noise)[a, 0] *= widening
+    return share * weight
+
+
+@step
 def drain_shares(shares: Shares, out: Sums) -> None:
     _drain(shares.totals, out.totals)
     _drain(shares.weights, out.weights)
@@ -96,6 +124,8 @@ def drain_shares(shares: Shares, out: Sums) -> None:
         _drain(shares.missing[g], out.missing[g])
     for g in range(len(out.levels)):
         _drain(shares.levels[g], out.levels[g])
+    for g in range(len(out.scales)):
+        _drain(shares.scales[g], out.scales[g])
 
 
 @step

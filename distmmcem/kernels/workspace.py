@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import digamma
 
 from distmmcem.common.arrays import Floats, Integers
 from distmmcem.common.compiled import frozen
@@ -12,6 +13,7 @@ from distmmcem.kernels.simd.lanes import WIDTH, empty_lanes
 from distmmcem.kernels.tiles import MIXED, TileView
 from distmmcem.model.dense import invert_all
 from distmmcem.model.parameters import Parameters
+from distmmcem.model.student import log_constants
 from distmmcem.model.terms.base import LevelTerms, LogDensity
 
 MAX_INFLATION = 1e5
@@ -19,6 +21,7 @@ MAX_INFLATION = 1e5
 _MAX_ROOT_BYTES = 32 * 2**20
 _NOTHING, _NO_CELL_TERMS, _NO_BOX = LogDensity(), np.empty((0, 2, 0)), np.empty((0, 0))
 _NO_LEVELS = LevelTerms(np.empty((0, 0)), np.zeros(1, np.int64))
+_NO_TAILS = np.empty((0, 2)), np.empty((0, 0, 2))
 
 
 class Mixture(NamedTuple):
@@ -36,6 +39,8 @@ class Mixture(NamedTuple):
     box: Floats  # (2 or 0, d): the corners of a uniform last component
     level_terms: Floats  # these two are `LevelTerms`
     level_starts: Integers
+    freedom: Floats  # (G or 0, 2): of Student t components, and what the terms add to their squared distances
+    tails: Floats  # (G or 0, columns + 1, 2): by observed cells, their log constants, and E[log u] at distance 0
     diagonal: bool  # the covariances are diagonal, and only the diagonal of the scatter is wanted
     by_label: bool  # a row whose component is known belongs to no other
     models_holes: bool  # the pattern of a row is data too
@@ -47,9 +52,10 @@ class Mixture(NamedTuple):
         assert len(parameters.proportions) == len(covariances) + (added.box is not None)  # the kernels check nothing
         variances = covariances.diagonal(0, 1, 2)
         precisions, log_determinants = invert_all(covariances)
+        constants = np.zeros(len(covariances)) if added.constants is None else np.array(added.constants)
         arrays = (
             np.log(parameters.proportions),
-            np.zeros(len(covariances)) if added.constants is None else np.array(added.constants),
+            constants if added.freedom is None else 0 * constants,
             np.array(parameters.means, order="C"),
             np.array(covariances, order="C"),
             precisions,
@@ -59,6 +65,7 @@ class Mixture(NamedTuple):
             _NO_CELL_TERMS if added.by_cell is None else np.array(added.by_cell, order="C"),
             _NO_BOX if added.box is None else np.array(added.box, order="C"),
             *(_NO_LEVELS if added.by_level is None else (np.array(each, order="C") for each in added.by_level)),
+            *(_NO_TAILS if added.freedom is None else _tails(added.freedom, constants, parameters.n_columns)),
         )
         for array in arrays:
             array.setflags(write=False)
@@ -71,8 +78,18 @@ class Mixture(NamedTuple):
         """About those of its parameters, or of its statistics."""
         return self.covariances.nbytes
 
+    @property
+    def has_tails(self) -> bool:
+        return len(self.freedom) > 0
+
     def frozen(self) -> "Mixture":
         return Mixture._make([*map(frozen, self[:-3]), *self[-3:]])
+
+
+def _tails(freedom: Floats, constants: Floats, n_columns: int) -> tuple[Floats, Floats]:
+    own, counts = freedom[:, None], np.arange(n_columns + 1.0)
+    by_count = log_constants(own, counts), digamma((own + counts) / 2) - np.log(own / 2)
+    return np.column_stack([freedom, -2 * constants]), np.stack(by_count, axis=-1)
 
 
 class Pattern(NamedTuple):
@@ -98,6 +115,7 @@ class Workspace(NamedTuple):
     values: Floats  # (d, WIDTH): the tile
     deviations: Floats  # (G, d, WIDTH): row minus mean, with the conditional mean in the missing cells
     resp: Floats  # (K, WIDTH): first log det + squared Mahalanobis distance, then the posterior
+    scales: Floats  # (G or 0, 3, WIDTH): of Student t components
     scratch: Floats  # (d + 1, WIDTH)
     variances: Floats  # (d, WIDTH): for imputation
     pattern: Pattern
@@ -114,6 +132,7 @@ class Workspace(NamedTuple):
             empty_lanes(n_columns),
             empty_lanes(n_components, n_columns),
             empty_lanes(len(mixture.log_weights)),
+            empty_lanes(len(mixture.freedom), 3),
             empty_lanes(n_columns + 1),
             empty_lanes(n_columns),
             Pattern(

@@ -23,6 +23,7 @@ from distmmcem.model.statistics import Statistics
 from distmmcem.model.terms.base import DataFacts, ExtraComponent, LogDensity, Term
 from distmmcem.model.terms.factors import CommonFactors
 from distmmcem.model.terms.labels import Labels
+from distmmcem.model.terms.robust import TAILS
 
 Kind = TypeVar("Kind", bound=Term)
 Value = TypeVar("Value")
@@ -148,12 +149,24 @@ class Family:
         if parameters.factors is not None:  # the covariances are d x d, and the loadings can be rotated
             del estimates["covariances"]
             estimates["noise_variances"] = parameters.factors.noise
+        if (freedom := self.freedom(parameters)) is not None:
+            estimates.pop(TAILS, None)
+            estimates["degrees_of_freedom"] = freedom
         return {**estimates, **own}
+
+    def freedom(self, parameters: Parameters) -> Floats | None:
+        """(G,): of the components, or of the cells' noise."""
+        if parameters.factors is not None and parameters.factors.freedom < np.inf:
+            return np.full(len(parameters.means), parameters.factors.freedom)
+        return 1 / parameters.of_gaussians()[TAILS][:, 0] if TAILS in parameters.tables else None
 
     def with_estimates(self, parameters: Parameters, estimates: Mapping[str, Floats]) -> Parameters:
         """The inverse of `estimates`. What those leave out stays as in `parameters`."""
         size, own = len(parameters.means), [] if self.extra is None else [estimates[f"{self.extra.name}_weight"]]
-        tables = {name: np.concatenate([estimates[name], table[size:]]) for name, table in parameters.tables.items()}
+        tables = {
+            name: np.concatenate([estimates.get(name, table[:size]), table[size:]])
+            for name, table in parameters.tables.items()
+        }
         shapes: Json = {} if parameters.factors else {name: estimates[name] for name in ("means", "covariances")}
         return replace(parameters, proportions=np.append(estimates["weights"], own), tables=tables, **shapes)
 

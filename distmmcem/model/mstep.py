@@ -36,7 +36,8 @@ def maximise(
     on singular samples, where the search would crawl.
     """
     sizes, n_gaussians = statistics.sizes, len(previous.means)
-    moments = Moments(sizes[:n_gaussians], sizes[:n_gaussians], statistics.first, statistics.second)
+    scaled = np.maximum(statistics.scales[:, 0], LEAST_WEIGHT**2) if len(statistics.scales) else sizes[:n_gaussians]
+    moments = Moments(scaled, sizes[:n_gaussians], statistics.first, statistics.second)
     for term in terms:
         moments = term.regularise(moments, previous, floor)
     means, samples, least = np.array(previous.means), np.array(moments.second), np.empty(previous.means.shape)
@@ -81,7 +82,7 @@ def _centre(
 ) -> None:
     """Turn the old `means` into the new, second moments into sample covariances, and find their floors.
 
-    Only a prior makes the covariances' `divisors` differ from the `sizes`.
+    Only a prior or heavy tails make the covariances' `divisors` differ from the `sizes`.
     """
     n_components, n_columns = means.shape
     for g in range(n_components):

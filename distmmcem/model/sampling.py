@@ -7,6 +7,7 @@ from distmmcem.model.encoding import Encoding
 from distmmcem.model.marks import Codes
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.terms.categorical import TABLE
+from distmmcem.model.terms.robust import TAILS
 
 
 def sample_rows(
@@ -16,13 +17,16 @@ def sample_rows(
     weights = parameters.proportions
     labels = generator.choice(len(weights), n_rows, p=weights / weights.sum())
     rows = generator.standard_normal((n_rows, parameters.means.shape[1]))
+    widths = np.ones((n_rows, 1))
+    if (tails := parameters.tables.get(TAILS)) is not None:
+        widths = 1 / np.sqrt(tails[labels] * generator.chisquare(1 / tails[labels]))
     for g, factor in enumerate(np.linalg.cholesky(parameters.covariances)):
         members = labels == g
-        rows[members] = parameters.means[g] + rows[members] @ factor.T
+        rows[members] = parameters.means[g] + widths[members] * rows[members] @ factor.T
     if (factors := parameters.factors) is not None:
-        rows = factors.columns(rows) + np.sqrt(factors.residuals) * generator.standard_normal(
-            (n_rows, len(factors.noise))
-        )
+        shape, freedom = (n_rows, len(factors.noise)), factors.freedom
+        noise = generator.standard_t(freedom, shape) if freedom < np.inf else widths * generator.standard_normal(shape)
+        rows = factors.columns(rows) + np.sqrt(factors.residuals) * noise
     if box is not None:
         members, (lowest, highest) = labels == len(weights) - 1, box
         rows[members], labels[members] = generator.uniform(lowest, highest, rows[members].shape), -1

@@ -12,6 +12,7 @@ from distmmcem.common.arrays import Floats, Integers
 from distmmcem.model.dense import invert_all
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.terms.categorical import TABLE
+from distmmcem.model.terms.robust import TAILS
 
 _MOST_PAIRS = 45
 _LEAST_NOISE = 0.01  # EM would be slow to revive noise that the old fit had no use for
@@ -78,8 +79,10 @@ def together(parts: Sequence[Parameters]) -> Parameters:
 
 
 def of_gaussians(parameters: Parameters) -> Parameters:
-    """With their levels, which are as much a part of them as their means, and without what other terms have."""
-    tables = {name: table[: len(parameters.means)] for name, table in parameters.tables.items() if name == TABLE}
+    """With their levels and tails, which are as much theirs as their means, and without what other terms have."""
+    tables = {
+        name: table[: len(parameters.means)] for name, table in parameters.tables.items() if name in (TABLE, TAILS)
+    }
     return Parameters(parameters.weights, parameters.means, parameters.covariances, tables)
 
 
@@ -108,7 +111,7 @@ def cheapest_pairs(parameters: Parameters, count: int) -> tuple[Integers, Parame
 
 def _entropies(parameters: Parameters) -> Floats:
     """Twice each component's, up to a constant, times its weight."""
-    of_levels = sum(entr(table).sum(axis=1) for table in parameters.tables.values())
+    of_levels = sum(entr(table).sum(axis=1) for name, table in parameters.tables.items() if name == TABLE)
     return np.asarray(parameters.weights * (invert_all(parameters.covariances)[1] + 2 * of_levels))
 
 

@@ -27,6 +27,8 @@ class Statistics:
     second: Floats  # (G, d, d): the sum of r E[(x - mean)(x - mean)']
     missing: Floats = field(default_factory=lambda: np.empty((0, 0)))  # (K or 0, d): the sum of r over missing cells
     levels: Floats = field(default_factory=lambda: np.empty((0, 0)))  # (K, all levels): and over categorical ones
+    scales: Floats = field(default_factory=lambda: np.empty((0, 2)))
+    """(G or 0, 2): the sums of r E[u] and r E[log u], for any weights u of the rows. The moments have those too."""
 
     def __add__(self, other: "Statistics") -> "Statistics":
         return Statistics(*(mine + its for mine, its in zip(vars(self).values(), vars(other).values(), strict=True)))
@@ -37,7 +39,7 @@ class Statistics:
 
     def recentred(self, shifts: Floats) -> "Statistics":
         """With the moments about the means plus these (G, d) `shifts`."""
-        first = self.first - self.weights[: len(shifts), None] * shifts
+        first = self.first - (self.scales[:, 0] if len(self.scales) else self.weights[: len(shifts)])[:, None] * shifts
         second = self.second - shifts[:, :, None] * self.first[:, None] - first[:, :, None] * shifts[:, None]
         return replace(self, first=first, second=second)
 

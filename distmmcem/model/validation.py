@@ -54,9 +54,11 @@ def checked_gaussians(parameters: Parameters, size: int, n_columns: int) -> Para
     if (factors := parameters.factors) is not None:
         q = len(factors.basis)
         shapes = (n_columns,), (n_columns, q), (n_columns,), (n_columns,), (q, q)
-        for (name, values), shape in zip(vars(factors).items(), shapes, strict=True):
+        for (name, values), shape in zip(vars(factors).items(), shapes, strict=False):
             checked_array(name, values, shape)
-        if min(factors.noise.min(), factors.residuals.min()) <= 0:
+        if factors.blur is not None:
+            checked_array("blur", factors.blur, (n_columns,))
+        if min(factors.noise.min(), factors.residuals.min(), factors.freedom - 2) <= 0:
             raise ValueError("a noise variance is not positive")
     checked_array("means", parameters.means, (size, q))
     return replace(parameters, covariances=checked_covariances("covariances", parameters.covariances, size, q))

@@ -10,6 +10,7 @@ import pandas as pd
 from distmmcem.analysis.clusters.grouping import Clusters
 from distmmcem.analysis.clusters.merged_file import Merge
 from distmmcem.analysis.clusters.profile import columns_of_levels, hardly_observed
+from distmmcem.analysis.clusters.unusual import Unusual
 from distmmcem.report.stretches import Naming, phrases
 
 _MARKED = 0.3  # standard deviations from the overall mean
@@ -27,6 +28,7 @@ class Findings:
     merge: Merge  # the one that is shown, or else what merging would give
     stability: "pd.Series[float] | None"
     naming: Naming = field(default_factory=Naming)
+    unusual: Unusual | None = None
 
     @cached_property
     def sizes(self) -> pd.DataFrame:

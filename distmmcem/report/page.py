@@ -16,6 +16,7 @@ from distmmcem import __version__
 from distmmcem.analysis.clusters.directions import coordinates, features
 from distmmcem.analysis.clusters.profile import columns_of_levels, hardly_observed
 from distmmcem.analysis.clusters.samples import EvenSample
+from distmmcem.analysis.clusters.unusual import LEVEL
 from distmmcem.model.parameters import Parameters
 from distmmcem.report import charts, cluster_charts, curve_charts, html
 from distmmcem.report.abridged import few_of_a_kind
@@ -60,6 +61,7 @@ def render_page(source: str, findings: Findings, summary: Summary, inspection: I
         *_selection(findings),
         *_holes(findings, inspection),
         *_map(findings, sample, inspection),
+        *_unusual(findings),
         *_parameters(summary, findings.clusters.fit.parameters),
         html.lines([f"Made by distmmcem {__version__}."], "note"),
     ]
@@ -229,6 +231,28 @@ def _map(findings: Findings, sample: EvenSample, inspection: Inspection) -> Iter
     if posteriors.shape[1] > 1:
         picture = _image("Uncertainty", lambda axes: charts.draw_uncertainty(axes, posteriors, incomplete))
         yield _folded("How likely a row's label is to be wrong", picture)
+
+
+def _unusual(findings: Findings) -> Iterator[str]:
+    if (found := findings.unusual) is None or not found.n_tested:
+        return
+    caption = (
+        f"{found.n_below:,} of the {found.n_tested:,} rows lie further out than the model allows at the {LEVEL:.1%} "
+        f"level, where chance would give about {LEVEL * found.n_tested:,.{int(found.n_tested < 10 / LEVEL)}f}."
+    )
+    if not found.rows:
+        yield _heading("Unusual rows", caption)
+        return
+    caption += " These are the furthest, counted from 0, each with the cell that fits the rest of its row worst."
+    shown = pd.DataFrame(found.rows)
+    columns = {
+        "row": shown["position"].map("{:,}".format),
+        "p-value": ["<1e-15" if p < 1e-15 else f"{p:.1g}" for p in shown["pvalue"]],
+        "column": shown["column"].map(findings.naming.name),
+        "value": shown["value"].map("{:,.6g}".format),
+        "standard deviations off": shown["residual"].map("{:+,.1f}".format),
+    }
+    yield _heading("Unusual rows", caption) + html.table(pd.DataFrame(columns), index=False)
 
 
 def _parameters(summary: Summary, parameters: Parameters) -> Iterator[str]:

@@ -20,6 +20,7 @@ from distmmcem.model.family import term_defaults
 from distmmcem.model.scales import Scales
 from distmmcem.model.terms.categorical import TABLE
 from distmmcem.model.terms.constant import constants_in
+from distmmcem.model.terms.robust import TAILS
 from distmmcem.model.terms.scaled import scaled_labels
 from distmmcem.report import html
 from distmmcem.report.abridged import few_of_a_kind, first_rows
@@ -96,7 +97,7 @@ class Summary(Json):
     def table(self, values: Json) -> pd.DataFrame:
         """Weights, means and the terms' tables, with a column for each component."""
         nouns = {"means": "mean"} | {
-            name: noun for kind in terms.TERMS for name, noun in kind.tables.items() if name in values
+            name: noun for kind in terms.TERMS for name, noun in kind.tables.items() if noun and name in values
         }
         rows = [values["weights"], *(row for name in nouns for row in np.transpose(values[name]))]
         names = dict.fromkeys(nouns, self.names) | {TABLE: feature_labels(self._encoding)[len(self.names) :]}
@@ -108,7 +109,11 @@ class Summary(Json):
             return [f"Gaussian mixture of {self['n_components']} given component(s)"]
         outcome = "Converged" if self["converged"] else "NOT CONVERGED"
         passes = f" and {self['n_passes']} passes over the data" if self.get("n_passes") else ""
-        kind = f"Gaussian mixture {self['covariance_type']}" if self.names else "Latent class model"
+        kind = (
+            f"{'Student t' if TAILS in self else 'Gaussian'} mixture {self['covariance_type']}"
+            if self.names
+            else "Latent class model"
+        )
         return [
             f"{kind} with {self['n_components']} component(s), fitted to "
             f"{round(self['n_rows'], 1):,} rows x {self['n_columns']} column(s)",

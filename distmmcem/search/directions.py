@@ -13,9 +13,9 @@ from distmmcem.columns.extremes import without_extremes
 from distmmcem.common.arrays import Floats
 from distmmcem.common.progress import current_progress
 from distmmcem.engine.first_pass import FirstPass
+from distmmcem.fitting.preparation import PreparedTable
 from distmmcem.kernels.factors.outputs import factor_scores
 from distmmcem.model.factors.loadings import Factors
-from distmmcem.model.floor import Floor
 from distmmcem.model.marks import Marks
 from distmmcem.model.terms.factors import CommonFactors
 from distmmcem.search.factor_analysis import MOST_FACTORS, factor_analysis, one_component
@@ -37,18 +37,18 @@ def suits_factors(term: CommonFactors) -> bool:
 class Directions:
     """They are found when they are first asked for."""
 
-    def __init__(self, found: FirstPass, floor: Floor, n_components: int, term: CommonFactors | None = None) -> None:
+    def __init__(self, table: PreparedTable, n_components: int, term: CommonFactors | None = None) -> None:
         """For mixtures of up to so many components, whose means lie in one direction less."""
-        self._found, self._floor, self._fewest = found, floor, max(n_components - 1, 1)
+        self._table, self._found, self._fewest = table, table.first_pass, max(n_components - 1, 1)
         self._asked = term or CommonFactors("auto")
 
     @cached_property
     def term(self) -> CommonFactors:
         current_progress().stage("Finding the factors")
-        found, ends = self._found, np.stack([self._found.lowest, self._found.highest])
-        return factor_analysis(
-            self._cells, found.sample.weigh(found.sample), ends, self._asked, self._floor, self._fewest
-        )
+        found, (n_rows, n_columns) = self._found, self._cells.shape
+        weights, ends = found.sample.weigh(found.sample), np.stack([found.lowest, found.highest])
+        whole = (self._table.passes, found.n_rows) if n_rows < min(n_columns, found.n_rows) else None
+        return factor_analysis(self._cells, weights, ends, self._asked, self._table.floor, self._fewest, whole)
 
     @property
     def factors(self) -> Factors:

@@ -1,15 +1,17 @@
 """A factor analysis of some rows with holes, and the number of factors that they have."""
 
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import reduce
 from operator import add
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.utils.extmath import randomized_svd
 
 from distmmcem.common.arrays import Floats
+from distmmcem.components.base import Evaluate, Statistics, Step
 from distmmcem.components.factors import OnFactors
 from distmmcem.engine.cluster import count_threads
 from distmmcem.kernels.packing import pack
@@ -25,9 +27,10 @@ MOST_FACTORS = 32
 _ROWS_FOR_A_FACTOR = 10  # with fewer, any rows can be told from the others
 _CLEAR = 1.2  # times the largest variance that noise alone would give a direction
 _MOST_WEAK = 2  # factors that are weaker than the noise. More would mostly follow bad cells
+_FREEDOMS = 3.0, 8.0, 200.0  # to start from. EM moves them slowly
 _FAINT = 0.05  # the least strength of a start. EM cannot leave 0
 _CELLS_FOR_A_THREAD = 200_000
-_STEPS = 2  # of EM, before the count and again after it
+_STEPS, _TABLE_STEPS = 2, 5  # of EM, before the count and again after it; and before it, where a sample gave the start
 # Shares of a column's variance. Without a floor, smooth profiles spend components on their last wiggles.
 _FLOOR, _NO_FLOOR = 0.01, 1e-6
 _HEAP_FLOOR = 0.25  # of the other values' mean square, in a column that nearly always has one
@@ -61,9 +64,19 @@ class _Columns(NamedTuple):
 
 
 def factor_analysis(
-    cells: Floats, weights: Floats, ends: Floats, term: CommonFactors, floor: Floor, fewest: int = 1
+    cells: Floats,
+    weights: Floats,
+    ends: Floats,
+    term: CommonFactors,
+    floor: Floor,
+    fewest: int = 1,
+    table: tuple[Evaluate, int] | None = None,
 ) -> CommonFactors:
-    """The term with its first factors, of which "auto" takes at least the `fewest`. `ends` are the table's extremes."""
+    """The term with its first factors, of which "auto" takes at least the `fewest`. `ends` are the table's extremes.
+
+    A weak factor is lost in noise if the columns far outnumber the rows. So given a `table` of more rows, as its passes
+    and their number, a few steps on that come before the count.
+    """
     (n_rows, n_columns), columns = cells.shape, _Columns.of(cells, weights, ends[1] - ends[0])
     columns = columns._replace(centre=np.where(np.isnan(columns.centre), ends.mean(axis=0), columns.centre))
     term = replace(term, least=columns.least_noise(term.has_floor), variances=columns.variances)
@@ -72,24 +85,36 @@ def factor_analysis(
     parts = zip(np.array_split(cells, n_parts), np.array_split(weights, n_parts), strict=True)
     tiles = [pack(*part, loose=True) for part in parts]
 
-    def advanced(factors: Factors) -> Factors:
-        component, parameters = one_component(replace(term, first=factors))
+    def on_these_rows(steps: Sequence[Step]) -> list[Statistics]:
         with ThreadPoolExecutor(n_parts) as pool:
-            for _ in range(_STEPS):
-                statistics = reduce(add, pool.map(component.e_step(parameters), tiles))
-                parameters = component.maximise(floor, parameters, statistics).parameters
+            return [reduce(add, pool.map(step, tiles)) for step in steps]
+
+    def advanced(factors: Factors, n_steps: int = _STEPS) -> Factors:
+        component, parameters = one_component(replace(term, first=factors))
+        for _ in range(n_steps):
+            statistics: Any = evaluate([component.e_step(parameters)])[0]
+            parameters = component.maximise(floor, parameters, statistics).parameters
         found = parameters.standardised().factors
         assert found is not None
         return replace(found, basis=factors.basis)
 
-    factors = advanced(
-        _principal(cells, weights, columns, term.least, most if term.given == "auto" else int(term.given))
-    )
-    factors = _only_shared(factors)
+    def log_likelihood(factors: Factors) -> float:
+        component, parameters = one_component(replace(term, first=factors, is_held=True))
+        statistics: Any = evaluate([component.e_step(parameters)])[0]
+        return component.score(parameters, statistics).log_likelihood
+
+    evaluate, n_rows = table or (on_these_rows, n_rows)
+    factors = _principal(cells, weights, columns, term.least, most if term.given == "auto" else int(term.given))
+    factors = _only_shared(advanced(factors, _STEPS if table is None else _TABLE_STEPS))
     if term.given == "auto":
         count = min(max(_count(factors.strengths * columns.observed.mean(), n_columns / n_rows), fewest), most)
         factors = replace(factors, loadings=factors.loadings[:, :count].copy(), basis=np.eye(count))
-    return replace(term, count=len(factors.basis), first=advanced(factors))
+    if term.has_bad_cells:  # the noise is slow to shrink to that of the good ones
+        factors = advanced(max((_with_tails(factors, each) for each in _FREEDOMS), key=log_likelihood), 2 * _STEPS)
+    factors = advanced(factors)
+    if term.has_bad_rows:
+        factors = replace(factors, blur=factors.noise - factors.residuals)
+    return replace(term, count=len(factors.basis), first=factors)
 
 
 def one_component(term: CommonFactors) -> tuple[OnFactors, Parameters]:
@@ -127,6 +152,11 @@ def _only_shared(factors: Factors) -> Factors:
     noise = factors.noise / own
     loadings = np.sqrt(noise)[:, None] * (span @ axes) * np.sqrt((variances - 1).clip(_FAINT))
     return replace(factors, loadings=loadings, noise=noise)
+
+
+def _with_tails(factors: Factors, freedom: float) -> Factors:
+    """The noise keeps its variance."""
+    return replace(factors, noise=factors.noise * (1 - 2 / freedom), freedom=freedom)
 
 
 def _count(strengths: Floats, aspect: float) -> int:

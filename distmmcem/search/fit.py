@@ -24,7 +24,7 @@ def fit_rows(rows: Rows, settings: Settings, seed: int | None, execution: Execut
     """A grid of one model."""
     rows = with_encoding(rows, settings, [settings.n_components])
     with prepare(rows, [settings], settings.as_json(), seed, execution) as table:
-        directions = Directions(table.first_pass, table.floor, settings.n_components, settings.family.factors)
+        directions = Directions(table, settings.n_components, settings.family.factors)
         (screening,) = fit_grids(table, [settings], directions, "bic", full=False)
         return Outcome.of(screening, table)
 

@@ -22,6 +22,7 @@ from distmmcem.model.parameters import Parameters
 from distmmcem.model.shapes import distances
 from distmmcem.model.terms.categorical import Categorical
 from distmmcem.model.terms.resolution import Resolution
+from distmmcem.model.terms.robust import RobustRows
 from distmmcem.model.terms.weak_prior import WeakPrior
 from distmmcem.search.budget import Budget
 from distmmcem.search.race import Pace, race
@@ -205,7 +206,8 @@ class Moves:
         return starts
 
     def _local(self, n_components: int) -> Settings:
-        terms = [term for term in self._settings.family.terms if isinstance(term, Categorical | Resolution | WeakPrior)]
+        own = Categorical | Resolution | RobustRows | WeakPrior
+        terms = [term for term in self._settings.family.terms if isinstance(term, own)]
         return self._settings.for_model(self._settings.covariance_type, n_components, *terms)
 
     def _best_first(self, changes: list[Change]) -> list[Change]:

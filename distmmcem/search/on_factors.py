@@ -23,8 +23,11 @@ class FactorSearch(WideSearch):
     def _sought(self, settings: Settings, seed: int, budget: Budget, most: int) -> Groups:
         """The scores of rows with few cells lie apart, and may get a component. Their own likelihood undoes that."""
         groups, own = super()._sought(settings, seed, budget.share(0.6), most), self._of_scores(settings)
-        own, rows = own.adding(self._directions.term), self.rows
-        budget = Budget(max(budget.left, least_work(settings)), budget)
+        own, rows = (
+            own.for_model(own.covariance_type, own.n_components, self._directions.term, *own.family.terms),
+            self.rows,
+        )
+        budget = Budget(least_work(settings), budget)
         round_of_moves = TRIAL.passes_for_each * own.n_components * rows.work(own)
         if most < CANDIDATES or not self.may_move(settings) or budget.left < round_of_moves:
             return groups

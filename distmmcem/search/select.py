@@ -122,8 +122,7 @@ def _task_of(grids: Grids) -> Json:
 
 
 def _directions(table: PreparedTable, n_components: int, settings: Settings, n_factors: int | str) -> Directions:
-    has_floor = settings.family.options().get("resolution", "auto") is not None
-    return Directions(table.first_pass, table.floor, n_components, CommonFactors(n_factors, has_floor))
+    return Directions(table, n_components, CommonFactors.asked(n_factors, settings.family.options()))
 
 
 def _require_affordable(grids: Grids, n_columns: int) -> None:

@@ -15,7 +15,8 @@ from distmmcem.model.parameters import Parameters
 from distmmcem.model.shapes import widened
 from distmmcem.model.terms.categorical import Categorical
 from distmmcem.model.terms.labels import Labels
-from distmmcem.model.terms.resolution import Resolution
+from distmmcem.model.terms.resolution import Blur
+from distmmcem.model.terms.robust import RobustRows
 from distmmcem.search.budget import Budget, hole_counts
 from distmmcem.search.climb import Maxima
 from distmmcem.search.directions import Directions
@@ -94,9 +95,9 @@ class WideSearch(Search):
         """A score is known only up to the noise, as a rounded value is up to its step."""
         errors, size = self._directions.errors, settings.n_components
         name = "VVV" if self.top.size >= _ROWS_FOR_A_DIRECTION * size * (len(errors) + 1) else "EEE"
-        terms = [term for term in settings.family.terms if isinstance(term, Categorical | Labels)]
+        terms = [term for term in settings.family.terms if isinstance(term, Categorical | Labels | RobustRows)]
         free = replace(settings, weights_init=None, means_init=None, covariances_init=None)
-        return free.for_model(name, size, *terms, Resolution("auto", np.sqrt(12 * _BLUR * errors)))
+        return free.for_model(name, size, *terms, Blur("auto", np.sqrt(12 * _BLUR * errors)))
 
     def _start(self, groups: Groups, settings: Settings) -> Parameters:
         """Filled holes lack their noise, and a small group may be flat."""

@@ -112,7 +112,7 @@ def _sums(mixture: AnyMixture, encoding: Encoding, piece: Piece) -> tuple[Floats
         found = EStep(mixture, Sampler())(tiles)
     first, second, holes = found.first, found.second.diagonal(0, 1, 2), np.isnan(piece.cells)
     shares, assigned = piece.posteriors * piece.weights[:, None], piece.assigned
-    if encoding.scales is not None or on_factors:
+    if encoding.scales is not None or on_factors or mixture.has_tails:
         first, second = _in_own_units(mixture, encoding, piece)
     elif len(mixture.box):  # the noise, about the middle of its box
         deviations = np.where(holes, 0.0, piece.cells - mixture.box.mean(axis=0))

@@ -11,9 +11,10 @@ from typing import NamedTuple
 from distmmcem.common.arrays import Floats
 from distmmcem.common.compiled import step, subroutine
 from distmmcem.kernels.posteriors import LOG_2_PI, find_posteriors
-from distmmcem.kernels.simd.elementary import log
-from distmmcem.kernels.simd.lanes import WIDTH, LaneArray, Lanes, empty_lanes, lanes, repeated
+from distmmcem.kernels.simd.elementary import log_of_diagonal
+from distmmcem.kernels.simd.lanes import WIDTH, Lanes, empty_lanes, lanes
 from distmmcem.kernels.simd.triangular import cholesky, packed_index, solve_lower, solve_upper
+from distmmcem.kernels.student import student_distance
 from distmmcem.kernels.tiles import TileView
 from distmmcem.kernels.workspace import Mixture
 
@@ -28,12 +29,14 @@ class Latent(NamedTuple):
     roots: Floats  # (G, q, q, WIDTH): the lower Cholesky factors of M + K
     deviations: Floats  # (G, q, WIDTH): C h
     resp: Floats  # (G, WIDTH): first log det + squared Mahalanobis distance, then the posterior
+    scales: Floats  # (G or 0, 3, WIDTH): of Student t components
+    distances: Floats  # (G, 2, WIDTH): the log determinant and the squared distance
     spread: Floats  # (q, q, WIDTH): scratch, for one component's C
 
     @classmethod
     def of(cls, mixture: Mixture) -> "Latent":
         size, q = mixture.means.shape
-        shapes = (q * (q + 3) // 2 + 1,), (size, q, q), (size, q), (size,), (q, q)
+        shapes = (q * (q + 3) // 2 + 3,), (size, q, q), (size, q), (size,), (len(mixture.freedom), 3), (size, 2), (q, q)
         return cls._make(empty_lanes(*shape) for shape in shapes)
 
 
@@ -52,13 +55,26 @@ def condition_tile(
         lanes(work.evidence)[k] = lanes(evidence)[k, place * WIDTH]
     tile = tiles.chosen[place]
     n_observed = count_observed(tiles, tile)
-    for g in range(len(mixture.means)):  # the evidence has each row's own number of these constants
-        lanes(work.resp)[g] = _condition(g, mixture, work) - n_observed * LOG_2_PI
+    for g in range(len(mixture.means)):
+        log_determinant, distance = lanes(work.distances)[g, 0], lanes(work.distances)[g, 1] = _condition(
+            g, mixture, work
+        )
+        if len(mixture.freedom):
+            counts, tails = work.evidence[len(evidence) - 1], work.scales[g]
+            for lane in range(WIDTH):
+                tails[0, lane], tails[1, lane] = (
+                    mixture.tails[g, int(counts[lane]), 0],
+                    mixture.tails[g, int(counts[lane]), 1],
+                )
+            constants = lanes(tails)[0], lanes(tails)[1]
+            distance = student_distance(distance, lanes(work.evidence)[len(evidence) - 1], constants, g, mixture, tails)
+        # The evidence has each row's own number of these constants.
+        lanes(work.resp)[g] = log_determinant + distance - n_observed * LOG_2_PI
     return find_posteriors(work.evidence[:0], n_observed, tiles, tile, mixture, work.resp)
 
 
 @step
-def _condition(g: int, mixture: Mixture, work: Latent) -> Lanes:
+def _condition(g: int, mixture: Mixture, work: Latent) -> tuple[Lanes, Lanes]:
     q, mean, evidence = mixture.means.shape[1], mixture.means[g], lanes(work.evidence)
     root, h, first_of_b = lanes(work.roots[g]), lanes(work.deviations[g]), packed_index(q, 0)
     for a in range(q):
@@ -69,22 +85,10 @@ def _condition(g: int, mixture: Mixture, work: Latent) -> Lanes:
             remainder -= entry * mean[c]
             h[c] -= entry * mean[a]
         root[a, a], h[a] = evidence[packed_index(a, a)] + mixture.precisions[g, a, a], remainder
-    total = evidence[first_of_b + q] + mixture.log_determinants[g]
+    distance = evidence[first_of_b + q]
     for a in range(q):
-        total -= mean[a] * (evidence[first_of_b + a] + h[a])
+        distance -= mean[a] * (evidence[first_of_b + a] + h[a])
     cholesky(root, q)
-    total += _log_determinant(root, q) - solve_lower(root, h, q)
+    distance -= solve_lower(root, h, q)
     solve_upper(root, h, q)
-    return total
-
-
-@step
-def _log_determinant(root: LaneArray, size: int) -> Lanes:
-    """One logarithm for four of the reciprocals on its diagonal, which cannot overflow."""
-    total = repeated(0.0)
-    for first in range(0, size, 4):
-        product = root[first, first]
-        for a in range(first + 1, min(first + 4, size)):
-            product *= root[a, a]
-        total += log(product)
-    return -2.0 * total
+    return evidence[first_of_b + q + 1] + mixture.log_determinants[g] - 2.0 * log_of_diagonal(root, q), distance

@@ -5,26 +5,40 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
+from scipy.special import digamma
 
 from distmmcem.common.arrays import Floats
 from distmmcem.common.blas import one_blas_thread
 from distmmcem.common.compiled import lane_kernel, step
 from distmmcem.kernels.draws import Draws, Sampler, draw_labels, draw_noise
+from distmmcem.kernels.factors.cells import weighted_panels
 from distmmcem.kernels.factors.conditioning import NEGLIGIBLE, Latent, condition_tile, count_observed
-from distmmcem.kernels.factors.evidence import FactorMixture, Panel, panels
+from distmmcem.kernels.factors.evidence import FactorMixture, Panel
 from distmmcem.kernels.packing import repack
 from distmmcem.kernels.posteriors import counted_weights
 from distmmcem.kernels.resampling import reweighted
-from distmmcem.kernels.simd.lanes import WIDTH, LaneArray, Lanes, add_to, any_lane, empty_lanes, lanes, repeated
+from distmmcem.kernels.simd.lanes import (
+    WIDTH,
+    LaneArray,
+    Lanes,
+    add_to,
+    any_lane,
+    empty_lanes,
+    lane_sum,
+    lanes,
+    repeated,
+)
 from distmmcem.kernels.simd.streams import branch, row_stream
 from distmmcem.kernels.simd.triangular import invert_from_factor, packed_index
-from distmmcem.kernels.sums import Products, Shares, Sums, add_shares, drain_products, drain_shares
+from distmmcem.kernels.sums import Products, Shares, Sums, add_shares, drain_products, drain_shares, weigh_share
 from distmmcem.kernels.tiles import Tiles, TileView, positions_of
 from distmmcem.kernels.workspace import Mixture
 from distmmcem.model.factors.regressions import ColumnSums
 from distmmcem.model.statistics import Statistics
 
 _MOST_KEPT_BYTES = 2**27
+_Shares = tuple[Lanes, Lanes]
+"""A component's share of each row, and that times the row's weight u."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +74,7 @@ class FactorStep:
         if self.bootstrap_key is not None:
             view = view._replace(weights=reweighted(tiles, self.bootstrap_key, self.survey))
         with one_blas_thread():
-            return self.on(panels(view, self.mixture.factors))
+            return self.on(weighted_panels(view, self.mixture, self.held))
 
     @property
     def n_bytes(self) -> int:
@@ -75,12 +89,12 @@ class FactorStep:
         sums, columns = Sums.of(mixture), ColumnSums.zeros(0 if self.held else n_columns, q)
         draws = Draws.of(len(mixture.means), q, self.sampler.n_draws, diagonal=False)
         scratch = Latent.of(mixture), draws, Shares.of(mixture), Products.of(mixture)
-        n_moments = 0 if self.held else columns.products.shape[1]
+        n_moments = 0 if self.held else columns.products.shape[1] + 1
         for panel in parts:
             moments = np.empty((n_moments, panel.evidence.shape[1]))
             _accumulate(panel.tiles, panel.evidence, mixture, self.sampler, *scratch, empty_lanes(n_moments), moments)
             if not self.held:
-                _add_column_sums(panel, moments, columns)
+                _add_column_sums(panel, moments, self.mixture.factors.freedom, columns)
         _drain(*scratch[2:], sums)
         n_rows, log_likelihood, hard_entropy = sums.totals.tolist()
         return FactorStatistics(Statistics(n_rows, log_likelihood, hard_entropy, *sums[1:]), columns)
@@ -101,17 +115,34 @@ class _Runner:
             return step(self._tiles)
         if factors.loadings is not self._loadings:
             nothing = [np.empty((0, 0))] * 3
-            self._kept = [Panel(each.tiles, each.evidence, *nothing) for each in panels(self._tiles.view(), factors)]
+            self._kept = [
+                Panel(each.tiles, each.evidence, *nothing)
+                for each in weighted_panels(self._tiles.view(), step.mixture, True)
+            ]
             self._loadings = factors.loadings
         return step.on(self._kept)
 
 
-def _add_column_sums(panel: Panel, moments: Floats, out: ColumnSums) -> None:
-    """The `moments` are each row's weight times E[u u'], whose last row is E[u]."""
+def _add_column_sums(panel: Panel, moments: Floats, freedom: float, out: ColumnSums) -> None:
+    """The `moments` are each row's weight times E[u v v'], whose last row is E[u v], and then that weight alone."""
     alike = moments.sum(axis=1, keepdims=True) if panel.observed.shape[1] == 1 else moments
-    out.products[:] += panel.observed @ alike.T
-    out.crossed[:] += panel.values @ moments[-out.crossed.shape[1] :].T
-    out.squares[:] += panel.squares.sum(axis=1)
+    weighted = panel.values if panel.log_weights is None else panel.values * panel.weights
+    out.products[:] += panel.weights @ alike[:-1].T
+    out.crossed[:] += weighted @ moments[-1 - out.crossed.shape[1] : -1].T
+    out.counts[:] += (counts := panel.observed @ alike[-1])
+    _add_squares(panel.values, weighted, moments[-2], out.squares)
+    if panel.log_weights is not None:
+        half = (freedom + 1) / 2
+        out.log_weights[:] += panel.log_weights @ moments[-1] + counts.sum() * (digamma(half) - np.log(half))
+
+
+@lane_kernel
+def _add_squares(values: Floats, weighted: Floats, of_rows: Floats, out: Floats) -> None:
+    for j in range(len(values)):
+        total = repeated(0.0)
+        for start in range(0, len(of_rows), WIDTH):
+            total += lanes(values)[j, start] * lanes(weighted)[j, start] * lanes(of_rows)[start]
+        out[j] += lane_sum(total)
 
 
 @lane_kernel
@@ -144,13 +175,15 @@ def _accumulate(
             root, deviations, spread = lanes(work.roots[g]), lanes(work.deviations[g]), lanes(work.spread)
             if sampler.n_draws:
                 draw_noise(branch(key, 1 + g), lanes(draws.counts)[g], q, False, draws)
+            share = weight * lanes(work.resp)[g]
+            both = share, weigh_share(g, share, work.scales, draws.noise[: q if sampler.n_draws else 0], shares)
+            if sampler.n_draws:
                 _apply_draws(root, draws.noise, deviations, spread)
             else:
                 invert_from_factor(root, spread, q)
-            share = weight * lanes(work.resp)[g]
-            _add_component(g, q, share, deviations, spread, sums)
+            _add_component(g, q, both, deviations, spread, sums)
             if len(of_tile):
-                _add_to_rows(mixture.means[g], share, deviations, spread, lanes(of_tile))
+                _add_to_rows(mixture.means[g], both, deviations, spread, lanes(of_tile))
         for k in range(len(of_tile)):
             lanes(moments)[k, place * WIDTH] = lanes(of_tile)[k]
 
@@ -175,23 +208,27 @@ def _apply_draws(root: LaneArray, whitened: Floats, deviations: LaneArray, sprea
 
 
 @step
-def _add_component(g: int, q: int, share: Lanes, deviations: LaneArray, spread: LaneArray, sums: Products) -> None:
+def _add_component(g: int, q: int, shares: _Shares, deviations: LaneArray, spread: LaneArray, sums: Products) -> None:
+    share, weighted = shares
     for a in range(q):
-        add_to(sums.first, (g, a), share * deviations[a])
+        own = weighted * deviations[a]
+        add_to(sums.first, (g, a), own)
         for c in range(a + 1):
-            add_to(sums.second, (g, packed_index(a, c)), share * (spread[a, c] + deviations[a] * deviations[c]))
+            add_to(sums.second, (g, packed_index(a, c)), share * spread[a, c] + own * deviations[c])
 
 
 @step
-def _add_to_rows(mean: Floats, share: Lanes, deviations: LaneArray, spread: LaneArray, moments: LaneArray) -> None:
+def _add_to_rows(mean: Floats, shares: _Shares, deviations: LaneArray, spread: LaneArray, moments: LaneArray) -> None:
     """The `deviations` become the factors themselves."""
-    q = len(mean)
+    q, (share, weighted) = len(mean), shares
     for a in range(q):
-        deviations[a] = factor = deviations[a] + mean[a]
+        deviations[a] += mean[a]
+        own = weighted * deviations[a]
         for c in range(a + 1):
-            moments[packed_index(a, c)] += share * (spread[a, c] + factor * deviations[c])
-        moments[packed_index(q, a)] += share * factor
-    moments[packed_index(q, q)] += share
+            moments[packed_index(a, c)] += share * spread[a, c] + own * deviations[c]
+        moments[packed_index(q, a)] += own
+    moments[packed_index(q, q)] += weighted
+    moments[packed_index(q + 1, 0)] += share
 
 
 @lane_kernel

@@ -1,6 +1,6 @@
 """What the cells of some rows say of their factors."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -10,14 +10,16 @@ import numpy as np
 
 from distmmcem.common.arrays import Floats, Integers
 from distmmcem.common.compiled import frozen, lane_kernel
-from distmmcem.kernels.simd.lanes import PARTS, WIDTH, add_to, empty_lanes, is_nan, lanes, repeated, where
-from distmmcem.kernels.tiles import NEW_PATTERN, SAME_PATTERN, TileView, weights_of
+from distmmcem.kernels.simd.lanes import WIDTH, empty_lanes, is_nan, lanes, repeated, where
+from distmmcem.kernels.tiles import NEW_PATTERN, SAME_PATTERN, TileView
 from distmmcem.kernels.workspace import Mixture
 from distmmcem.model.factors.loadings import Factors
 from distmmcem.model.factors.regressions import triangle
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.terms.base import LogDensity
 
+DISTANCE, LOG_DETERMINANT, COUNT = -3, -2, -1
+"""The last rows of the evidence: y' noise_o^-1 y, log det(2 pi noise_o), and the observed cells."""
 _PANEL_CELLS, _PANEL_ROWS = 2**16, (256, 512)  # fewer rows starve the matrix products, and more leave the cache
 
 
@@ -49,6 +51,10 @@ class FactorMixture:
         return self.latent.models_holes
 
     @property
+    def has_tails(self) -> bool:
+        return self.latent.has_tails or self.factors.freedom < np.inf
+
+    @property
     def n_bytes(self) -> int:
         return self.latent.n_bytes + 2 * self.factors.loadings.nbytes
 
@@ -67,33 +73,46 @@ class Panel(NamedTuple):
     """The R rows of some neighbouring tiles."""
 
     tiles: TileView
-    evidence: Floats  # (q (q + 1) / 2 + q + 1, R): the lower triangle of M; b; log det(2 pi noise_o) + y' noise_o^-1 y
+    evidence: Floats  # (q (q + 1) / 2 + q + 3, R): the lower triangle of M; b; and the rows named above
     values: Floats  # (d, R): y, the cells less the centre, and 0 in the holes
     observed: Floats  # (d, R) of 0 and 1, or (d, 1) if all rows have one pattern
-    squares: Floats  # (d, PARTS): the weighted sums of y^2
+    weights: Floats  # the same, unless the cells have weights
+    log_weights: Floats | None = None  # (R,): each row's sum of their logarithms
 
 
-def panels(tiles: TileView, factors: Factors) -> Iterator[Panel]:
+def panels(tiles: TileView, factors: Factors, by_pattern: bool = True) -> Iterator[Panel]:
     """Each one's `values` and `observed` last only until the next."""
     (n_columns, q), centre, precisions = factors.loadings.shape, frozen(factors.centre), frozen(1 / factors.noise)
-    loadings, (rows, columns) = np.ascontiguousarray(factors.loadings.T), triangle(q)
-    scaled, log_noise = loadings * precisions, np.log(2 * np.pi * factors.noise)
-    products = scaled[rows] * loadings[columns]
+    write_evidence, by_cell = evidence_of(factors), np.stack([np.log(2 * np.pi * factors.noise), np.ones(n_columns)])
     most = min(int(np.clip(_PANEL_CELLS // n_columns, *_PANEL_ROWS)) // WIDTH, len(tiles.chosen))
     buffers = [empty_lanes(n_columns * most).reshape(-1) for _ in range(2)]
     for chosen, has_one_pattern in _neighbours(tiles, most):
         own, n_rows = tiles._replace(chosen=frozen(chosen)), len(chosen) * WIDTH
         values, observed = (each[: n_columns * n_rows].reshape(n_columns, n_rows) for each in buffers)
-        evidence, squares = np.empty((len(products) + q + 1, n_rows)), np.zeros((n_columns, PARTS))
-        _unpack(own, centre, precisions, values, observed, evidence[-1], squares)
-        if has_one_pattern:
-            observed = observed[:, :1].copy()
-            evidence[: len(products)] = products @ observed
+        evidence = np.empty((q * (q + 3) // 2 + 3, n_rows))
+        _unpack(own, centre, precisions, values, observed, evidence[DISTANCE])
+        observed = observed[:, :1].copy() if has_one_pattern and by_pattern else observed
+        write_evidence(values, observed, evidence)
+        evidence[LOG_DETERMINANT:] = by_cell @ observed
+        if factors.blur is not None:
+            evidence[DISTANCE] += (factors.blur * precisions) @ observed
+        yield Panel(own, frozen(evidence), values, observed, observed)
+
+
+def evidence_of(factors: Factors) -> Callable[[Floats, Floats, Floats], None]:
+    """A function that writes M and b, from the weighted values and the weights."""
+    loadings, (rows, columns) = np.ascontiguousarray(factors.loadings.T), triangle(len(factors.basis))
+    scaled = loadings / factors.noise
+    products = scaled[rows] * loadings[columns]
+
+    def write(values: Floats, weights: Floats, out: Floats) -> None:
+        if weights.shape[1] == 1:
+            out[: len(products)] = products @ weights
         else:
-            np.matmul(products, observed, out=evidence[: len(products)])
-        np.matmul(scaled, values, out=evidence[len(products) : -1])
-        evidence[-1] += log_noise @ observed
-        yield Panel(own, frozen(evidence), values, observed, squares)
+            np.matmul(products, weights, out=out[: len(products)])
+        np.matmul(scaled, values, out=out[len(products) : DISTANCE])
+
+    return write
 
 
 def _neighbours(tiles: TileView, most: int) -> Iterator[tuple[Integers, bool]]:
@@ -114,16 +133,13 @@ def _unpack(
     values: Floats,
     observed: Floats,
     distances: Floats,
-    squares: Floats,
 ) -> None:
     single = len(tiles.singles) > 0
     for place in range(len(tiles.chosen)):
         tile, start, distance = tiles.chosen[place], place * WIDTH, repeated(0.0)
-        weight = weights_of(tiles, tile)
         for j in range(len(centre)):
             cell = lanes(tiles.singles)[tile, j] if single else lanes(tiles.doubles)[tile, j]
             lanes(values)[j, start] = value = where(is_nan(cell), 0.0, cell - centre[j])
             lanes(observed)[j, start] = where(is_nan(cell), 0.0, 1.0)
             distance += precisions[j] * value * value
-            add_to(squares, j, weight * value * value)
         lanes(distances)[start] = distance

@@ -1,6 +1,7 @@
 """What a mixture on factors says about each row: its density, its posteriors, its factors and its missing cells."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +9,10 @@ import numpy as np
 from distmmcem.common.arrays import Cells, Flags, Floats, Integers
 from distmmcem.common.blas import one_blas_thread
 from distmmcem.common.compiled import lane_kernel
+from distmmcem.kernels.factors.cells import weighted_panels
 from distmmcem.kernels.factors.conditioning import NEGLIGIBLE, Latent, condition_tile, count_observed
-from distmmcem.kernels.factors.evidence import FactorMixture, panels
+from distmmcem.kernels.factors.evidence import COUNT, FactorMixture, Panel
+from distmmcem.kernels.leave_one_out import Distances
 from distmmcem.kernels.packing import pack
 from distmmcem.kernels.posteriors import RowOutputs, write_posteriors
 from distmmcem.kernels.simd.lanes import WIDTH, lanes
@@ -30,28 +33,49 @@ class _Given(NamedTuple):
     posteriors: Floats  # (G, R)
     means: Floats  # (G, q, R)
     covariances: Floats  # (G or 0, q (q + 1) / 2, R): their lower triangles
+    distances: Floats  # (G, 2, R): the rows' log determinants and squared distances
 
     @property
     def mean(self) -> Floats:
         """(q, R), in the mixture."""
         return np.asarray(np.einsum("gr,gar->ar", self.posteriors, self.means))
 
-    @property
-    def covariance(self) -> Floats:
-        """By the law of total variance."""
-        gaps, (rows, columns) = self.means - self.mean, triangle(self.means.shape[1])
-        return np.asarray(np.einsum("gr,gkr->kr", self.posteriors, self.covariances + gaps[:, rows] * gaps[:, columns]))
+    def variances(self, panel: Panel, mixture: FactorMixture, pairs: Floats) -> Floats:
+        """(R, d): of new cells, by the law of total variance. A t component widens its factors and its noise."""
+        gaps, (rows, columns), widened = self.means - self.mean, triangle(self.means.shape[1]), self.posteriors
+        if len(freedom := mixture.latent.freedom[:, :1]):
+            widened = widened * (freedom + self.distances[:, 1]) / (freedom + panel.evidence[COUNT] - 2)
+        between = np.einsum("gr,gkr->kr", self.posteriors, gaps[:, rows] * gaps[:, columns])
+        covariance = between + np.einsum("gr,gkr->kr", widened, self.covariances)
+        return np.asarray(covariance.T @ pairs.T + np.outer(widened.sum(axis=0), mixture.factors.new_variances))
 
 
 def factor_scores(cells: Cells, mixture: FactorMixture, marks: Marks = NO_MARKS) -> Floats:
     """(n, q): the factors' means, given each row."""
     scores, nothing = np.empty((len(cells), mixture.factors.loadings.shape[1])), np.empty((0, 0))
     with one_blas_thread():
-        for given in _conditioned(
+        for given, _ in _conditioned(
             pack(cells, marks=marks, loose=True), mixture, RowOutputs(np.empty(len(cells)), *[nothing] * 3)
         ):
             scores[given.rows] = given.mean.T
     return scores
+
+
+def distances_on_factors(cells: Cells, mixture: FactorMixture, by_cell: bool) -> Iterator[Distances]:
+    """Under the noise that the cells really have, without its floor. With t noise, the variances are squared scales."""
+    factors = replace(mixture.factors, noise=mixture.factors.residuals, blur=None)
+    out, pairs = RowOutputs(np.empty(len(cells)), *[np.empty((0, 0))] * 3), paired(factors.loadings)
+    with one_blas_thread():
+        for given, panel in _conditioned(pack(cells, loose=True), replace(mixture, factors=factors), out, by_cell):
+            errors = variances = np.empty(0)
+            if by_cell:
+                spreads = pairs @ given.covariances
+                kept = np.maximum(1 - spreads * panel.weights / factors.noise[:, None], 1e-12)  # 1 - leverage
+                errors, variances = (
+                    (panel.values - factors.loadings @ given.means) / kept,
+                    spreads / kept + factors.noise[:, None],
+                )
+            yield Distances(given.rows, given.distances[:, 0], given.distances[:, 1], errors, variances)
 
 
 def describe_on_factors(tiles: Tiles, mixture: FactorMixture, scales: Scales | None, out: RowOutputs) -> None:
@@ -59,13 +83,11 @@ def describe_on_factors(tiles: Tiles, mixture: FactorMixture, scales: Scales | N
     factors, has_spread = mixture.factors, len(out.deviations) > 0 or (scales is not None and bool(scales.bent.any()))
     pairs = paired(factors.loadings) if has_spread else np.empty((0, 0))
     with one_blas_thread():
-        for given in _conditioned(tiles, mixture, out, has_spread):
+        for given, panel in _conditioned(tiles, mixture, out, has_spread):
             if not len(out.filled) or not (holes := np.isnan(cells := out.filled[given.rows])).any():
                 continue
             means = factors.columns(given.mean.T)
-            variances = (
-                given.covariance.T @ pairs.T + factors.residuals if len(out.deviations) else np.zeros_like(means)
-            )
+            variances = given.variances(panel, mixture, pairs) if len(out.deviations) else np.zeros_like(means)
             if scales is not None:
                 if (bent := holes & scales.bent).any():
                     means[bent], variances[bent] = _unscaled(given, factors, pairs, scales, bent)
@@ -79,7 +101,7 @@ def _unscaled(given: _Given, factors: Factors, pairs: Floats, scales: Scales, wa
     """The mean and variance of (x - centre) / width in the `wanted` cells, by quadrature in each component."""
     (rows, columns), rule = np.nonzero(wanted), rule_for(1, FOR_MEANS)
     sums, shares = np.zeros((2, len(rows))), np.exp(rule.log_weights)
-    for posteriors, means, covariances in zip(*given[1:], strict=True):
+    for posteriors, means, covariances in zip(*given[1:4], strict=True):
         if len(own := np.flatnonzero(posteriors[rows] > NEGLIGIBLE)):
             cells, theirs = (rows[own], columns[own]), scales.only(columns[own])
             deviations = np.sqrt((covariances.T @ pairs.T + factors.residuals)[cells].clip(0))
@@ -89,16 +111,18 @@ def _unscaled(given: _Given, factors: Factors, pairs: Floats, scales: Scales, wa
     return np.stack([sums[0], sums[1] - sums[0] ** 2])
 
 
-def _conditioned(tiles: Tiles, mixture: FactorMixture, out: RowOutputs, has_spread: bool = False) -> Iterator[_Given]:
+def _conditioned(
+    tiles: Tiles, mixture: FactorMixture, out: RowOutputs, has_spread: bool = False
+) -> Iterator[tuple[_Given, Panel]]:
     """It writes the densities and the posteriors as it goes."""
     latent = mixture.latent.frozen()
     (size, q), work = latent.means.shape, Latent.of(latent)
-    for panel in panels(tiles.view(), mixture.factors):
+    for panel in weighted_panels(tiles.view(), mixture):
         rows = tiles.offsets[panel.tiles.chosen].ravel().astype(np.int64)
-        shapes = (size,), (size, q), (size * has_spread, q * (q + 1) // 2)
+        shapes = (size,), (size, q), (size * has_spread, q * (q + 1) // 2), (size, 2)
         given = _Given(rows, *(np.empty((*shape, len(rows))) for shape in shapes))
         _describe(panel.tiles, panel.evidence, latent, work, given, out)
-        yield given
+        yield given, panel
 
 
 @lane_kernel
@@ -112,6 +136,8 @@ def _describe(
         write_posteriors(tiles.offsets[tile], count_observed(tiles, tile), mixture, log_density, work.resp, out)
         for g in range(size):
             lanes(given.posteriors)[g, start] = lanes(work.resp)[g]
+            for k in range(2):
+                lanes(given.distances)[g, k, start] = lanes(work.distances)[g, k]
             for a in range(q):
                 lanes(given.means)[g, a, start] = mixture.means[g, a] + lanes(work.deviations)[g, a]
         for g in range(len(given.covariances)):

@@ -29,11 +29,18 @@ def is_sparse(n_missing: Counts | Integers, n_columns: int, task: Task) -> Flags
 
 
 def split_tiles(tiles: Tiles, mixture: Mixture, task: Task) -> tuple[TileView, TileView, TileView]:
-    """The dense tiles, the sparse ones and the censored ones. A diagonal model costs O(d) a row as it is."""
+    """The dense tiles, the sparse ones and the censored ones.
+
+    A diagonal model costs O(d) a row as it is, and only the dense paths have Student's t.
+    """
     assert len(mixture.level_starts) - 1 in (0, tiles.codes.shape[1])  # the kernels check no bounds
     censored = tiles.kinds > MIXED
     sparse = is_sparse(tiles.n_missing, mixture.means.shape[1], task) & ~censored
-    if mixture.diagonal or (task is Task.EXACT and (tiles.n_missing[sparse] ** 3.0).sum() < _LEAST_WORK):
+    if (
+        mixture.diagonal
+        or len(mixture.freedom)
+        or (task is Task.EXACT and (tiles.n_missing[sparse] ** 3.0).sum() < _LEAST_WORK)
+    ):
         sparse[:] = False
     dense = tiles.view(~(sparse | censored))
     few, limited = (dense._replace(chosen=frozen(np.flatnonzero(each))) for each in (sparse, censored))

@@ -16,13 +16,20 @@ class Factors:
     noise: Floats  # (d,): the variances in the likelihood, which have a floor
     residuals: Floats  # (d,): the same without that floor, which is what a new cell gets
     basis: Floats  # (q, q): the covariance model holds for basis @ z
+    freedom: float = np.inf  # of the noise, if that is a t's. The variances are then its squared scales
+    blur: Floats | None = None
+    """(d,): joins each observed cell's squared error, in t components. Their weights would else undo the floor."""
 
     @classmethod
     def from_lists(cls, lists: Json) -> "Factors":
-        return cls(*(np.array(lists[name], float) for name in _STORED))
+        centre, loadings, noise, residuals, basis = (np.array(lists[name], float) for name in _STORED)
+        blur = np.array(lists["blur"], float) if "blur" in lists else None
+        return cls(centre, loadings, noise, residuals, basis, float(lists.get("degrees_of_freedom", np.inf)), blur)
 
     def as_lists(self) -> Json:
-        return {name: values.tolist() for name, values in zip(_STORED, vars(self).values(), strict=True)}
+        lists = {name: values.tolist() for name, values in zip(_STORED, vars(self).values(), strict=False)}
+        lists |= {} if self.blur is None else {"blur": self.blur.tolist()}
+        return lists | ({"degrees_of_freedom": self.freedom} if self.freedom < np.inf else {})
 
     def columns(self, scores: Floats) -> Floats:
         """(..., d) from (..., q), without the noise."""
@@ -33,7 +40,10 @@ class Factors:
         return np.asarray(((self.loadings @ covariances) * self.loadings).sum(axis=-1) + self.noise)
 
     def only(self, columns: list[int] | slice) -> "Factors":
-        return replace(self, **{name: part[columns] for name, part in vars(self).items() if name != "basis"})
+        return replace(
+            self,
+            **{name: part[columns] for name, part in vars(self).items() if name not in ("basis", "freedom", "blur")},
+        )
 
     def of_new_factors(self, origin: Floats, axes: Floats) -> "Factors":
         """For factors y with z = origin + axes @ y."""
@@ -43,8 +53,13 @@ class Factors:
         """The origin and the axes of new factors whose centre and loadings lie as near the `other` ones as can be."""
         scaled, identity = other.loadings.T / other.noise, np.eye(len(self.basis))
         wanted = np.column_stack([scaled @ (other.centre - self.centre), identity + scaled @ other.loadings])
-        found = np.linalg.solve(identity + scaled @ self.loadings, wanted)
+        found = np.asarray(np.linalg.solve(identity + scaled @ self.loadings, wanted), np.float64)
         return found[:, 0], found[:, 1:]
+
+    @property
+    def new_variances(self) -> Floats:
+        """(d,): of a new cell's noise."""
+        return self.residuals / (1 - 2 / self.freedom)
 
     @property
     def strengths(self) -> Floats:

@@ -13,6 +13,7 @@ from distmmcem.model.terms.missingness import Missingness
 from distmmcem.model.terms.noise import Noise
 from distmmcem.model.terms.prior import Prior
 from distmmcem.model.terms.resolution import Resolution
+from distmmcem.model.terms.robust import RobustCells, RobustRows
 from distmmcem.model.terms.scaled import Scaled
 from distmmcem.model.terms.weak_prior import WeakPrior
 
@@ -24,6 +25,8 @@ TERMS: tuple[type[Term], ...] = (
     Censored,
     Missingness,
     Labels,
+    RobustRows,
+    RobustCells,
     Resolution,
     Prior,
     WeakPrior,

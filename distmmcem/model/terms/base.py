@@ -53,6 +53,7 @@ class LogDensity(NamedTuple):
     by_label: bool = False  # a row whose component is known belongs to no other
     models_holes: bool = False  # see `Term.models_holes`
     by_level: LevelTerms | None = None
+    freedom: Floats | None = None  # (G,): the components are Student t, with the `constants` beside their distances
 
     def plus(self, other: "LogDensity") -> "LogDensity":
         return LogDensity(
@@ -62,6 +63,7 @@ class LogDensity(NamedTuple):
             self.by_label or other.by_label,
             self.models_holes or other.models_holes,
             self.by_level or other.by_level,
+            other.freedom if self.freedom is None else self.freedom,
         )
 
 
@@ -79,7 +81,7 @@ class Term:
     defaults: ClassVar[Json] = {}
     """Its arguments of the estimator, with the values at which it is off. Files leave those out."""
     tables: ClassVar[Mapping[str, str]] = {}
-    """Its keys in `Parameters.tables`, each with K rows of probabilities, and what a summary calls an entry."""
+    """Its keys in `Parameters.tables`, each with K rows of probabilities, and what a summary calls an entry, if any."""
     keeps_order: ClassVar[bool] = False
     """Whether it tells the components apart, so that they are not sorted at the end."""
     models_holes: ClassVar[bool] = False

@@ -37,6 +37,7 @@ def refused_with_factors(options: Mapping[str, object]) -> dict[str, str]:
 class CommonFactors(Term):
     given: int | str
     has_floor: bool = True
+    robust: object = None  # that option
     count: int = 0  # q, once the data has been seen, as the rest
     least: Floats = field(default_factory=lambda: np.zeros(0))  # (d,): the floor of the noise variances
     variances: Floats = field(default_factory=lambda: np.zeros(0))  # (d,): of the columns
@@ -55,7 +56,20 @@ class CommonFactors(Term):
                 f"n_factors does not combine with {listed(refused)}: {next(iter(refused.values()))}. Leave that out, "
                 "or set n_factors=None."
             )
-        return cls(given, has_floor=options["resolution"] is not None)
+        return cls.asked(given, options)
+
+    @classmethod
+    def asked(cls, given: int | str, options: Mapping[str, object]) -> Self:
+        """With what the other options, if they are on, say of the noise."""
+        return cls(given, options.get("resolution", "auto") is not None, options.get("robust"))
+
+    @property
+    def has_bad_cells(self) -> bool:
+        return self.robust == "cells"
+
+    @property
+    def has_bad_rows(self) -> bool:
+        return self.robust == "rows"
 
     def options(self) -> Json:
         return {"n_factors": self.given}

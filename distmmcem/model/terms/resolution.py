@@ -114,6 +114,15 @@ class Resolution(Term):
         return replace(self, steps=checked_array("steps", document["steps"], (n_columns,)))
 
 
+class Blur(Resolution):
+    """For the factor scores that a search runs on, which are known only up to their errors. It is never stored."""
+
+    def complete(self, start: Parameters) -> Parameters:
+        """A weak factor's scores vary far less than their errors. The widest start would then take all the rows."""
+        lacking = (self.steps**2 / 12 - start.variances).clip(0)
+        return replace(start, covariances=start.covariances + lacking[:, :, None] * np.eye(len(self.steps)))
+
+
 def _step(name: str, value: object) -> float:
     if (step := not_negative(name, value)) > 1e100:
         raise ValueError(f"{name} is {step:g}, whose square does not fit in a float. Give it in the column's units.")
