@@ -126,6 +126,9 @@ class Trials:
         """Try these single Gaussians, and keep one kind. True if it is that on factors, which is many times as fast."""
         current_progress().stage("Trying single Gaussians")
         self._attempt(plain + on_factors)
+        gaussian = min((self._loss(each) for each in on_factors if not each.robust), default=np.inf)
+        # t noise takes three times as long, so it must gain something.
+        on_factors = [each for each in on_factors if not each.robust or self._loss(each) < (1 - _LEAST_GAIN) * gaussian]
         losses = [min(map(self._loss, kind), default=np.inf) for kind in (plain, on_factors)]
         kept = on_factors if losses[1] < _WORTH_PAIRS * losses[0] + _NO_ERROR * self._cells.weights.sum() else plain
         self._tried = {recipe: self._tried[recipe] for recipe in kept}

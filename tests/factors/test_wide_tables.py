@@ -86,6 +86,7 @@ def test_the_automatic_imputer_on_factors(tmp_path):
     rows, truth, _ = MADE_UP["spectra"](500, 220)
     imputer = dm.GaussianMixtureImputer("auto", effort="quick", random_state=0).fit(rows)
     assert "The table is wide, so the mixtures are fitted on" in imputer.notes_[-1]
+    assert "t noise" not in imputer.notes_[-1]
     holes, filled, drawn = np.isnan(rows), imputer.transform(rows), imputer.sample_imputations(rows, 1)[0]
     error = (filled - truth)[holes].std()
     assert error < 0.55 * (truth - np.nanmean(rows, axis=0))[holes].std()
@@ -94,6 +95,13 @@ def test_the_automatic_imputer_on_factors(tmp_path):
     assert json.loads(path.read_text())["version"] == 2
     for again in (dm.load(path), pickle.loads(pickle.dumps(imputer))):
         np.testing.assert_array_equal(again.transform(rows), filled)
+
+
+@pytest.mark.filterwarnings("ignore:.*gross outliers")
+def test_the_automatic_imputer_takes_t_noise_for_bad_cells():
+    rows, generator = MADE_UP["spectra"](500, 220)[0], np.random.default_rng(0)
+    rows += 15 * generator.normal(size=rows.shape) * (generator.random(rows.shape) < 0.02)
+    assert "t noise" in dm.GaussianMixtureImputer("auto", effort="quick", random_state=0).fit(rows).notes_[-1]
 
 
 @pytest.mark.usefixtures("brief_searches")
