@@ -26,3 +26,10 @@ def mclust_grid(frame: pd.DataFrame, repeats: int = 1) -> tuple[pd.Series, float
             "cat(median(times), '\\n'); write.csv(-fit$BIC[, ])"
         ).split("\n", 1)
     return pd.read_csv(io.StringIO(table), index_col=0).unstack().dropna(), float(seconds)
+
+
+def mclust_labels(frame: pd.DataFrame) -> pd.Series:
+    """Those of `Mclust` at its defaults."""
+    with tempfile.NamedTemporaryFile(suffix=".csv") as file:
+        frame.to_csv(file.name, index=False)
+        return r_table(f"Mclust(read.csv('{file.name}'), verbose = FALSE)$classification").iloc[:, 0]

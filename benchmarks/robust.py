@@ -21,7 +21,9 @@ def grid() -> None:
         complete, _, truth = make_rows(3000, 5, 3, separation=3.0, seed=seed)
         generator = np.random.default_rng([seed, 2])
         labels = generator.choice(3, len(complete), p=truth.weights)
-        normal = np.einsum("nij,nj->ni", np.linalg.cholesky(truth.covariances)[labels], generator.normal(size=(3000, 5)))
+        normal = np.einsum(
+            "nij,nj->ni", np.linalg.cholesky(truth.covariances)[labels], generator.normal(size=(3000, 5))
+        )
         rows = with_holes(truth.means[labels] + normal / np.sqrt(generator.gamma(2, 0.5, (3000, 1))), 0.2)
         for robust in (None, "rows"):
             best = dm.select_model(rows, robust=robust, random_state=seed).best

@@ -57,9 +57,7 @@ class Column:
     def codes(self) -> list[float]:
         return [code for code in self.extremes if _CODE.fullmatch(f"{code:.7g}") and _is_code(code, self.values)]
 
-    def outliers(
-        self, remedy: str = "Correct them, make them missing, or set noise=True.", recorded: "Column | None" = None
-    ) -> str | None:
+    def outliers(self, remedy: str, recorded: "Column | None" = None) -> str | None:
         """A few values beyond a gap that is wider than all the others span. They are quoted as `recorded`."""
         values, rows = np.append(self.values, self.extremes), np.append(self.rows, self.extreme_rows)
         ordered = np.sort(values[np.unique(rows, return_index=True)[1]])

@@ -14,6 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 from distmmcem.analysis.columns import columns_of
 from distmmcem.analysis.outliers import outlier_pvalues, residuals
 from distmmcem.common.arrays import Flags, Floats, Json
+from distmmcem.common.validation import MOST_PLAIN_COLUMNS
 from distmmcem.components.gaussian import Gaussian
 from distmmcem.errors import DataWarning, SelectionWarning, listed
 from distmmcem.io.levels import MOST_LEVELS
@@ -44,6 +45,7 @@ _FILLED_ROWS = 1_000
 _TESTED_ROWS, _TESTED_CELLS = 3_000, 200_000
 _FAR_ROW, _FAR_CELL = 0.001, 4  # a p-value, and standard deviations
 _TOO_MANY = 6  # times as many of those as chance gives
+FOR_BAD_CELLS = "Use robust='cells'."
 
 
 class Note(NamedTuple):
@@ -107,12 +109,14 @@ def _constants(facts: _Facts) -> Iterator[Note]:
 def _columns(facts: _Facts) -> Iterator[Note]:
     skewed, limited, exact = [], [], facts.first_pass.sample.uncensored()
     cut = set(compress(facts.labels, (np.isnan(exact.cells) != np.isnan(facts.cells)).any(axis=0)))
+    option = "robust='cells'" if facts.fit.family.factors else "noise=True"
+    for_outliers = f"Correct them, make them missing, or set {option}."
     for column in columns_of(replace(facts.first_pass, sample=exact), facts.labels):
         recorded = column.converted(partial(facts.recorded, column.label))
         if column.label not in cut and (limit := recorded.heap_at_an_end) is not None:
             limited.append(f"{limit:.6g} in column {column.label!r}")
         yield from (Note(text, DataWarning) for text in recorded.suspicions())
-        if not facts.fit.family.find(Noise) and (text := column.outliers(recorded=recorded)):
+        if not facts.fit.family.find(Noise) and (text := column.outliers(for_outliers, recorded)):
             yield Note(text, DataWarning)
         skewed += [column.label] * (column.is_skewed and not recorded.is_identifier and column.label not in cut)
     if limited:
@@ -286,6 +290,13 @@ def _least_variance(facts: _Facts) -> Iterator[Note]:
 def _heavy_tails(facts: _Facts) -> Iterator[Note]:
     """Rows that are far in many cells at once call for one remedy, and single cells that stand out for the other."""
     family, n_columns = facts.fit.family, facts.fit.n_numeric
+    # What the errors of the loadings add to a new row's distance, in standard deviations of that.
+    if family.factors and (family.factors.count + 1) * (2 * n_columns) ** 0.5 > facts.first_pass.n_rows:
+        yield Note(
+            f"{facts.first_pass.n_rows:,} rows determine the loadings of {n_columns:,} columns only roughly. Ordinary "
+            "rows may then get small outlier p-values, above all new ones. Use those to rank rows, and not as tests."
+        )
+        return
     if family.find(Robust) or family.extra or facts.fit.encoding.censors or facts.fit.degenerate or not n_columns:
         return
     if is_wide(n_columns) and not family.factors:  # the advice is then to use factors
@@ -303,7 +314,7 @@ def _heavy_tails(facts: _Facts) -> Iterator[Note]:
         if _is_too_many(far[~np.isnan(squares)], 2 * ndtr(-_FAR_CELL)):
             yield Note(
                 f"{far[~np.isnan(squares)].mean():.1%} of the cells lie over {_FAR_CELL} standard deviations from the "
-                "rest of their rows. They pull the filled values, and may take components. Use robust='cells'."
+                "rest of their rows. They pull the filled values, and may take components. " + FOR_BAD_CELLS
             )
             return
     if _is_too_many(far := outlier_pvalues(mixture, cells, marks) < _FAR_ROW, _FAR_ROW):
@@ -407,9 +418,11 @@ def _poor_model(facts: _Facts) -> Iterator[Note]:
 
 def _factors(facts: _Facts) -> Iterator[Note]:
     if (term := facts.fit.family.factors) is not None and term.given == "auto" and facts.fit.selection is not None:
+        n_columns = facts.fit.n_numeric
+        plain = ", or n_factors=None for covariances of all the columns" * (n_columns <= MOST_PLAIN_COLUMNS)
         yield Note(
-            f"The table is wide, so the models are fitted on {term.count} factor(s) that its {facts.fit.n_numeric:,} "
-            "columns share. Give another number with n_factors=, or n_factors=None for covariances of all the columns."
+            f"{'The table is wide, so the' if is_wide(n_columns) else 'The'} models are fitted on {term.count} "
+            f"factor(s) that the {n_columns:,} columns share. Give another number with n_factors={plain}."
         )
 
 

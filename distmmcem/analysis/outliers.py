@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from distmmcem.common.arrays import Cells, Floats
+from distmmcem.common.arrays import Cells, Flags, Floats
 from distmmcem.kernels.factors.evidence import AnyMixture, FactorMixture
 from distmmcem.kernels.factors.outputs import distances_on_factors
 from distmmcem.kernels.leave_one_out import Distances, distances_of
@@ -17,21 +17,21 @@ from distmmcem.model.student import log_constants
 def outlier_pvalues(mixture: AnyMixture, cells: Cells, marks: Marks) -> Floats:
     """Each component's tail probability of the row's distance, averaged by the posterior. 1 if no number is observed.
 
-    With t noise in the cells, the distance is the sum of the squares of their residuals' normal scores.
+    With t noise in the cells, their residuals' normal scores take their place in the distance.
     """
     cells, pvalues, freedom = _exact(cells, marks), np.ones(len(cells)), _latent(mixture).freedom[:, :1]
     of_cells = mixture.factors.freedom if isinstance(mixture, FactorMixture) else np.inf
     for found in _distances(mixture, cells, by_cell=of_cells < np.inf):
         seen, squared = ~np.isnan(cells[found.rows].T), found.squared
         counts = np.maximum(seen.sum(axis=0), 1)
-        if of_cells < np.inf:
+        if isinstance(mixture, FactorMixture) and of_cells < np.inf:
             scores = special.ndtri(special.stdtr(of_cells, -np.abs(found.errors) / np.sqrt(found.variances)))
-            squared = np.where(seen, scores**2, 0).sum(axis=1)
+            of_noise = mixture.factors.residuals[:, None] / found.variances
+            squared = found.of_factors + np.where(seen, of_noise * scores**2, 0).sum(axis=1)
         squared = squared.clip(0)
         tails = special.fdtrc(counts, freedom, squared / counts) if len(freedom) else special.chdtrc(counts, squared)
-        joint = _log_priors(mixture, marks, found) + _log_density(
-            found.log_determinants, found.squared, counts, freedom
-        )
+        joint = _log_priors(mixture, marks, found, seen)
+        joint += _log_density(found.log_determinants, found.squared, counts, freedom)
         pvalues[found.rows] = np.where(seen.any(axis=0), (special.softmax(joint, axis=0) * tails).sum(axis=0), 1)
     return pvalues.clip(0, 1)
 
@@ -48,8 +48,8 @@ def residuals(mixture: AnyMixture, cells: Cells, marks: Marks) -> Floats:
         squared = found.squared[:, None] - own
         log_determinants = found.log_determinants[:, None] - np.log(variances)
         squared = squared.clip(0) if len(freedom) else squared
-        joint = _log_priors(mixture, marks, found)[:, None] + _log_density(log_determinants, squared, counts, freedom)
-        shares = special.softmax(joint, axis=0)
+        joint = _log_density(log_determinants, squared, counts, freedom)
+        shares = special.softmax(joint + _log_priors(mixture, marks, found, seen)[:, None], axis=0)
         if len(freedom):
             variances = variances * (freedom + squared) / (freedom + counts - 2)
         elif of_cells < np.inf:
@@ -74,10 +74,13 @@ def _distances(mixture: AnyMixture, cells: Cells, by_cell: bool) -> Iterator[Dis
     return distances_of(cells, mixture, by_cell)
 
 
-def _log_priors(mixture: AnyMixture, marks: Marks, found: Distances) -> Floats:
-    """(G, R): from the weights and the rows' levels. A uniform component has no part in these tests."""
+def _log_priors(mixture: AnyMixture, marks: Marks, found: Distances, seen: Flags) -> Floats:
+    """(G, R): from the weights and the rows' levels and holes. A uniform component has no part in these tests."""
     latent, size = _latent(mixture), len(found.squared)
     total = np.repeat(latent.log_weights[:size, None], len(found.rows), axis=1)
+    if latent.models_holes:
+        terms, seen = latent.cell_terms[:size], seen | np.transpose(marks[found.rows].censored)
+        total += terms[:, 0] @ ~seen + terms[:, 1] @ seen
     for start, codes in zip(
         latent.level_starts[:-1], () if marks.codes is None else marks.codes[found.rows].T, strict=False
     ):

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from distmmcem.analysis.clusters.grouping import Clusters
+    from distmmcem.analysis.overview import Overview
     from distmmcem.engine.rows import Rows
 
 _FOR_SELECTION = (
@@ -56,7 +57,8 @@ _REFITS, _MOST_REFITTED_COLUMNS = 10, 40  # on wider tables one refit can take m
 def report(paths: tuple[str, ...], output: str, overwrite: bool, refits: int | None, **given: Any) -> None:
     """Write one self-contained page on the clusters in DATA.
 
-    Without MODEL, one is chosen by BIC, and its components are joined where they overlap.
+    Without MODEL, one is chosen by BIC, and its components are joined where they overlap. A table with many
+    bad cells, or with few rows for its columns, gets a robust model on factors.
 
     \b
     Examples:
@@ -96,14 +98,14 @@ def report(paths: tuple[str, ...], output: str, overwrite: bool, refits: int | N
         table = where.numeric(to_fit=True) if saved is None else where.for_model(saved.clusters.fit)
         rows = where.weighted(table, given["weights"], keep=saved is not None)
         with machines.connected():
-            if saved is None:
-                rows = rows._replace(table=where.fittable(rows.table))
-                saved = _chosen(rows, given)
+            rows = rows if saved else rows._replace(table=where.fittable(rows.table))
+            inspection = Inspection.of(rows.table)
+            saved = saved or _chosen(rows, inspection.overview, given)
             clusters, fit = saved.clusters, saved.clusters.fit
             count = _REFITS * (model is None and fit.n_columns <= _MOST_REFITTED_COLUMNS) if refits is None else refits
             seed = fit.seed if given["random_state"] is None else given["random_state"]
             firm = _stability(clusters, rows, count, seed) if count and len(clusters.groups) > 1 else None
-            inspection, sample = Inspection.of(rows.table), EvenSample.of(fit, rows._replace(weights=None), MAPPED_ROWS)
+            sample = EvenSample.of(fit, rows._replace(weights=None), MAPPED_ROWS)
             naming = Naming.of(rows.table, fit.encoding, lambda: inspection.overview.sample.cells)
             merge = saved.merge or Merge.of(fit, rows)
             findings = Findings(clusters, profile(clusters, rows), merge, firm, naming, unusual_rows(clusters, rows))
@@ -125,15 +127,19 @@ def _stability(clusters: "Clusters", rows: "Rows", count: int, seed: int) -> "pd
         return None
 
 
-def _chosen(rows: "Rows", given: options.Given) -> SavedModel:
+def _chosen(rows: "Rows", overview: "Overview", given: options.Given) -> SavedModel:
     """Components that all overlap are kept apart, as segments."""
     from distmmcem.analysis.clusters.grouping import Clusters
     from distmmcem.analysis.clusters.merged_file import MERGED, Merge
+    from distmmcem.cli.suited import suited
     from distmmcem.interface.attributes import fit_of
     from distmmcem.selection import select_model
 
     names = "n_components", "n_factors", "robust", "weight_kind", "effort", "random_state", *options.COLUMN_KINDS
     chosen = options.given({name: given[name] for name in names})
+    if not {"n_factors", "robust", "scales", "censored"} & set(chosen) and (found := suited(overview, rows.encoding)):
+        chosen |= {"n_factors": ["auto"], "robust": found.kind}
+        click.echo(f"{found.reason}, on a few factors. --factors auto keeps the Gaussian models.", err=True)
     best = select_model(rows.table, sample_weight=rows.weights, **chosen).best
     merge = Merge.of(fit_of(best), rows)
     saved = SavedModel(merge.clusters if merge.n_clusters > 1 else Clusters.of(merge.fit), merge)

@@ -113,10 +113,9 @@ def find_floor(first_pass: FirstPass) -> Floor:
     """From the sample and the extremes alone, which are the same to the last bit for any chunking."""
     columns = zip(first_pass.sample.cells.T, first_pass.lowest, first_pass.highest, strict=True)
     spreads = np.array([_local_spread(*column) for column in columns])
-    light_row = max(
-        first_pass.lightest, 1e-4 * float(np.median(first_pass.sample.weights)) if len(first_pass.sample.weights) else 0
-    )
-    return Floor(FLOOR * np.maximum(spreads, 1e-20 / _EXTREME) ** 2, LEAST_SIZE * light_row)
+    weights = first_pass.sample.weights if len(first_pass.sample.weights) else np.zeros(1)
+    light_row = max(first_pass.lightest, 1e-4 * float(np.median(weights)))
+    return Floor(FLOOR * np.maximum(spreads, 1e-20 / _EXTREME) ** 2, LEAST_SIZE * light_row, float(weights.mean()))
 
 
 def _local_spread(values: Floats, lowest: float, highest: float) -> float:

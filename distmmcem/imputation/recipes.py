@@ -99,10 +99,10 @@ class ScaledRows:
         self.means = np.nanmean(scaled := scales.forward(with_ends), axis=0)
         self.variances = np.nanvar(scaled, axis=0)
         self.rounding = np.nanmean((domain.steps * scales.slopes(with_ends)) ** 2, axis=0) / 12
-        self.floor, ends = Floor(FLOOR * self.variances, LEAST_SIZE * float(self.weights.min())), scaled[-2:]
+        self.floor = Floor(FLOOR * self.variances, LEAST_SIZE * float(self.weights.min()), float(self.weights.mean()))
         self.factors = cache(
             lambda count, robust: factor_analysis(
-                self.cells, self.weights, ends, CommonFactors(count, False, robust), self.floor
+                self.cells, self.weights, scaled[-2:], CommonFactors(count, False, robust), self.floor
             )
         )
 

@@ -3,11 +3,12 @@
 from distmmcem.common.arrays import Floats
 from distmmcem.common.compiled import step, subroutine
 from distmmcem.kernels.mixed import condition_by_covariance, condition_by_precision, order_columns
+from distmmcem.kernels.posteriors import says_anything
 from distmmcem.kernels.shared import condition_shared, factor_pattern
 from distmmcem.kernels.simd.indexed import locate_pairs
 from distmmcem.kernels.simd.lanes import Lanes, is_nan, lanes, repeated, where
 from distmmcem.kernels.student import student_distance
-from distmmcem.kernels.tiles import MIXED, NEW_PATTERN
+from distmmcem.kernels.tiles import MIXED, NEW_PATTERN, TileView
 from distmmcem.kernels.workspace import MAX_INFLATION, Mixture, Workspace
 
 # From this width the path without cancellation is ten times as slow, and nine good digits are enough.
@@ -15,7 +16,7 @@ _WIDE, _MAX_WIDE_INFLATION = 50, 1e7
 
 
 @step
-def condition_tile(kind: int, n_observed: int, mixture: Mixture, work: Workspace) -> None:
+def condition_tile(tiles: TileView, tile: int, kind: int, n_observed: int, mixture: Mixture, work: Workspace) -> None:
     """From work.values fill work.deviations, and work.resp with log det + squared Mahalanobis distance."""
     values = work.values
     if not mixture.diagonal:
@@ -36,6 +37,7 @@ def condition_tile(kind: int, n_observed: int, mixture: Mixture, work: Workspace
             distance = condition_shared(values, n_observed, g, mixture.means, work.pattern, out, work.scratch)
         if len(mixture.freedom):
             constants = repeated(mixture.tails[g, n_observed, 0]), repeated(mixture.tails[g, n_observed, 1])
+            distance += mixture.freedom[g, 1] * says_anything(tiles, tile, n_observed, mixture)
             distance = student_distance(distance, repeated(n_observed), constants, g, mixture, work.scales[g])
         lanes(work.resp)[g] = log_determinant + distance
 

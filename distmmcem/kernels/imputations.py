@@ -65,7 +65,7 @@ def _sample(
         kind, n_observed = load_tile(tiles, tile, work.values)
         if n_observed == n_columns:
             continue
-        condition_tile(kind, n_observed, mixture, work)
+        condition_tile(tiles, tile, kind, n_observed, mixture, work)
         find_posteriors(work.values, n_observed, tiles, tile, mixture, work.resp)
         if kind != SAME_PATTERN:
             order_columns(work.values, n_observed, work.rows.order)

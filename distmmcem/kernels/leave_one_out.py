@@ -18,27 +18,28 @@ from distmmcem.kernels.simd.triangular import cholesky, invert_from_factor, solv
 from distmmcem.kernels.tiles import TileView, load_tile
 from distmmcem.kernels.workspace import Mixture
 
-_PIECE_CELLS = 2**18
+PIECE_CELLS = 2**16  # of rows x columns x components. The residuals take a dozen arrays of that size
 
 
 class Distances(NamedTuple):
-    """Of R rows. The last two have no columns unless they were asked for, and mean nothing in the holes."""
+    """Of R rows. The last three have no columns unless they were asked for, and mean nothing in the holes."""
 
     rows: Integers  # (R,). Some may be repeated
     log_determinants: Floats  # (G, R)
     squared: Floats  # (G, R): Mahalanobis's
     errors: Floats  # (G, d, R)
     variances: Floats  # (G, d, R)
+    of_factors: Floats  # (G, R): the part of `squared` that is not the noise's. Only with t noise
 
 
 def distances_of(cells: Cells, mixture: Mixture, by_cell: bool) -> Iterator[Distances]:
     (size, n_columns), mixture, tiles = mixture.means.shape, mixture.frozen(), pack(cells, loose=True)
-    view, count = tiles.view(), max(_PIECE_CELLS // (WIDTH * size * max(n_columns, 1)), 1)
+    view, count = tiles.view(), max(PIECE_CELLS // (WIDTH * size * max(n_columns, 1)), 1)
     side = 0 if mixture.diagonal else n_columns
     scratch = empty_lanes(2, n_columns), empty_lanes(side, side), empty_lanes(side * by_cell, side * by_cell)
     for first in range(0, len(view.chosen), count):
         rows = tiles.offsets[chosen := view.chosen[first : first + count]].ravel().astype(np.int64)
-        shapes = [(size, len(rows))] * 2 + [(size, n_columns * by_cell, len(rows))] * 2
+        shapes = [(size, len(rows))] * 2 + [(size, n_columns * by_cell, len(rows))] * 2 + [(size, 0)]
         found = Distances(rows, *map(np.empty, shapes))
         _measure(view._replace(chosen=chosen), mixture, *scratch, found)
         yield found

@@ -47,7 +47,7 @@ def _accumulate(
         n_missing, weight = n_columns - n_observed, counted_weights(tiles, tile, n_observed, mixture)
         if n_observed == 0 and not any_lane(weight > 0.0):
             continue
-        condition_tile(kind, n_observed, mixture, work)
+        condition_tile(tiles, tile, kind, n_observed, mixture, work)
         scores = find_posteriors(values, n_observed, tiles, tile, mixture, work.resp)
         key = row_stream(sampler.key, positions_of(tiles, tile))
         if sampler.draws_labels:

@@ -78,7 +78,7 @@ def describe_rows(
 def _describe(tiles: TileView, mixture: Mixture, work: Workspace, out: RowOutputs) -> None:
     for tile in tiles.chosen:
         kind, n_observed = load_tile(tiles, tile, work.values)
-        condition_tile(kind, n_observed, mixture, work)
+        condition_tile(tiles, tile, kind, n_observed, mixture, work)
         log_density, _ = find_posteriors(work.values, n_observed, tiles, tile, mixture, work.resp)
         write_posteriors(tiles.offsets[tile], n_observed, mixture, log_density, work.resp, out)
         if len(out.filled) and n_observed < len(work.values):

@@ -37,6 +37,13 @@ def counted_weights(tiles: TileView, tile: int, n_observed: int, mixture: Mixtur
 
 
 @step
+def says_anything(tiles: TileView, tile: int, n_observed: int, mixture: Mixture) -> Lanes:
+    """0 for an empty row that just has the weights, and so gets none of the terms' constants. Else 1."""
+    labelled = mixture.by_label and len(tiles.labels) > 0
+    return repeated(1.0) if n_observed > 0 or mixture.models_holes or labelled else has_level(tiles, tile, mixture)
+
+
+@step
 def write_posteriors(
     rows: Places, n_observed: int, mixture: Mixture, log_density: Lanes, resp: Floats, out: RowOutputs
 ) -> None:
@@ -56,9 +63,7 @@ def find_posteriors(
     Returns the log density, and the hard entropy: minus the log of the largest posterior.
     """
     resp, n_components = lanes(out), len(mixture.means)
-    labelled = mixture.by_label and len(tiles.labels) > 0
-    # An empty row that does not count just has the weights.
-    counts = repeated(1.0) if n_observed > 0 or mixture.models_holes or labelled else has_level(tiles, tile, mixture)
+    counts = says_anything(tiles, tile, n_observed, mixture)
     for g in range(n_components):
         log_weight = mixture.log_weights[g] + mixture.constants[g] * counts
         resp[g] = (log_weight - 0.5 * n_observed * LOG_2_PI) - 0.5 * where(resp[g] < _FARTHEST, resp[g], _FARTHEST)
@@ -67,7 +72,7 @@ def find_posteriors(
     _add_cell_terms(values, mixture.cell_terms, out)
     if len(mixture.level_terms):
         add_level_terms(tiles, tile, mixture, out)
-    if labelled:
+    if mixture.by_label and len(tiles.labels) > 0:
         _impose_labels(lanes(tiles.labels)[tile], out)
     log_density, hard_entropy = _normalise(out)
     if len(tiles.log_slopes):

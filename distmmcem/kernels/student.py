@@ -17,11 +17,7 @@ def student_distance(
     distance: Lanes, n_observed: Lanes, constants: tuple[Lanes, Lanes], g: int, mixture: Mixture, scales: Floats
 ) -> Lanes:
     """In place of the squared distance in the log density. `constants` are `Mixture.tails` for these rows."""
-    freedom, trace = mixture.freedom[g, 0], mixture.freedom[g, 1]
-    if not (mixture.models_holes or len(mixture.level_terms)):  # an empty row just has the weights
-        distance = distance + where(n_observed > 0.0, trace, 0.0)
-    else:
-        distance = distance + trace
+    freedom = mixture.freedom[g, 0]
     ratio = 1.0 + where(distance < _FARTHEST, distance, _FARTHEST) * (1.0 / freedom)
     log_ratio, given = log(ratio), freedom + n_observed
     lanes(scales)[WEIGHT], lanes(scales)[FREEDOM] = given / (freedom * ratio), given

@@ -19,11 +19,7 @@ class Floor:
 
     variances: Floats  # (d,)
     size: float
-
-    @property
-    def one_row(self) -> float:
-        """The weight of a light one, of which the least `size` is a part."""
-        return self.size / LEAST_SIZE
+    one_row: float = 1.0  # the rows' mean weight
 
     @property
     def spreads(self) -> Floats:

@@ -20,7 +20,9 @@ from distmmcem.model.factors.loadings import Factors
 from distmmcem.model.family import Family
 from distmmcem.model.floor import Floor
 from distmmcem.model.parameters import Parameters
+from distmmcem.model.terms.base import Term
 from distmmcem.model.terms.factors import CommonFactors
+from distmmcem.model.terms.robust import RobustRows
 
 MOST_FACTORS = 32
 """That are chosen unasked. Too few hide the groups, while too many blur them, and each costs its cube."""
@@ -89,8 +91,8 @@ def factor_analysis(
         with ThreadPoolExecutor(n_parts) as pool:
             return [reduce(add, pool.map(step, tiles)) for step in steps]
 
-    def advanced(factors: Factors, n_steps: int = _STEPS) -> Factors:
-        component, parameters = one_component(replace(term, first=factors))
+    def advanced(factors: Factors, n_steps: int = _STEPS, least: Floats = term.least, *terms: Term) -> Factors:
+        component, parameters = one_component(replace(term, first=factors, least=least), *terms)
         for _ in range(n_steps):
             statistics: Any = evaluate([component.e_step(parameters)])[0]
             parameters = component.maximise(floor, parameters, statistics).parameters
@@ -110,19 +112,22 @@ def factor_analysis(
         count = min(max(_count(factors.strengths * columns.observed.mean(), n_columns / n_rows), fewest), most)
         factors = replace(factors, loadings=factors.loadings[:, :count].copy(), basis=np.eye(count))
     if term.has_bad_cells:  # the noise is slow to shrink to that of the good ones
-        factors = advanced(max((_with_tails(factors, each) for each in _FREEDOMS), key=log_likelihood), 2 * _STEPS)
+        starts = [_with_tails(factors, each, term.least) for each in _FREEDOMS]
+        factors = advanced(max(starts, key=log_likelihood), 2 * _STEPS)
     factors = advanced(factors)
-    if term.has_bad_rows:
-        factors = replace(factors, blur=factors.noise - factors.residuals)
+    if term.has_bad_rows:  # which would hide how far the others' noise is below the floor
+        free = advanced(factors, 2 * _STEPS, columns.least_noise(False), RobustRows())
+        factors = replace(factors, blur=np.maximum(term.least - free.residuals, 0))
     return replace(term, count=len(factors.basis), first=factors)
 
 
-def one_component(term: CommonFactors) -> tuple[OnFactors, Parameters]:
+def one_component(term: CommonFactors, *terms: Term) -> tuple[OnFactors, Parameters]:
     """The factor analysis that its first factors stand for."""
     assert term.first is not None
     q = len(term.first.basis)
-    component = OnFactors(Family(MODELS["EEE"], 1), replace(term, count=q))
-    return component, Parameters(np.ones(1), np.zeros((1, q)), np.eye(q)[None], {}, term.first)
+    component = OnFactors(Family(MODELS["EEE"], 1, terms), replace(term, count=q))
+    standard = Parameters(np.ones(1), np.zeros((1, q)), np.eye(q)[None], {}, term.first)
+    return component, component.family.completed(standard)
 
 
 def _principal(cells: Floats, weights: Floats, columns: _Columns, least: Floats, count: int) -> Factors:
@@ -154,9 +159,9 @@ def _only_shared(factors: Factors) -> Factors:
     return replace(factors, loadings=loadings, noise=noise)
 
 
-def _with_tails(factors: Factors, freedom: float) -> Factors:
-    """The noise keeps its variance."""
-    return replace(factors, noise=factors.noise * (1 - 2 / freedom), freedom=freedom)
+def _with_tails(factors: Factors, freedom: float, least: Floats) -> Factors:
+    """The noise keeps its variance, as far as its floor allows."""
+    return replace(factors, noise=np.maximum(factors.noise * (1 - 2 / freedom), least), freedom=freedom)
 
 
 def _count(strengths: Floats, aspect: float) -> int:

@@ -10,6 +10,7 @@ from distmmcem.fitting.run import Run
 from distmmcem.fitting.settings import PAPER_WARM_UP, Settings
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.shapes import has_few_rows
+from distmmcem.model.terms.robust import RobustRows
 from distmmcem.search.budget import Budget, hole_counts, iteration_work, least_work
 from distmmcem.search.directions import is_wide
 from distmmcem.search.maxima import Model
@@ -21,6 +22,7 @@ _FEWEST_GAINS = 3  # from which to tell how fast a run still climbs
 _HORIZON = 40  # a model is far behind when this many more gains like its recent ones would not make it the best
 # In log-likelihood, for each parameter. The truth lies 0.5 below the maximum, so this is far within sampling error.
 _CREEP = 0.01
+_LONG = 100  # iterations
 _CELL_CREEP = 1e-5  # for each cell. A component's variance along a factor may head for 0, which EM never reaches
 _DOUBT = 2  # or, if it is anchored, this many times all that its sample promises
 
@@ -126,17 +128,19 @@ class Finals:
 
     def _only_creeps(self, run: Run) -> bool:
         """On a wide table, what follows the first iterations is a slow drift along directions of tiny variance.
+        So is the way of a t component's degrees of freedom toward a Gaussian's.
 
         On factors the search has made those iterations, so the test applies as soon as the fit has cost something.
         """
         count, n_columns = len(run.history), len(self._table.origin)
+        drifts = is_wide(n_columns) or (run.settings.family.find(RobustRows) is not None and count >= _LONG)
         negligible, n_gains = _CREEP * Projection.final(run).n_parameters, _FEWEST_GAINS
         if run.settings.family.factors and self._spent > least_work(run.settings) / 2:
             negligible = max(negligible, _CELL_CREEP * n_columns * run.score.n_rows)
             n_gains = (
                 1 if run.trust and count > 1 and run.history[-1] > run.history[-2] else n_gains
             )  # a pass is many steps
-        elif count < _FEWEST or (self._budget.left and not (is_wide(n_columns) and count >= 2 * PAPER_WARM_UP)):
+        elif count < _FEWEST or (self._budget.left and not (drifts and count >= 2 * PAPER_WARM_UP)):
             return False
         return count > n_gains and _recent_gain(run, n_gains) < negligible
 

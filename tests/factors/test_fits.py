@@ -263,7 +263,13 @@ def test_nothing_is_d_by_d(tmp_path):
         found = dm.select_model(rows, [1, 2, 3], random_state=0).best
         found.save(tmp_path / "model.json")
         assert adjusted_rand_score(labels, dm.load(tmp_path / "model.json").predict(rows)) == 1
-        return str(found.summary()), found.impute(rows, True), found.profile(rows), found.sample(2)
+        return (
+            str(found.summary()),
+            found.impute(rows, True),
+            found.profile(rows),
+            found.sample(2),
+            found.residuals(rows),
+        )
 
     everything(rows[:, :300])  # compiles
     tracemalloc.start()
@@ -272,3 +278,12 @@ def test_nothing_is_d_by_d(tmp_path):
         assert tracemalloc.get_traced_memory()[1] < 50e6
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.filterwarnings("ignore::distmmcem.DataWarning")
+def test_one_light_row_does_not_end_the_shrinkage_of_a_sparse_column():
+    rows, weights = draw(make_truth(), 600)[0], np.append(np.ones(599), 0.01)
+    rows[:4, 0], rows[4:, 0] = [1, -2, 4, 0], np.nan
+    models = [dm.GaussianMixture(3, n_factors=3, method="exact", random_state=0) for _ in range(2)]
+    even, uneven = (model.fit(rows, sample_weight=own) for model, own in zip(models, [None, weights], strict=True))
+    assert uneven.noise_variances_[0] == pytest.approx(even.noise_variances_[0], rel=0.05)

@@ -127,7 +127,8 @@ def test_statistics_carried_to_other_parameters_gain_what_q_gains():
     """So the surrogate of anchored EM has the likelihood's slope."""
     rows, component = draw(TRUTH)[0], component_of(TRUTH)
     tiles, step, generator = pack(rows), component.e_step(TRUTH), np.random.default_rng(0)
-    moved = {name: part + 1e-6 * generator.normal(size=part.shape) for name, part in vars(TRUTH.factors).items()}
+    parts = {name: part for name, part in vars(TRUTH.factors).items() if isinstance(part, np.ndarray)}
+    moved = {name: part + 1e-6 * generator.normal(size=part.shape) for name, part in parts.items()}
     near = component.e_step(replace(TRUTH, means=TRUTH.means + 1e-6, factors=replace(TRUTH.factors, **moved)))
     here, there = step(tiles), near(tiles)
     carried = component.carried(here, step, near)

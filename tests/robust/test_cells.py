@@ -87,3 +87,10 @@ def test_the_hazy_cube():
     model = fit(rows, 6, n_factors="auto", robust="cells")
     assert adjusted_rand_score(cover.ravel(), model.predict(rows)) > 0.95
     assert np.sqrt(np.mean((model.impute(rows) - whole)[np.isnan(rows)] ** 2)) < 0.025
+
+
+def test_smooth_gaussian_rows_are_not_given_heavy_tails():
+    generator = np.random.default_rng(0)
+    rows = generator.normal([[0, 0, 0], [5, 0, 0]] * 750) @ generator.normal(size=(3, 40))
+    rows += 0.1 * generator.normal(size=rows.shape)
+    assert fit(rows, 2, n_factors=3, robust="cells", method="exact").degrees_of_freedom_.min() > 150

@@ -101,3 +101,23 @@ def test_censored_cells_and_noise_are_left_out_of_the_tests():
     np.testing.assert_array_equal(np.isnan(limited.residuals(rows)[:, 0]), rows[:, 0] <= -1)
     rows[:20] *= 8
     assert np.median(fit(rows, 1, noise=True).outlier_pvalues(rows[:20])) < 1e-10
+
+
+def test_the_level_holds_under_t_noise_with_many_factors():
+    rows = oracle.draw(written_out(make_truth(2, 16, 8, 3.0)), 6000, np.inf, 0.3)[0]
+    pvalues = fit(rows, 2, n_factors=8, robust="cells", method="exact").outlier_pvalues(rows)
+    assert 0.03 < np.mean(pvalues < 0.05) < 0.06
+    assert np.mean(pvalues < 0.001) < 0.003
+
+
+def test_holes_that_the_model_describes_weigh_the_components():
+    generator = np.random.default_rng(0)
+    wide = generator.random((2000, 1)) < 0.5
+    rows = generator.normal(size=(2000, 6)) * np.where(wide, 3, 1)
+    rows[:, 1:][generator.random((2000, 5)) < np.where(wide, 0.8, 0.05)] = np.nan
+    model = fit(rows, 2, missingness="mnarz", method="exact")
+    squared = oracle.distances(rows, Parameters(model.weights_, model.means_, model.covariances_))
+    tails = stats.chi2.sf(squared, (~np.isnan(rows)).sum(axis=1)[:, None])
+    np.testing.assert_allclose(
+        model.outlier_pvalues(rows), (model.predict_proba(rows) * tails).sum(axis=1), 1e-7, 1e-12
+    )

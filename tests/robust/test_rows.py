@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import special, stats
+from sklearn.datasets import load_iris
 from sklearn.metrics import adjusted_rand_score
 
 import distmmcem as dm
@@ -234,3 +235,27 @@ def test_what_is_refused(model):
         fit(ROWS, robust=True)
     with pytest.raises(ValueError, match="Use n_factors='auto', or robust='rows'"):
         fit(ROWS, robust="cells")
+
+
+@pytest.mark.filterwarnings("ignore:.*gross outliers")
+def test_a_few_bad_rows_do_not_make_the_floor_look_like_heavy_tails():
+    generator = np.random.default_rng(0)
+    rows = generator.normal([[0, 0, 0], [5, 0, 0]] * 750) @ generator.normal(size=(3, 40))
+    rows += generator.normal(size=rows.shape) * np.where(np.arange(1500) < 3, 3, 0.05)[:, None]
+    model = fit(rows, 2, n_factors=3, robust="rows", method="exact")
+    assert model.degrees_of_freedom_.min() > 10
+    assert "the criteria use a lower bound" in str(model.summary())
+
+
+def test_an_empty_row_has_the_weights_despite_rounding_and_categories():
+    table = pd.DataFrame((ROWS[:200] / 2).round()).add_prefix("x").assign(kind=["a", "b"] * 100)
+    table.iloc[0] = None
+    model = fit(table, robust="rows", resolution=1, categorical=["kind"], method="exact")
+    assert model.score_samples(table)[0] == pytest.approx(0, abs=1e-12)
+    np.testing.assert_allclose(model.predict_proba(table)[0], model.weights_)
+
+
+def test_degrees_of_freedom_that_head_for_a_gaussians_do_not_hold_up_the_fit():
+    model = fit(load_iris().data, 2, covariance_type="VEV", robust="rows")
+    assert model.converged_
+    assert model.degrees_of_freedom_.max() > 100

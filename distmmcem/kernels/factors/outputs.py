@@ -12,7 +12,7 @@ from distmmcem.common.compiled import lane_kernel
 from distmmcem.kernels.factors.cells import weighted_panels
 from distmmcem.kernels.factors.conditioning import NEGLIGIBLE, Latent, condition_tile, count_observed
 from distmmcem.kernels.factors.evidence import COUNT, FactorMixture, Panel
-from distmmcem.kernels.leave_one_out import Distances
+from distmmcem.kernels.leave_one_out import PIECE_CELLS, Distances
 from distmmcem.kernels.packing import pack
 from distmmcem.kernels.posteriors import RowOutputs, write_posteriors
 from distmmcem.kernels.simd.lanes import WIDTH, lanes
@@ -65,17 +65,23 @@ def distances_on_factors(cells: Cells, mixture: FactorMixture, by_cell: bool) ->
     """Under the noise that the cells really have, without its floor. With t noise, the variances are squared scales."""
     factors = replace(mixture.factors, noise=mixture.factors.residuals, blur=None)
     out, pairs = RowOutputs(np.empty(len(cells)), *[np.empty((0, 0))] * 3), paired(factors.loadings)
+    latent, noise = mixture.latent, factors.noise[:, None]
+    count = max(PIECE_CELLS // (len(latent.means) * (len(noise) if by_cell else 1)), 1)
     with one_blas_thread():
-        for given, panel in _conditioned(pack(cells, loose=True), replace(mixture, factors=factors), out, by_cell):
-            errors = variances = np.empty(0)
-            if by_cell:
-                spreads = pairs @ given.covariances
-                kept = np.maximum(1 - spreads * panel.weights / factors.noise[:, None], 1e-12)  # 1 - leverage
-                errors, variances = (
-                    (panel.values - factors.loadings @ given.means) / kept,
-                    spreads / kept + factors.noise[:, None],
-                )
-            yield Distances(given.rows, given.distances[:, 0], given.distances[:, 1], errors, variances)
+        for whole, panel in _conditioned(pack(cells, loose=True), replace(mixture, factors=factors), out, by_cell):
+            weights = np.broadcast_to(panel.weights, panel.values.shape)
+            for some in (slice(first, first + count) for first in range(0, len(whole.rows), count)):
+                given = _Given(*(each[..., some] for each in whole))
+                errors = variances = of_factors = np.empty(0)
+                if by_cell:
+                    spreads = pairs @ given.covariances
+                    kept = np.maximum(1 - spreads * weights[:, some] / noise, 1e-12)  # 1 - leverage
+                    errors = (panel.values[:, some] - factors.loadings @ given.means) / kept
+                    variances = spreads / kept + noise
+                if factors.freedom < np.inf:
+                    gaps = given.means - latent.means[..., None]
+                    of_factors = (gaps * (latent.precisions @ gaps)).sum(axis=1)
+                yield Distances(given.rows, given.distances[:, 0], given.distances[:, 1], errors, variances, of_factors)
 
 
 def describe_on_factors(tiles: Tiles, mixture: FactorMixture, scales: Scales | None, out: RowOutputs) -> None:

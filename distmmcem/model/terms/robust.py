@@ -85,7 +85,8 @@ class RobustRows(Robust):
         if TAILS not in summary:
             return None
         freedom = ", ".join(f"{1 / tail:.3g}" for (tail,) in summary[TAILS][: summary["n_components"]])
-        return f"The components have {freedom} degrees of freedom"
+        bound = ": the criteria use a lower bound" * any(summary.get("factors", {}).get("blur", ()))
+        return f"The components have {freedom} degrees of freedom{bound}"
 
 
 class RobustCells(Robust):
