@@ -24,6 +24,7 @@ import distmmcem as dm
 from distmmcem.cli import main
 
 SEEDS = range(2)  # of the holes and of the fits
+_COLUMNS = ["report", "plain", "merged", "mclust", "filled", "labels", "holes"]
 
 
 def reported(rows: pd.DataFrame, seed: int) -> np.ndarray:
@@ -48,12 +49,16 @@ def agreements(complete: pd.DataFrame, groups: np.ndarray) -> pd.Series:
         own = {"report": reported(rows, seed), "plain": best.predict(rows), "merged": best.merge(rows).predict(rows)}
         found.append(own | {"filled": mclust_labels(pd.DataFrame(filled)), "holes": informed(rows, groups)})
     scores = pd.DataFrame({name: adjusted_rand_score(groups, own) for name, own in each.items()} for each in found)
-    return scores.mean()[["report", "plain", "merged", "mclust", "filled", "labels", "holes"]]
+    return scores.mean()[_COLUMNS]
 
 
 def compare(tables: dict[str, Callable[[], Labelled]]) -> None:
-    found = pd.DataFrame({name: agreements(*read()) for name, read in tables.items()})
-    print("", found.assign(mean=found.mean(axis=1)).T.round(2), sep="\n", flush=True)
+    print("\n" + " " * 9, *(f"{name:>7}" for name in _COLUMNS))
+    found = []
+    for name, read in tables.items():
+        found.append(agreements(*read()))
+        print(f"{name:<9}", *(f"{each:7.2f}" for each in found[-1]), flush=True)
+    print("mean     ", *(f"{each:7.2f}" for each in np.mean(found, axis=0)))
 
 
 def tuned_on() -> None:

@@ -29,7 +29,9 @@ def mclust_grid(frame: pd.DataFrame, repeats: int = 1) -> tuple[pd.Series, float
 
 
 def mclust_labels(frame: pd.DataFrame) -> pd.Series:
-    """Those of `Mclust` at its defaults."""
+    """Those of `Mclust` at its defaults. Over 20 columns it is spared EVE and VVE, which take many minutes."""
+    slow = "c('EVE', 'VVE')" if frame.shape[1] > 20 else "c()"
+    options = f"modelNames = setdiff(mclust.options('emModelNames'), {slow}), verbose = FALSE"
     with tempfile.NamedTemporaryFile(suffix=".csv") as file:
         frame.to_csv(file.name, index=False)
-        return r_table(f"Mclust(read.csv('{file.name}'), verbose = FALSE)$classification").iloc[:, 0]
+        return r_table(f"Mclust(read.csv('{file.name}'), {options})$classification").iloc[:, 0]

@@ -91,14 +91,24 @@ def factor_analysis(
         with ThreadPoolExecutor(n_parts) as pool:
             return [reduce(add, pool.map(step, tiles)) for step in steps]
 
-    def advanced(factors: Factors, n_steps: int = _STEPS, least: Floats = term.least, *terms: Term) -> Factors:
-        component, parameters = one_component(replace(term, first=factors, least=least), *terms)
+    def advanced(factors: Factors, n_steps: int = _STEPS) -> Factors:
+        component, parameters = one_component(replace(term, first=factors))
         for _ in range(n_steps):
             statistics: Any = evaluate([component.e_step(parameters)])[0]
             parameters = component.maximise(floor, parameters, statistics).parameters
         found = parameters.standardised().factors
         assert found is not None
         return replace(found, basis=factors.basis)
+
+    def residuals_of_good_rows(factors: Factors) -> Floats:
+        """Averaged with the rows' weights in a t component."""
+        component, parameters = one_component(replace(term, first=factors), RobustRows())
+        for _ in range(_STEPS):
+            statistics: Any = evaluate([component.e_step(parameters)])[0]
+            parameters = component.maximise(floor, parameters, statistics).parameters
+        assert parameters.factors is not None
+        sums = statistics.columns
+        return np.asarray(parameters.factors.residuals * sums.counts.sum() / sums.products[:, -1].sum())
 
     def log_likelihood(factors: Factors) -> float:
         component, parameters = one_component(replace(term, first=factors, is_held=True))
@@ -115,9 +125,8 @@ def factor_analysis(
         starts = [_with_tails(factors, each, term.least) for each in _FREEDOMS]
         factors = advanced(max(starts, key=log_likelihood), 2 * _STEPS)
     factors = advanced(factors)
-    if term.has_bad_rows:  # which would hide how far the others' noise is below the floor
-        free = advanced(factors, 2 * _STEPS, columns.least_noise(False), RobustRows())
-        factors = replace(factors, blur=np.maximum(term.least - free.residuals, 0))
+    if term.has_bad_rows:
+        factors = replace(factors, blur=np.maximum(term.least - residuals_of_good_rows(factors), 0))
     return replace(term, count=len(factors.basis), first=factors)
 
 

@@ -165,8 +165,10 @@ def test_on_factors():
     assert any(note.endswith("Use robust='rows'.") for note in fit(rows, n_factors=3).notes_)
 
 
-def test_the_floor_of_smooth_profiles_is_not_taken_for_heavy_tails():
+@pytest.mark.parametrize("missing", [0, 0.75])
+def test_the_floor_of_smooth_profiles_is_not_taken_for_heavy_tails(missing):
     rows = MADE_UP["ocean_profiles"](1500)[0]
+    rows[::2][np.random.default_rng(0).random((750, 100)) < missing] = np.nan
     model = fit(rows, 6, n_factors="auto", robust="rows", method="exact", tol=0, max_iter=15)
     assert model.degrees_of_freedom_.min() > 20
     assert model.n_iter_ == 15

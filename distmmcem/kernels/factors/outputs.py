@@ -71,7 +71,7 @@ def distances_on_factors(cells: Cells, mixture: FactorMixture, by_cell: bool) ->
         for whole, panel in _conditioned(pack(cells, loose=True), replace(mixture, factors=factors), out, by_cell):
             weights = np.broadcast_to(panel.weights, panel.values.shape)
             for some in (slice(first, first + count) for first in range(0, len(whole.rows), count)):
-                given = _Given(*(each[..., some] for each in whole))
+                given = _Given._make(each[..., some] for each in whole)
                 errors = variances = of_factors = np.empty(0)
                 if by_cell:
                     spreads = pairs @ given.covariances
