@@ -112,6 +112,6 @@ def test_the_commands_on_a_file_of_over_a_thousand_columns(tmp_path):
     assert "of 2 factor(s)" in run_cli("fit", data, "-g", 2, "--factors", 2, "--seed", 0).output
     page, model = tmp_path / "page.html", tmp_path / "model.json"
     run_cli("report", data, "-g", "1-3", "--seed", 0, "-o", page, "--save", model)
-    assert "--factors none" in page.read_text()
+    assert "Give another number with --factors." in page.read_text()  # none is no choice at this width
     assert page.stat().st_size < 1e6
     assert adjusted_rand_score(labels, dm.load(model).predict(rows.round(3))) > 0.9
