@@ -14,11 +14,13 @@ if TYPE_CHECKING:
     from distmmcem.plots import (
         plot_bic,
         plot_convergence,
+        plot_imputations,
         plot_missingness,
         plot_pairs,
         plot_profiles,
         plot_uncertainty,
     )
+    from distmmcem.pooling import pool
     from distmmcem.selection import likelihood_ratio_test, select_model
     from distmmcem.tables import open_table
 
@@ -35,10 +37,12 @@ __all__ = [
     "open_table",
     "plot_bic",
     "plot_convergence",
+    "plot_imputations",
     "plot_missingness",
     "plot_pairs",
     "plot_profiles",
     "plot_uncertainty",
+    "pool",
     "select_model",
 ]
 
@@ -53,6 +57,7 @@ _HOMES = {
     "load": "loading",
     **{name: "plots" for name in __all__ if name.startswith("plot_")},
     "open_table": "tables",
+    "pool": "pooling",
     "select_model": "selection",
     "SelectionWarning": "errors",
 }

@@ -13,22 +13,23 @@ from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
 
 from distmmcem.analysis.imputer_notes import noted_ensemble
-from distmmcem.analysis.prediction import Prediction
-from distmmcem.analysis.ranges import constant_columns
+from distmmcem.analysis.ranges import columns_with_holes, constant_columns
 from distmmcem.common.arrays import Json, Source
 from distmmcem.common.seeds import RandomState
+from distmmcem.common.validation import flag, whole_number
 from distmmcem.errors import DataWarning, listed, warn
 from distmmcem.estimator import GaussianMixture
-from distmmcem.imputation.bounds import Bounds, bounds_of
-from distmmcem.imputation.ensemble import Ensemble
+from distmmcem.imputation.bounds import Bounds, require_bounds
 from distmmcem.imputation.filling import Imputation
+from distmmcem.imputation.imputer_file import OWN_OPTIONS
+from distmmcem.imputation.ordered import Ordered
 from distmmcem.interface import automatic
 from distmmcem.interface.arguments import Columns, Limits, ScaleNames, Steps, rows_of, table_for, table_to_fit
-from distmmcem.interface.attributes import fit_of
+from distmmcem.interface.fillers import held_by
+from distmmcem.interface.where import chosen_cells
 from distmmcem.io.levels import as_frame
 from distmmcem.io.table import Layout, Table
 from distmmcem.io.write.staging import PathLike
-from distmmcem.model.domain import Domain
 from distmmcem.report.progress import showing_progress
 
 
@@ -50,9 +51,9 @@ class GaussianMixtureImputer(OneToOneFeatureMixin, TransformerMixin, GaussianMix
     ----------
     n_components
         "auto" averages regularised mixtures, which it chooses by how well they fill cells that it hides. It has
-        `transform`, `impute`, `sample_imputations` and `save`, and of the other parameters it takes `bounds`,
-        `categorical`, `scales`, `censored`, `weight_kind`, `effort`, `progress` and `random_state`. It chooses scales
-        by itself, unless a dictionary sets those of some columns.
+        `transform`, `impute`, `sample_imputations` and `save`, and of the mixture's parameters it takes
+        `categorical`, `scales`, `censored`, `weight_kind`, `effort`, `progress`, `random_state` and those below. It
+        chooses scales by itself, unless a dictionary sets those of some columns.
 
         A number gives one mixture, with the parameters, attributes and methods of `GaussianMixture`. Constant and
         empty columns are no part of that, so `means_` and the like lack them.
@@ -60,12 +61,22 @@ class GaussianMixtureImputer(OneToOneFeatureMixin, TransformerMixin, GaussianMix
         "observed" keeps the filled values within each column's range in `fit`, and None leaves them free. A
         dictionary {column: (low, high)} sets those of some columns, with None for an open side. "auto" is "observed"
         for the automatic imputer, and None for one mixture.
+    ordered
+        Categorical columns whose levels have an order: a list, for numbers or the order of the alphabet, or
+        {column: its levels, from the lowest}. A column of an ordered pandas, Arrow or Polars type needs no mention.
+        One mixture takes them as categories like any others.
+    add_indicator
+        `transform` gives an array that ends with a column of 0 and 1 for each column that had holes in `fit`.
+    keep_empty_features
+        `transform` keeps a column that was never observed, and fills it with 0.
 
     Attributes
     ----------
     errors_
         Of the automatic imputer: a Series with each column's error in hidden cells, in standard deviations. At 1,
         the filled values are no better than the column's mean. NaN if the column has too few values to tell.
+    indicated_
+        The positions of the columns that get an indicator.
     notes_
         Sentences on what makes some of the values doubtful.
 
@@ -83,12 +94,16 @@ class GaussianMixtureImputer(OneToOneFeatureMixin, TransformerMixin, GaussianMix
     """
 
     errors_: pd.Series
+    indicated_: Sequence[int]
 
     def __init__(
         self,
         n_components: int | str = 1,
         *,
         bounds: Bounds = "auto",
+        ordered: Ordered = None,
+        add_indicator: bool = False,
+        keep_empty_features: bool = False,
         covariance_type: str = "VVV",
         n_factors: int | str | None = None,
         robust: str | None = None,
@@ -136,9 +151,11 @@ class GaussianMixtureImputer(OneToOneFeatureMixin, TransformerMixin, GaussianMix
         """Fit the mixture, or the mixtures, to the columns that vary. The arguments are `GaussianMixture.fit`'s."""
         with showing_progress(self.progress):
             table = table_to_fit(X, vars(self))
-            bounds_of(self._bounds("auto", None), table.labels, Domain.unknown(table.shape[1]), False)  # checks them
+            require_bounds(self.bounds, table.labels)
+            indicates, _ = (flag(name, getattr(self, name)) for name in ("add_indicator", "keep_empty_features"))
             fit = self._fit_many if automatic.is_auto(self.n_components) else self._fit_one
             fit(table, sample_weight, labels)
+            self.indicated_ = columns_with_holes(table) if indicates else []
         if empty := [label for j, label in enumerate(table.labels) if j not in self._kept()]:
             warn(f"Column {listed(empty)} is never observed and cannot be imputed, so transform drops it.", DataWarning)
         return self
@@ -149,21 +166,42 @@ class GaussianMixtureImputer(OneToOneFeatureMixin, TransformerMixin, GaussianMix
         A pandas or Polars frame gives an array, unless `set_output` says otherwise.
         """
         with showing_progress(self.progress):
-            table, kept = self._table(X), self._kept()
-            plain = replace(table, layout=_Undressed(table.layout.gridded))
-            values = self._imputation_of(plain, None, "auto", use_bootstrap=False).means()
+            held, kept = held_by(self), self._kept()
+            table = table_for(held.fitted, X, type(self).__name__)
+            imputation = held.imputation(
+                replace(table, layout=_Undressed(table.layout.gridded)), None, self.bounds, False
+            )
+            values, layout, d = imputation.means(), table.layout, table.shape[1]
+            if self.keep_empty_features and held.empty:
+                values = np.where(np.isin(range(d), held.empty) & np.isnan(values), 0, values)
+            if self.indicated_:
+                values = np.concatenate([values, imputation.holes()[:, self.indicated_]], axis=1)
+                kept, layout = [*kept, *range(d, values.shape[1])], Layout(categories=layout.categories)
         wanted = getattr(self, "_sklearn_output_config", {}).get("transform", get_config()["transform_output"])
         if wanted == "default":
-            return table.layout.in_order(values, kept)
+            return layout.in_order(values, kept)
         if table.levels:
-            frame = as_frame(np.asarray(values), table.labels, table.levels).iloc[:, kept]
+            frame = as_frame(np.asarray(values), range(values.shape[1]), table.levels).iloc[:, kept]
             frame = frame.set_axis(X.index) if isinstance(X, pd.DataFrame) else frame
             return frame if wanted == "pandas" else frame.to_numpy().tolist()  # of which Polars makes typed columns
         return np.asarray(values)[:, kept]
 
-    def impute(self, X: Source, return_std: bool = False, *, labels: Source = None, bounds: Bounds = "auto") -> Source:
-        """As `GaussianMixture.impute`: the result has the form of `X`. The default `bounds` are the imputer's."""
-        return super().impute(X, return_std, labels=labels, bounds=bounds)
+    def impute(
+        self,
+        X: Source,
+        return_std: bool = False,
+        *,
+        labels: Source = None,
+        bounds: Bounds = "auto",
+        where: Source = None,
+    ) -> Source:
+        """As `GaussianMixture.impute`: the result has the form of `X`. The default `bounds` are the imputer's.
+
+        `where` is a list of the columns to fill, or a mask like `X` that is True in the cells to fill.
+        """
+        with showing_progress(self.progress):
+            imputation = self._imputation(X, labels, bounds, False, where)
+            return imputation.means_and_deviations() if return_std else imputation.means()
 
     def sample_imputations(
         self,
@@ -174,40 +212,38 @@ class GaussianMixtureImputer(OneToOneFeatureMixin, TransformerMixin, GaussianMix
         use_bootstrap: bool = True,
         labels: Source = None,
         bounds: Bounds = "auto",
+        where: Source = None,
     ) -> Source:
-        """As `GaussianMixture.sample_imputations`. The default `bounds` are the imputer's.
+        """As `GaussianMixture.sample_imputations`, with `bounds` and `where` as in `impute`.
 
         The automatic imputer's draws always carry the uncertainty of the parameters, and fall on the columns' steps.
         """
-        options: Json = {"use_bootstrap": use_bootstrap, "labels": labels, "bounds": bounds}
-        return super().sample_imputations(X, n_imputations, random_state, **options)
+        count = whole_number("n_imputations", n_imputations, 1)
+        with showing_progress(self.progress):
+            imputation = self._imputation(X, labels, bounds, flag("use_bootstrap", use_bootstrap), where)
+            return imputation.copies(count, self._seed(random_state))
 
     def save(self, path: PathLike) -> None:
         """Write a JSON file, atomically. From that of one mixture, `load` gives a `GaussianMixture`."""
-        if self._many is None:
-            super().save(path)
-        else:
-            automatic.save(self, path)
+        (automatic.save if automatic.ENSEMBLE in vars(self) else GaussianMixture.save)(self, path)
 
     def get_feature_names_out(self, input_features: Sequence[str] | None = None) -> np.ndarray:
-        """The fitted columns, less those that were never observed."""
-        return np.asarray(super().get_feature_names_out(input_features)[self._kept()])
+        """The fitted columns, less any that were never observed, and then any indicators."""
+        names = super().get_feature_names_out(input_features)
+        return np.array([*names[self._kept()], *(f"missingindicator_{names[j]}" for j in self.indicated_)], object)
 
     def __getstate__(self) -> Json:
         return automatic.pickled(super().__getstate__())
 
     def __setstate__(self, state: Json) -> None:
-        super().__setstate__(automatic.unpickled(state))
+        fitted: Json = {"indicated_": []} if "n_features_in_" in state else {}  # an older pickle lacks these
+        super().__setstate__(OWN_OPTIONS | fitted | automatic.unpickled(state))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.estimator_type = None
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
-
-    @property
-    def _many(self) -> Ensemble | None:
-        return automatic.ensemble_of(self)
 
     def _fit_many(self, table: Table, sample_weight: Source, labels: Source) -> None:
         automatic.require_no_settings(self, labels)
@@ -222,28 +258,17 @@ class GaussianMixtureImputer(OneToOneFeatureMixin, TransformerMixin, GaussianMix
         self._fit_rows(rows._replace(constants=constant_columns(rows._replace(labels=None))))
         automatic.forget(self)
 
-    def _imputation(self, X: Source, labels: Source, bounds: Bounds, use_bootstrap: bool) -> Imputation:
-        return self._imputation_of(self._table(X), labels, bounds, use_bootstrap)
-
-    def _imputation_of(self, table: Table, labels: Source, bounds: Bounds, use_bootstrap: bool) -> Imputation:
-        if (ensemble := self._many) is not None:
-            automatic.require_no_labels(labels)
-            return ensemble.imputation(table, self._bounds(bounds, "auto"))
-        imputation = Prediction.of(fit_of(self), table).imputation(self._bounds(bounds, None), use_bootstrap)
-        return replace(imputation, known=rows_of(table, None, labels).labels)
-
-    def _bounds(self, given: Bounds, default: Bounds) -> Bounds:
-        return next((each for each in (given, self.bounds) if not automatic.is_auto(each)), default)
-
-    def _table(self, X: Source) -> Table:
-        return table_for(self._many or fit_of(self), X, type(self).__name__)
+    def _imputation(
+        self, X: Source, labels: Source, bounds: Bounds, use_bootstrap: bool, where: Source = None
+    ) -> Imputation:
+        held = held_by(self)
+        table = table_for(held.fitted, X, type(self).__name__)
+        imputation = held.imputation(table, labels, self.bounds if automatic.is_auto(bounds) else bounds, use_bootstrap)
+        return replace(imputation, chosen=chosen_cells(where, X, table, held.fitted))
 
     def _kept(self) -> list[int]:
-        """The columns that were ever observed."""
-        if self._many is not None:
-            return np.flatnonzero(~np.isnan(self._many.domain.lowest)).tolist()
-        empty = {j for j, each in fit_of(self).encoding.constants.items() if np.isnan(each.value)}
-        return [j for j in range(self.n_features_in_) if j not in empty]
+        empty = held_by(self).empty
+        return [j for j in range(self.n_features_in_) if self.keep_empty_features or j not in empty]
 
 
 @dataclass(frozen=True)

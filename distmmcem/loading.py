@@ -31,6 +31,7 @@ def load(path: PathLike) -> Any:
         with IMPUTER.read(path) as document:
             imputer = GaussianMixtureImputer("auto", **settings_in(document))
             automatic.adopt(imputer, ensemble_from_json(document))
+            imputer.indicated_ = [range(imputer.n_features_in_).index(j) for j in document.get("indicated", ())]
             return imputer
     if MERGED.matches(path):
         with MERGED.read(path) as document:

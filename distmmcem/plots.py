@@ -10,13 +10,15 @@ from distmmcem.analysis.clusters.grouping import Clusters
 from distmmcem.analysis.clusters.samples import EvenSample
 from distmmcem.analysis.overview import Overview
 from distmmcem.common.arrays import Source
+from distmmcem.common.seeds import resolve_seed
 from distmmcem.common.validation import whole_number
-from distmmcem.engine.rows import Rows
+from distmmcem.engine.rows import Rows, stored_cells
 from distmmcem.errors import needs_extra
 from distmmcem.estimator import GaussianMixture
 from distmmcem.interface.arguments import table_for, table_to_fit
 from distmmcem.interface.attributes import fit_of
 from distmmcem.interface.cluster_methods import clusters_of
+from distmmcem.interface.fillers import held_by
 from distmmcem.io.options import ReadOptions
 from distmmcem.io.table import Table
 from distmmcem.kernels.outputs import describe_rows
@@ -24,7 +26,7 @@ from distmmcem.merged import MergedMixture
 from distmmcem.model.encoding import place_of
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.scales import Scale, Scales
-from distmmcem.report import charts, cluster_charts, curve_charts
+from distmmcem.report import charts, cluster_charts, curve_charts, imputation_charts
 from distmmcem.report.inspection import Inspection
 from distmmcem.report.order import dates_of
 from distmmcem.report.progress import showing_progress
@@ -38,6 +40,7 @@ if TYPE_CHECKING:  # matplotlib is an extra
 
 _MOST_PAIRED = 5
 _MOST_PROFILED = 15
+_MOST_IMPUTED, _MOST_DRAWN = 12, 2_000_000  # columns, and cells of all copies
 
 
 def plot_bic(found: Selection | GaussianMixture, *, ax: "Axes | None" = None) -> "Axes":
@@ -180,6 +183,54 @@ def plot_pairs(
         fit.parameters.of_columns(chosen),
         Scales.of([Scale()] * len(chosen)) if scales is None else scales.only(chosen),
     )
+    return grid
+
+
+def plot_imputations(
+    imputer: GaussianMixture,
+    X: Source,
+    *,
+    columns: Sequence[Hashable] | None = None,
+    n_imputations: int = 5,
+    figure: "Figure | None" = None,
+) -> np.ndarray:
+    """Each column's observed values, and those that several copies draw for its holes. Returns the axes, one for each.
+
+    `columns` defaults to the twelve that have the most holes. The two should be alike if the holes fall at random. If
+    they depend on other columns, ask whether the difference makes sense.
+
+    >>> X = np.random.default_rng(0).normal(size=(100, 3))
+    >>> X[:30, 1] = np.nan
+    >>> [axes.get_title() for axes in plot_imputations(GaussianMixture().fit(X), X)]
+    ['1 (30% missing)']
+    """
+    count, held = whole_number("n_imputations", n_imputations, 1), held_by(imputer)
+    with showing_progress(imputer.progress):
+        table = table_for(held.fitted, X, type(imputer).__name__)
+        stored = Overview.of(stored_cells(table)).sample.cells
+        stored = stored[:: 1 + stored.size * count // _MOST_DRAWN]
+        imputation = held.imputation(table, None, getattr(imputer, "bounds", None), True)
+        observed, copies = imputation.of_sample(stored, count, resolve_seed(imputer.random_state) or 0)
+    holes = np.isnan(observed) & ~np.isnan(copies[0])
+    most = np.argsort(-holes.sum(axis=0), kind="stable")[: min(holes.any(axis=0).sum(), _MOST_IMPUTED)]
+    chosen = sorted(most.tolist())
+    if not (chosen := chosen if columns is None else ReadOptions(list(columns)).choose(table.labels)[0]):
+        raise ValueError("No hole was found to fill, so there is nothing to compare. Pass the incomplete data.")
+    across, dates = min(len(chosen), 3), dates_of(table)
+    down = -(-len(chosen) // across)
+    figure = figure or _figure((max(3.2 * across, 4.5), 2.4 * down + 0.4))
+    grid = np.array([figure.add_subplot(down, across, k + 1) for k in range(len(chosen))])
+    for axes, j in zip(grid, chosen, strict=True):
+        seen, drawn, name = observed[~np.isnan(observed[:, j]), j], copies[:, holes[:, j], j], str(table.labels[j])
+        if j in table.levels:
+            imputation_charts.draw_levels(axes, seen[seen >= 0], drawn, table.levels[j])
+        else:
+            imputation_charts.draw_numbers(axes, seen, drawn, imputation.filler.domain.steps[j])
+        axes.set_title(
+            f"{charts.as_label(dates.get(name, name), 20)} ({holes[:, j].mean():.0%} missing)", size="medium"
+        )
+    figure.supylabel("share of the values", size="medium")
+    figure.legend(*grid[0].get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False)
     return grid
 
 

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 _ID_NAME = re.compile(r"(?i:^(id|index|key|row)$|[\W_]id$|^id[\W_])|[a-z]I[Dd]$")
 _CODE = re.compile(r"-?9{2,}(\.9+)?|-9|-1|-?(7{3,}|8{3,}|9{2,}8)|-3276[78]|32767|65535|-?1e\+(20|30)|9\.96921e\+36")
+_MANY_VALUES, _REPEATED = 10, 3
 _MOST_OUTLIERS = 10  # at one end. More are a group
 _FAR = 1.5  # times the range of the other values
 _QUANTILES = np.append([0.05, 0.25], 1 - 0.5 * 0.1 ** (np.arange(13) / 7))  # the tail has 0.5 to 0.99
@@ -55,7 +56,14 @@ class Column:
 
     @cached_property
     def codes(self) -> list[float]:
-        return [code for code in self.extremes if _CODE.fullmatch(f"{code:.7g}") and _is_code(code, self.values)]
+        """Extremes far from all else, that are customary codes, or are repeated in a column of many values."""
+        varied = np.count_nonzero(np.diff(self._sorted)) >= _MANY_VALUES
+        return [
+            code
+            for code in self.extremes
+            if (_CODE.fullmatch(f"{code:.7g}") or (varied and np.sum(self.values == code) >= _REPEATED))
+            and _is_code(code, self.values)
+        ]
 
     def outliers(self, remedy: str, recorded: "Column | None" = None) -> str | None:
         """A few values beyond a gap that is wider than all the others span. They are quoted as `recorded`."""

@@ -111,7 +111,7 @@ def imputations(imputation: Imputation, keep: Sequence[str] | None, shape: Shape
             before = _of_cells(table, (block[:, 0] for block in first), keep, shape.own_variables)
             after = _of_cells(table, (block[:, 1] for block in second), keep, shape.own_variables)
             output = _with_flags(after, before)
-        return with_levels(output, complete=not table.layout.gridded)
+        return with_levels(output, complete=not table.layout.gridded and imputation.chosen is None)
 
     counting = partial(tally.counting, domain, list(table.levels))
     if shape.n_copies:
@@ -121,6 +121,8 @@ def imputations(imputation: Imputation, keep: Sequence[str] | None, shape: Shape
         whole = whole if imputation.bounds is None else domain.stays_whole(imputation.bounds)
     else:
         output = written(counting(imputation.stream_means()))
+    if isinstance(imputation.chosen, list):  # the others get no fractions
+        whole = whole | ~np.isin(range(len(whole)), imputation.chosen)
     return replace(output, integers=partial(_integers, table, imputation.filler.encoding.limited, whole)), tally
 
 

@@ -7,14 +7,17 @@ from itertools import compress
 import numpy as np
 
 from distmmcem.analysis.columns import columns_of
+from distmmcem.analysis.doubtful_holes import doubtful_holes, known_to_neighbours
 from distmmcem.analysis.notes import constants_note, left_out_note, negative_amounts
-from distmmcem.common.arrays import Floats, Json
+from distmmcem.common.arrays import Json
+from distmmcem.engine.first_pass import FirstPass
 from distmmcem.engine.rows import Rows
 from distmmcem.engine.rowwise import RowBlock
 from distmmcem.engine.sample import Sample
 from distmmcem.errors import listed
 from distmmcem.fitting.settings import Settings
 from distmmcem.imputation.ensemble import Ensemble
+from distmmcem.imputation.ordered import ranks_of
 from distmmcem.imputation.training import fit_ensemble
 from distmmcem.model.encoding import Encoding, place_of
 from distmmcem.model.terms.censored import Censored
@@ -23,7 +26,6 @@ from distmmcem.search.directions import MOST_PAIRED
 from distmmcem.search.scaling import with_encoding
 
 _MOST_ROWS = 3_000
-_LEAST_SHARE, _LEAST_HOLES = 0.2, 10
 
 
 def noted_ensemble(rows: Rows, options: Json, seed: int) -> tuple[Ensemble, list[str]]:
@@ -33,6 +35,7 @@ def noted_ensemble(rows: Rows, options: Json, seed: int) -> tuple[Ensemble, list
     proposes those of censored columns.
     """
     settings, encoding = Settings.of(options | {"n_components": 1, "n_factors": None}, 1), rows.encoding
+    ranks = ranks_of(rows.table, options.get("ordered"))
     scaled, censored = settings.family.find(Scaled), settings.family.find(Censored)
     limited = [*(str(encoding.labels[j]) for j in encoding.flagged), *((censored and censored.given) or ())]
     named = scaled.given if scaled and isinstance(scaled.given, dict) else {}
@@ -40,23 +43,25 @@ def noted_ensemble(rows: Rows, options: Json, seed: int) -> tuple[Ensemble, list
     labels = encoding.numeric_labels
     asked = limited if scaled and scaled.given == "auto" else named
     given = [place_of("scales", name, encoding.labels, encoding.numeric) for name in asked]
-    ensemble, found = fit_ensemble(rows, settings, seed, given)
-    of_limits = [
-        *_negative_amounts(ensemble, found.sample.trimmed(_MOST_ROWS)),
-        *_cautious_ceilings(ensemble, rows.encoding),
-    ]
-    found = replace(found, sample=found.sample.uncensored())
+    ensemble, found = fit_ensemble(rows, settings, seed, given, ranks)
+    sample, exact = found.sample.trimmed(_MOST_ROWS), replace(found, sample=found.sample.uncensored())
     remedy = "They pull the filled values their way. If they are mistakes, correct them or make them missing."
-    suspicions = [
-        text for column in columns_of(found, labels) for text in (*column.suspicions(), column.outliers(remedy)) if text
+    doubts = [
+        text for column in columns_of(exact, labels) for text in (*column.suspicions(), column.outliers(remedy)) if text
     ]
     if rows.table.left_out and options["categorical"] == "auto":
-        suspicions.insert(0, left_out_note(rows.table.left_out))
-    doubts = [*suspicions, *of_limits, *_extrapolation(found.sample.trimmed(_MOST_ROWS).cells, labels)]
+        doubts.insert(0, left_out_note(rows.table.left_out))
+    cells = ensemble.encoding.widened(sample.cells, sample.marks.codes)
+    doubts += [
+        *_negative_amounts(ensemble, sample),
+        *_cautious_ceilings(ensemble, rows.encoding),
+        *_apart(found, labels),
+    ]
+    doubts += doubtful_holes(cells, ensemble.encoding)
+    doubts += known_to_neighbours(ensemble, rows.table, np.flatnonzero(np.isnan(cells).any(axis=0)).tolist())
     constant = list(compress(labels, found.lowest == found.highest))
-    return replace(
-        ensemble, notes=(*doubts, *_factors(ensemble), *[constants_note(constant) for _ in constant[:1]])
-    ), doubts
+    others = [*_factors(ensemble), *_relations(ensemble), *[constants_note(constant) for _ in constant[:1]]]
+    return replace(ensemble, notes=(*doubts, *others)), doubts
 
 
 def _factors(ensemble: Ensemble) -> Iterator[str]:
@@ -76,9 +81,9 @@ def _negative_amounts(ensemble: Ensemble, sample: Sample) -> Iterator[str]:
 
 
 def _cautious_ceilings(ensemble: Ensemble, proposed: Encoding) -> Iterator[str]:
-    if proposed.scales is None or not ensemble.scales:
+    if proposed.scales is None or not ensemble.views:
         return
-    unused = np.setdiff1d(proposed.numeric[proposed.scales.bent], ensemble.varying[ensemble.scales[0].bent])
+    unused = np.setdiff1d(proposed.numeric[proposed.scales.bent], ensemble.varying[ensemble.views[0].scales.bent])
     if names := [proposed.labels[j] for j in unused if ensemble.domain.censored[1, j]]:
         yield (
             f"Column {listed(names)} is skewed and has a ceiling. The values over it are filled on a linear scale, "
@@ -86,23 +91,18 @@ def _cautious_ceilings(ensemble: Ensemble, proposed: Encoding) -> Iterator[str]:
         )
 
 
-def _extrapolation(cells: Floats, labels: Sequence[object]) -> Iterator[str]:
-    """Holes in rows that lie, in some other column, beyond all the rows that have the value."""
-    found, every = {}, -(-len(labels) // MOST_PAIRED) or 1  # each column is held against every other
-    cells, labels = cells[:, ::every], labels[::every]
-    for label, holes in zip(labels, np.isnan(cells).T, strict=True):
-        if holes.sum() < _LEAST_HOLES or holes.all():
-            continue
-        having, lacking = cells[~holes], cells[holes]
-        beyond = ((lacking < np.fmin.reduce(having)) | (lacking > np.fmax.reduce(having))).sum(axis=0)
-        by_chance = 12 / (1 + np.count_nonzero(~np.isnan(having), axis=0))
-        beyond *= beyond >= np.maximum((_LEAST_SHARE + by_chance) * len(lacking), _LEAST_HOLES)
-        if beyond.any():
-            found[label] = labels[beyond.argmax()], beyond.max() / len(lacking)
-    if found:
-        first, (other, share) = next(iter(found.items()))
+def _apart(found: FirstPass, labels: Sequence[object]) -> Iterator[str]:
+    if len(labels) > MOST_PAIRED:
+        return
+    varies = found.lowest < found.highest
+    if len(pairs := np.argwhere(np.triu(~found.together & varies & varies[:, None]))):
         yield (
-            f"Many holes of {listed(found)} are in rows unlike any that have the value: for {share:.0%} of those of "
-            f"{first!r}, {other!r} is outside its range in such rows. They are filled by extrapolation, which errors_ "
-            "does not measure. Check them, or leave the column out."
+            f"These columns are never observed together: {listed([(labels[j], labels[k]) for j, k in pairs], 5)}. The "
+            "data does not say how they are related, so do not estimate that from the filled table."
         )
+
+
+def _relations(ensemble: Ensemble) -> Iterator[str]:
+    if ensemble.relations is not None:
+        names = listed(ensemble.encoding.labels[j] for j in ensemble.relations.columns)
+        yield f"Columns {names} have an exact linear relation, which the filled rows keep."

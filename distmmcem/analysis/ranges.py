@@ -73,6 +73,12 @@ def constant_columns(rows: Rows) -> dict[int, float]:
     return {int(j): np.nan if empty[j] else float(ranges.lowest[j]) for j in np.flatnonzero(empty | constant)}
 
 
+def columns_with_holes(table: Table) -> list[int]:
+    """Land has none."""
+    ranges = Ranges.of(Rows(replace(table, levels={}, sides=None)), without_empty=table.layout.gridded)
+    return np.flatnonzero(ranges.holes).tolist()
+
+
 def _without_unseen(table: Table) -> RowSource:
     if not table.levels:
         return table.cells

@@ -72,13 +72,13 @@ class Data:
 
     def numeric(self, spared: Sequence[str] = (), to_fit: bool = False) -> "Table":
         """The columns that were named, or else all that hold numbers, or any categories, and are not `spared`."""
-        from distmmcem.io.read.kinds import CATEGORIES, LIMITS, TEXT, TRUTHS
+        from distmmcem.io.read.kinds import CATEGORIES, LIMITS, ORDERED, TEXT, TRUTHS
         from distmmcem.io.read.sources import read_source
 
         table = read_source(self.source, replace(self.options, lenient=True, spared=spared, any_width=not to_fit))
         kinds = set(table.left_out.values()) if to_fit else set()
         remedy = " --categorical auto uses categories." * bool(
-            kinds & {TEXT, CATEGORIES, TRUTHS} and not self.options.categorical
+            kinds & {TEXT, CATEGORIES, ORDERED, TRUTHS} and not self.options.categorical
         )
         remedy += " --censored COLUMN=: uses limits." * any(kind.startswith(LIMITS) for kind in kinds)
         _say_left_out(dict(table.left_out), remedy)
@@ -123,7 +123,7 @@ class Data:
         """Some columns, whichever are fitted."""
         from distmmcem.io.read.sources import read_source
 
-        options = replace(self.options, exclude=(), categorical=(), censored=())
+        options = replace(self.options, exclude=(), categorical=(), censored=(), ordered=None)
         table = read_source(self.source, replace(options, columns=list(map(name_or_position, names))))
         if table.sides is not None:
             raise ValueError(

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from distmmcem.cli import apply, cluster, data, options
+from distmmcem.common.names import name_or_position
 from distmmcem.errors import printable
 
 if TYPE_CHECKING:
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger("distmmcem")
 
-_FOR_FITTING = ("effort", *options.COLUMN_KINDS)
+_FOR_FITTING = ("effort", "ordered", *options.COLUMN_KINDS)
 _MOST_SHOWN = 40
 _NO_BETTER = 0.95
 
@@ -31,11 +32,17 @@ def _as_bounds(context: click.Context, parameter: click.Parameter, text: str | N
         raise click.BadParameter(f"{text!r} is not observed, none, or like age=0:120,income=0:.") from None
 
 
+def _as_ordered(context: click.Context, parameter: click.Parameter, text: str | None) -> object:
+    parts = (part.partition("=") for part in options.split_list(text) or ())
+    return {name.strip(): levels.split("<") if levels else [] for name, _, levels in parts} or None
+
+
 @click.command()
 @click.argument("paths", metavar="[MODEL] DATA", nargs=-1, required=True)
 @apply.output
 @click.option("--copies", type=click.IntRange(1), metavar="M", help="Write M tables of draws, for multiple imputation.")
 @click.option("--flag", is_flag=True, help="Add columns that tell which cells were filled.")
+@options.listing("--only", metavar="A,B", help="Fill only these columns. The others still inform them.")
 @options.listing(
     "--bounds",
     metavar="A=LOW:HIGH",
@@ -46,6 +53,12 @@ def _as_bounds(context: click.Context, parameter: click.Parameter, text: str | N
 @click.option("--save", metavar="FILE", help="Without MODEL: write the fitted imputer here, to serve as one later.")
 @data.columns
 @options.column_kinds
+@options.listing(
+    "--ordered",
+    metavar="A,B",
+    callback=_as_ordered,
+    help="Categories in an order: of numbers, or as in 'B=low<mid<high'.",
+)
 @options.effort
 @apply.keep("[default: all of a CSV, Excel or Parquet file's]")
 @click.option("--labels", metavar="COLUMN", help="Known components, as in `fit`. Those rows are filled from them.")
@@ -64,14 +77,16 @@ def impute(paths: tuple[str, ...], bounds: "Bounds", labels: str | None, save: s
     """
     from distmmcem.analysis import exports
     from distmmcem.common.seeds import fresh_seed
+    from distmmcem.imputation.ordered import ordered_columns
+    from distmmcem.interface.where import chosen_columns
     from distmmcem.io.write.paths import claim_output
     from distmmcem.io.write.writers import write_output
 
     model, source = options.model_and_data(paths)
     if model is not None and (save or any(given[name] for name in ("columns", "exclude", *_FOR_FITTING))):
         raise click.UsageError(
-            "--save, --effort, --columns, --exclude, --categorical, --scales and --censored are for a new imputer. "
-            "Leave them out, or MODEL."
+            "--save, --effort, --columns, --exclude, --categorical, --ordered, --scales and --censored are for a new "
+            "imputer. Leave them out, or MODEL."
         )
     path, machines = apply.claimed_output(given, source, model), cluster.ClusterChoice.take(given)
     if save is not None:
@@ -79,16 +94,24 @@ def impute(paths: tuple[str, ...], bounds: "Bounds", labels: str | None, save: s
     seed, keep = fresh_seed() if given["seed"] is None else given["seed"], options.split_list(given["keep"])
     with options.showing_progress(given):
         where = data.Data.take(source, given)
-        table = where.numeric(keep or (), to_fit=True) if model is None else None
+        if model is None:
+            where = replace(where, options=replace(where.options, ordered=ordered_columns(given["ordered"])))
         imputation = None if model is None else _with_model(model, where, bounds, labels, bool(given["copies"]))
+        table = where.numeric(keep or (), to_fit=True) if imputation is None else imputation.table
+        chosen = (
+            None
+            if given["only"] is None
+            else chosen_columns(map(name_or_position, options.split_list(given["only"]) or ()), table)
+        )
         with machines.connected():
-            if table is not None:
+            if imputation is None:
                 imputation = _automatic(
                     table, bounds, labels, keep, seed, save, {name: given[name] for name in _FOR_FITTING}
                 )
-            assert imputation is not None
+            if given["copies"] and (bias := imputation.filler.draws_bias):
+                logger.warning("%s", bias)
             shape = exports.Shape(given["copies"] or 0, seed, given["flag"], apply.is_netcdf(path))
-            output, tally = exports.imputations(imputation, keep, shape)
+            output, tally = exports.imputations(replace(imputation, chosen=chosen), keep, shape)
             write_output(path, output)
     copies = f" in {shape.n_copies} copies" * (shape.n_copies > 1)
     click.echo(f"Wrote {output.table.shape[0]:,} rows{copies} to {path}.", err=True)
@@ -139,14 +162,13 @@ def _automatic(
     from distmmcem.analysis.imputer_notes import noted_ensemble
     from distmmcem.engine.rows import Rows
     from distmmcem.estimator import GaussianMixture
-    from distmmcem.imputation.bounds import bounds_of
+    from distmmcem.imputation.bounds import require_bounds
     from distmmcem.imputation.imputer_file import write_imputer
-    from distmmcem.model.domain import Domain
 
     _require_no_labels(labels)
     carried_columns(table, keep or ())  # these two check the options before the long work
-    bounds_of(None if bounds == "auto" else bounds, table.labels, Domain.unknown(table.shape[1]), False)
-    settings = GaussianMixture(random_state=seed, **options.given(kinds)).get_params()
+    require_bounds(bounds, table.labels)
+    settings = GaussianMixture(random_state=seed).get_params() | options.given(kinds)
     ensemble, doubts = noted_ensemble(Rows(table), settings, seed)
     if save is not None:
         write_imputer(save, ensemble, bounds, settings)

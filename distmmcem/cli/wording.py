@@ -21,6 +21,7 @@ _FLAGS = {
     "sample_weight": "--weights",
 }
 _SWITCHES = {
+    "where=": "--only",
     "header=True": "--header",
     "header=False": "--no-header",
     "prior='default'": "--prior",
@@ -32,7 +33,7 @@ _SWITCHES = {
     "n_factors=None": "--factors none",
     "resolution=None": "--resolution none",
 }
-_PLAIN = ["columns", "variable", "mask", "delimiter", "decimal", "encoding", "header", "exclude", "bounds"]
+_PLAIN = ["columns", "variable", "mask", "delimiter", "decimal", "encoding", "header", "exclude", "bounds", "ordered"]
 _PLAIN += [name for name, option in OPTIONS.items() if option.flag == f"--{name}"]
 # Quoted text is the user's, and stays as it is.
 _NAMES = "|".join([*_FLAGS, *(f"{name}(?==)" for name in _PLAIN)])

@@ -36,6 +36,12 @@ def bounds_of(given: Bounds, labels: Sequence[object], domain: Domain, others_ob
     return bounds
 
 
+def require_bounds(given: Bounds, labels: Sequence[object]) -> None:
+    """To check them before a long fit."""
+    if not (isinstance(given, str) and given == "auto"):
+        bounds_of(given, labels, Domain.unknown(len(labels)), False)
+
+
 def bounds_to_json(given: Bounds) -> object:
     """A dictionary becomes a list of [column, low, high], since JSON's keys are only text."""
     if not isinstance(given, Mapping):

@@ -1,6 +1,5 @@
 """From the trials of the recipes to the members of an ensemble, within what a table of this length can afford."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -53,7 +52,7 @@ class Choice(NamedTuple):
 
 def for_means(tuning: Tuning, budget: Budget) -> Choice:
     """A recipe that counts for much gets several starts."""
-    overall, sizes = tuning.held_out.shares().mean(axis=1), np.array([each.n_components for each in tuning.recipes])
+    overall, sizes = tuning.held_out.shares().mean(axis=1), np.array([each.cost for each in tuning.recipes])
     order = np.argsort(-overall, kind="stable")[: np.count_nonzero(overall)]
     for count in range(budget.n_members, 0, -1):
         shares = (held_out := tuning.held_out.only(kept := order[:count])).shares()
@@ -70,7 +69,8 @@ def for_draws(tuning: Tuning, budget: Budget) -> list[Recipe]:
     Hidden cells cannot show how a mixture extrapolates, so it must beat one Gaussian by two standard errors. The
     runner-up takes every other turn unless it is beaten as clearly.
     """
-    densities, sizes = tuning.log_densities, np.array([each.n_components for each in tuning.recipes])
+    recipes, densities = list(tuning.log_densities), np.stack(list(tuning.log_densities.values()))
+    sizes = np.array([each.n_components for each in recipes])
 
     def beats(first: int, second: int) -> bool:
         gains = densities[first] - densities[second]
@@ -79,10 +79,10 @@ def for_draws(tuning: Tuning, budget: Budget) -> list[Recipe]:
     ranked = np.argsort(-densities.sum(axis=1), kind="stable").tolist()
     single, most = next(k for k in ranked if sizes[k] == 1), budget.n_components / budget.n_replicates
     best, second, *_ = (k for k in ranked if sizes[k] == 1 or (sizes[k] <= most and beats(k, single)))
-    return [tuning.recipes[k] for k in ([best] if beats(best, second) else [best, second])]
+    return [recipes[k] for k in ([best] if beats(best, second) else [best, second])]
 
 
-def relative_errors(held_out: HeldOutErrors, units: Floats, n_levels: Sequence[int]) -> Floats:
+def relative_errors(held_out: HeldOutErrors, units: Floats) -> Floats:
     """In the hidden cells, over those cells' own standard deviation. The `units` are the numbers, standardised.
 
     For a categorical column it is the root of the Brier score, over that of the column's shares.
@@ -90,11 +90,11 @@ def relative_errors(held_out: HeldOutErrors, units: Floats, n_levels: Sequence[i
     errors, n_numeric = held_out.cross_fitted(), units.shape[1]
     ratios: Floats = np.full(held_out.n_columns, np.nan)
     for j, own in enumerate(held_out.by_column):
-        weights, size = held_out.weights[own], 1 if j < n_numeric else n_levels[j - n_numeric]
-        if len(own) < LEAST_CELLS * size:
+        weights, n_cells = held_out.weights[own], len(np.unique(held_out.rows[own]))
+        if n_cells < LEAST_CELLS:
             continue
         if j >= n_numeric:
-            ratios[j] = size * np.average(errors[own] ** 2, weights=weights)
+            ratios[j] = len(own) / n_cells * np.average(errors[own] ** 2, weights=weights)
         elif np.ptp(values := units[held_out.rows[own], j]) > 0:
             ratios[j] = np.average(errors[own] ** 2, weights=weights) / np.cov(values, aweights=weights)
     return np.sqrt(ratios, out=ratios)

@@ -12,16 +12,16 @@ import numpy as np
 from distmmcem.components.base import Step
 from distmmcem.components.factors import OnFactors
 from distmmcem.components.gaussian import Gaussian
+from distmmcem.imputation.views import View
 from distmmcem.kernels.factors.evidence import AnyMixture
 from distmmcem.model.floor import Floor
 from distmmcem.model.parameters import Parameters
-from distmmcem.model.scales import Scales
 
 
 @dataclass(frozen=True, eq=False)
 class Member:
-    scales: Scales
-    parameters: Parameters  # on those scales
+    view: View
+    parameters: Parameters  # in that view
     component: Gaussian | OnFactors
     floor: Floor
     bootstrap_key: np.uint64 | None = None  # gives the rows random weights

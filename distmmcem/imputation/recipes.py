@@ -14,21 +14,19 @@ from distmmcem.common.arrays import Floats
 from distmmcem.components.factors import OnFactors
 from distmmcem.components.gaussian import Gaussian
 from distmmcem.imputation.members import Member
+from distmmcem.imputation.rehearsal import Rehearsal
+from distmmcem.imputation.views import View
 from distmmcem.kernels.factors.evidence import FactorMixture
 from distmmcem.kernels.factors.outputs import factor_scores
 from distmmcem.kernels.outputs import describe_rows
 from distmmcem.kernels.packing import pack
 from distmmcem.kernels.simd.streams import Purpose, generator_for
 from distmmcem.model.covariance import MODELS
-from distmmcem.model.domain import Domain
-from distmmcem.model.encoding import Encoding
 from distmmcem.model.family import Family
 from distmmcem.model.floor import FLOOR, LEAST_SIZE, Floor
-from distmmcem.model.marks import Marks
 from distmmcem.model.parameters import Parameters
-from distmmcem.model.scales import Scales
 from distmmcem.model.terms.base import Term
-from distmmcem.model.terms.categorical import TABLE, Categorical
+from distmmcem.model.terms.categorical import TABLE
 from distmmcem.model.terms.factors import CommonFactors
 from distmmcem.model.terms.weak_prior import WeakPrior
 from distmmcem.search.factor_analysis import factor_analysis, one_component
@@ -48,61 +46,52 @@ FLOORS = 1e-4, 0.03  # the same, for the noise beside factors
 _STEPS, _STARTS_OF_BEST = 10, 4
 _MOST_STEPS, _MOST_STEPS_OF_ONE, _MOST_WORK = 30, 300, 4e8  # the last in rows x components x d^2
 _JOINT_STEPS = 3  # of a member on factors, in which its loadings move too
+_EXPERTS_OF_A_ROW = 2
 _LEVEL_ROWS = 3  # in place of d + 2
 _COARSE = 0.4  # a step, in standard deviations
 _LEAST_GAIN = 0.003  # in log-likelihood
 
 
 class Recipe(NamedTuple):
-    scales: int  # which of them
+    view: int  # which of them
     ridge: float  # of the one Gaussian that it is, or is shrunk toward
     n_components: int = 1
     strength: Strength = STRENGTHS[0]
     n_factors: int = 0  # if it has any, the `ridge` is the floor of its noise
     robust: str | None = None  # "cells" gives that noise a t law
-
-
-class Rehearsal(NamedTuple):
-    """Rows on the driver, with the d numeric columns that vary, in the user's units."""
-
-    cells: Floats
-    marks: Marks
-    weights: Floats
-    domain: Domain
-    encoding: Encoding  # for its levels
+    odds_variance: float = 0.0  # of the prior of its logits, if it has any
+    n_experts: int = 0  # the components of all its experts
 
     @property
-    def indicators(self) -> Floats:
-        codes = self.marks.codes
-        return np.empty((len(self.cells), 0)) if codes is None else self.encoding.indicators(codes)
-
-    @property
-    def level_shares(self) -> Floats:
-        """None is 0."""
-        indicators = self.indicators
-        return np.asarray(
-            (self.weights @ np.nan_to_num(indicators) + 0.01) / (self.weights @ ~np.isnan(indicators) + 0.02)
-        )
+    def cost(self) -> int:
+        """The components that a row meets."""
+        return self.n_components + _EXPERTS_OF_A_ROW * self.n_experts // self.n_components
 
 
 class ScaledRows:
-    """Rows on one set of scales."""
+    """Rows in one view."""
 
-    def __init__(self, rows: Rehearsal, survey: bool, scales: Scales) -> None:
+    def __init__(self, rows: Rehearsal, survey: bool, view: View) -> None:
         """With `survey` weights, a row is one draw in the bootstrap."""
-        cells, self.marks, self.weights, domain, _ = rows
-        self.scales, self._survey = scales, survey
-        self.cells = scales.forward(cells)
+        seen, domain, scales = view.of(rows.cells, rows.marks), rows.domain, view.scales
+        self.view, self.cells, self.marks, self.weights, self._survey = (
+            view,
+            seen.cells,
+            seen.marks,
+            rows.weights,
+            survey,
+        )
         self.tiles = cache(lambda loose: pack(self.cells, self.weights, marks=self.marks, loose=loose))
-        self._width = cells.shape[1] + len(rows.encoding.levels)
-        with_ends = np.vstack([cells, domain.lowest, domain.highest])  # the rows may have too little of a column
-        self.means = np.nanmean(scaled := scales.forward(with_ends), axis=0)
-        self.variances = np.nanvar(scaled, axis=0)
-        self.rounding = np.nanmean((domain.steps * scales.slopes(with_ends)) ** 2, axis=0) / 12
+        self._width = self.cells.shape[1] + len(view.levels)
+        extremes = np.array([domain.lowest, domain.highest])  # the rows may have too little of a column
+        ends = np.hstack([scales.forward(extremes), *([each.min(axis=0), each.max(axis=0)] for each in view.scores)])
+        self.means, self.variances = (each(np.vstack([self.cells, ends]), axis=0) for each in (np.nanmean, np.nanvar))
+        steps = domain.steps * scales.slopes(np.vstack([rows.cells, extremes]))
+        self.rounding = view.padded(np.nanmean(steps**2, axis=0) / 12, 0)
         self.floor = Floor(FLOOR * self.variances, LEAST_SIZE * float(self.weights.min()), float(self.weights.mean()))
         self.factors = cache(
             lambda count, robust: factor_analysis(
-                self.cells, self.weights, scaled[-2:], CommonFactors(count, False, robust), self.floor
+                self.cells, self.weights, ends, CommonFactors(count, False, robust), self.floor
             )
         )
 
@@ -135,14 +124,14 @@ class ScaledRows:
 
 
 class Fitter:
-    def __init__(self, rows: Rehearsal, survey: bool, scales: Sequence[Scales]) -> None:
-        self.rows = [ScaledRows(rows, survey, each) for each in scales]
-        self._categorical = Categorical(None, rows.encoding.levels)
-        self._indicators, self._level_shares = rows.indicators, rows.level_shares
+    def __init__(self, rows: Rehearsal, survey: bool, views: Sequence[View]) -> None:
+        self.rows = [ScaledRows(rows, survey, each) for each in views]
+        self._encoding, self._level_shares = rows.encoding, rows.level_shares
         self._singles: dict[Recipe, Member] = {}
 
     def fit(self, recipe: Recipe, seed: Sequence[int]) -> Member:
-        rows, single = self.rows[recipe.scales], self._single(recipe._replace(n_components=1, strength=STRENGTHS[0]))
+        rows = self.rows[recipe.view]
+        single = self._single(Recipe(recipe.view, recipe.ridge, n_factors=recipe.n_factors, robust=recipe.robust))
         if (size := recipe.n_components) == 1:
             return single
         covariance, strength = single.parameters.covariances[0], recipe.strength
@@ -158,8 +147,9 @@ class Fitter:
             means = describe_rows(rows.cells[chosen], mixture, fill=True, marks=rows.marks[chosen]).filled
         spread = (covariance + np.diag(covariance.diagonal())) / 8
         start = Parameters(np.full(size, 1 / size), means, np.stack([spread] * size), {}, single.parameters.factors)
-        if len(levels):
-            start = self._categorical.with_odds(start, np.nan_to_num(self._indicators[chosen]) + self._level_shares)
+        if (codes := rows.marks[chosen].codes) is not None:
+            odds, categorical = np.nan_to_num(self._encoding.indicators(codes)), rows.view.categorical(start)
+            start = categorical.constrain(categorical.with_odds(start, odds + self._level_shares))
         if (term := single.component.family.factors) is None:
             return rows.advance(self._member(rows, start, levels, prior))
         held = rows.advance(self._member(rows, start, levels, prior, term.for_search()))
@@ -167,17 +157,17 @@ class Fitter:
 
     def fit_best(self, recipe: Recipe, seed: Sequence[int]) -> Member:
         """To stand alone: the likeliest of several starts, taken further."""
-        rows, n_starts = self.rows[recipe.scales], _STARTS_OF_BEST if 1 < recipe.n_components <= 10 else 1
+        rows, n_starts = self.rows[recipe.view], _STARTS_OF_BEST if 1 < recipe.n_components <= 10 else 1
         members = [self.fit(recipe, [*seed, start]) for start in range(n_starts)]
         return rows.converge(max(members, key=rows.log_likelihood))
 
     def replicate(self, recipe: Recipe, member: Member, bootstrap_key: np.uint64) -> Member:
-        return self.rows[recipe.scales].converge(replace(member, bootstrap_key=bootstrap_key))
+        return self.rows[recipe.view].converge(replace(member, bootstrap_key=bootstrap_key))
 
     def _single(self, recipe: Recipe) -> Member:
         if recipe not in self._singles:
-            rows = self.rows[recipe.scales]
-            tables = {TABLE: self._level_shares[None]} if self._categorical.levels else {}
+            rows = self.rows[recipe.view]
+            tables = {TABLE: self._level_shares[None]} if rows.view.levels else {}
             if recipe.n_factors:
                 found = rows.factors(recipe.n_factors, recipe.robust)
                 term: Term = replace(found, least=recipe.ridge * found.variances)
@@ -189,7 +179,9 @@ class Fitter:
         return self._singles[recipe]
 
     def _member(self, rows: ScaledRows, start: Parameters, level_counts: Floats, *others: Term) -> Member:
-        terms: list[Term] = [replace(self._categorical, prior_counts=level_counts)] if len(level_counts) else []
+        terms: list[Term] = (
+            [replace(rows.view.categorical(start), prior_counts=level_counts)] if len(level_counts) else []
+        )
         family = Family(MODELS["VVV"], len(start.weights), (*terms, *others))
         component = Gaussian(family) if family.factors is None else OnFactors(family, family.factors)
-        return Member(rows.scales, start, component, rows.floor)
+        return Member(rows.view, start, component, rows.floor)

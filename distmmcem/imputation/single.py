@@ -7,15 +7,21 @@ import numpy as np
 
 from distmmcem.common.arrays import Cells, Floats
 from distmmcem.engine.rowwise import RowBlock
-from distmmcem.imputation.levels import level_probabilities, likeliest_levels, with_drawn_levels
-from distmmcem.imputation.truncation import draw_within, means_within
+from distmmcem.imputation.levels import (
+    bias_of_tables,
+    level_probabilities,
+    level_tables,
+    with_drawn_levels,
+    with_likeliest_levels,
+)
+from distmmcem.imputation.truncation import Drawn, draw_within, means_within
 from distmmcem.kernels.factors.evidence import AnyMixture
-from distmmcem.kernels.imputations import sample_missing
+from distmmcem.kernels.imputations import record_streams, sample_missing
 from distmmcem.kernels.outputs import describe_rows
 from distmmcem.kernels.simd.streams import Purpose, stream_key
 from distmmcem.model.domain import Domain
 from distmmcem.model.encoding import Encoding
-from distmmcem.model.marks import Marks
+from distmmcem.model.marks import NO_LEVEL, Marks
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +37,12 @@ class SingleMixture:
     def n_bytes(self) -> int:
         return 2 * (1 + len(self.replicates)) * self.mixture.n_bytes
 
+    @property
+    def draws_bias(self) -> str | None:
+        return bias_of_tables(
+            self.encoding, "Draw from GaussianMixtureImputer('auto'), or use `impute` without a model."
+        )
+
     def means(self, block: RowBlock, bounds: Floats | None) -> Floats:
         return self._moments(block, bounds, deviations=False)[0]
 
@@ -42,15 +54,17 @@ class SingleMixture:
         (cells, marks), mixtures, encoding = self._encoded(block), self.replicates or [self.mixture], self.encoding
         keys = [stream_key(seed, Purpose.IMPUTATIONS, index) for index in indices]
         turns = [mixtures[(seed + index) % len(mixtures)] for index in indices]
+        rows = Drawn(cells, marks, record_streams(cells, marks, block.first_row), block.labels)
         if limits is None and marks.codes is None and not (encoding.scales and encoding.scales.has_floor.any()):
-            drawn = sample_missing(cells, block.first_row, turns[: len(mixtures)], keys, block.labels, marks=marks)
-            return encoding.decode(drawn)
+            return encoding.decode(
+                sample_missing(cells, rows.streams, turns[: len(mixtures)], keys, rows.labels, marks)
+            )
         limits = self._of_numbers(limits)
         limits = limits if encoding.scales is None else encoding.scales.of_limits(limits)
-        rows, copies = block._replace(cells=cells), []
+        copies = []
         for mixture, key in zip(turns, keys, strict=True):
-            own = with_drawn_levels(rows, marks, mixture, key)
-            copies.append(encoding.decode(draw_within(rows, own, mixture, key, limits), own.codes))
+            own = with_drawn_levels(rows, mixture, key)
+            copies.append(encoding.decode(draw_within(own, mixture, key, limits), own.marks.codes))
         return np.stack(copies, axis=1)
 
     def _moments(self, block: RowBlock, bounds: Floats | None, deviations: bool) -> tuple[Floats, Floats]:
@@ -68,13 +82,14 @@ class SingleMixture:
         ends = self._of_numbers(bounds)
         means = means_within(found, cells, marks, self.mixture, encoding.scales, ends, block.labels)
         means, spreads = encoding.widened(means), encoding.widened(found.deviations, is_spread=True)
+        if marks.codes is not None:
+            chances = level_probabilities(found.posteriors, marks.codes, level_tables(self.mixture))
+            means[:, list(encoding.levels)] = with_likeliest_levels(marks.codes, chances)
+            for j, own, codes in zip(encoding.levels if deviations else (), chances, marks.codes.T, strict=False):
+                sure = own.max(axis=1)
+                spreads[codes == NO_LEVEL, j] = np.sqrt((sure * (1 - sure)).clip(0))
         if deviations:
             spreads[~block.unknown] = 0
-        if marks.codes is not None:
-            columns = list(encoding.levels)
-            means[:, columns], sure = likeliest_levels(level_probabilities(found.posteriors, self.mixture), encoding)
-            if deviations:
-                spreads[:, columns] = np.isnan(block.cells[:, columns]) * np.sqrt((sure * (1 - sure)).clip(0))
         return means, spreads
 
     def _of_numbers(self, bounds: Floats | None) -> Floats:

@@ -1,26 +1,37 @@
 """Draws, and the means of censored cells, that keep within limits, with no heap on them."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from distmmcem.common.arrays import Cells, Floats, Integers
-from distmmcem.engine.rowwise import RowBlock
+from distmmcem.common.arrays import Cells, Flags, Floats, Integers, Words
 from distmmcem.kernels.factors.evidence import AnyMixture
 from distmmcem.kernels.imputations import sample_missing
 from distmmcem.kernels.outputs import describe_rows
 from distmmcem.kernels.posteriors import RowOutputs
-from distmmcem.model.marks import Marks
+from distmmcem.model.marks import Marks, Signs
 from distmmcem.model.scales import Scales
 
 _ROUNDS = 6
 _LEAST_SHARE, _LEAST_SIMULATED_SHARE = 1e-6, 0.02  # of a probability, that a difference can resolve
 
 
-def draw_within(
-    block: RowBlock, marks: Marks, mixture: AnyMixture, key: np.uint64, limits: Floats, reflect: bool = False
-) -> Floats:
+class Drawn(NamedTuple):
+    """Rows in which to draw, as a mixture sees them."""
+
+    cells: Cells
+    marks: Marks
+    streams: Words
+    labels: Integers | None = None
+
+    def only(self, rows: Flags) -> "Drawn":
+        labels = None if self.labels is None else self.labels[rows]
+        return Drawn(self.cells[rows], self.marks[rows], self.streams[rows], labels)
+
+
+def draw_within(rows: Drawn, mixture: AnyMixture, key: np.uint64, limits: Floats, reflect: bool = False) -> Floats:
     """(n, d). A cell that falls outside is drawn again, given the row's other cells, drawn ones too.
 
     After some rounds it comes from a truncated normal with the mean and variance that the mixture gives it. For a row
@@ -29,33 +40,29 @@ def draw_within(
     That moves the tails to the middle, which weakens slopes. So with `reflect`, a draw whose mean is inside is first
     mirrored at the limit, as a kernel density estimate is at a boundary.
     """
-    rows = np.array(block.cells, np.float64)
-    wanted = np.asarray((np.isnan(rows) | marks.censored).any(axis=1))
-    ends = cell_bounds(block._replace(sides=marks.sides), limits)
-    marks = marks if marks.sides is None else replace(marks, sides=marks.sides.copy())
+    completed, places = np.array(rows.cells, np.float64), np.arange(len(rows.cells))
+    ends = np.broadcast_arrays(*cell_bounds(completed, rows.marks.sides, limits), completed)[:2]
     for turn in range(_ROUNDS):
-        own = np.uint64((int(key) + turn) % 2**64)
-        drawn = sample_missing(rows, block.first_row, [mixture], [own], block.labels, wanted, marks)[wanted, 0]
-        given, labels = rows[wanted], None if block.labels is None else block.labels[wanted]
-        theirs, (low, high) = marks[wanted], (np.broadcast_to(each, rows.shape)[wanted] for each in ends)
-        holes = np.isnan(given) | theirs.censored
+        unknown = np.isnan(rows.cells) | rows.marks.censored
+        if not (wanted := np.asarray(unknown.any(axis=1))).any():
+            break
+        (given, marks, streams, labels), holes, places = (rows := rows.only(wanted)), unknown[wanted], places[wanted]
+        own, (low, high) = np.uint64((int(key) + turn) % 2**64), (each[places] for each in ends)
+        drawn = sample_missing(given, streams, [mixture], [own], labels, marks)[:, 0]
         if turn == _ROUNDS - 1:
-            found = describe_rows(given, mixture, fill=True, deviations=True, labels=labels, marks=theirs)
+            found = describe_rows(given, mixture, fill=True, deviations=True, labels=labels, marks=marks)
             drawn[holes] = _truncated(
                 drawn[holes], found.filled[holes], found.deviations[holes], low[holes], high[holes]
             )
         elif reflect and (some := (holes & ((drawn < low) | (drawn > high))).any(axis=1)).any():
-            means = describe_rows(given[some], mixture, fill=True, marks=theirs[np.flatnonzero(some)]).filled
+            means = describe_rows(given[some], mixture, fill=True, marks=marks[np.flatnonzero(some)]).filled
             mirrored = 2 * np.clip(drawn[some], low[some], high[some]) - drawn[some]
             drawn[some] = np.where(holes[some] & (low[some] < means) & (means < high[some]), mirrored, drawn[some])
         outside = holes & ((drawn < low) | (drawn > high))
-        rows[wanted] = np.where(outside, given, drawn)
-        if marks.sides is not None:
-            marks.sides[wanted] *= outside
-        wanted[wanted] = outside.any(axis=1)
-        if not wanted.any():
-            break
-    return rows
+        completed[places] = cells = np.where(outside, given, drawn)
+        sides = None if marks.sides is None else marks.sides * outside
+        rows = rows._replace(cells=cells, marks=replace(marks, sides=sides))
+    return completed
 
 
 def means_within(
@@ -74,7 +81,7 @@ def means_within(
     """
     if (sides := marks.sides) is None:
         return found.filled
-    low, high = cell_bounds(RowBlock(cells, 0, labels, sides), bounds if scales is None else scales.of_limits(bounds))
+    low, high = cell_bounds(cells, sides, bounds if scales is None else scales.of_limits(bounds))
     means, far = found.filled.copy(), np.where(sides < 0, low, high)
     closed = (sides != 0) & np.isfinite(far)
     for j in np.flatnonzero(closed.any(axis=0)):
@@ -92,12 +99,12 @@ def means_within(
     return means
 
 
-def cell_bounds(block: RowBlock, bounds: Floats) -> tuple[Floats, Floats]:
+def cell_bounds(limits: Cells, sides: Signs | None, bounds: Floats) -> tuple[Floats, Floats]:
     """From the columns' (2, d). A censored cell keeps to its side of its limit, whatever those say."""
     low, high = bounds
-    if block.sides is None:
+    if sides is None:
         return low, high
-    below, above, limits = block.sides < 0, block.sides > 0, block.cells
+    below, above = sides < 0, sides > 0
     return (
         np.where(above, np.maximum(low, limits), np.where(below & (low >= limits), -np.inf, low)),
         np.where(below, np.minimum(high, limits), np.where(above & (high <= limits), np.inf, high)),

@@ -1,6 +1,6 @@
 """Which recipes fill this table best, judged by observed cells that are hidden from them."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import groupby, product
@@ -11,13 +11,15 @@ import numpy as np
 
 from distmmcem.common.arrays import Flags, Floats
 from distmmcem.common.progress import current_progress
-from distmmcem.imputation.ensemble import member_means
-from distmmcem.imputation.recipes import STRENGTHS, Fitter, Recipe, Rehearsal
+from distmmcem.imputation.finishing import finished
+from distmmcem.imputation.predictors import Predictor
+from distmmcem.imputation.recipes import STRENGTHS, Fitter, Recipe
+from distmmcem.imputation.rehearsal import Rehearsal, Samples
 from distmmcem.imputation.stacking import HeldOutErrors
+from distmmcem.imputation.views import View
 from distmmcem.kernels.outputs import describe_rows
 from distmmcem.kernels.simd.streams import Purpose, generator_for
 from distmmcem.model.marks import NO_LEVEL
-from distmmcem.model.scales import Scales
 from distmmcem.model.shapes import widened
 
 _PARTS, _MOST_FOLDS, _ENOUGH_CELLS = 8, 4, 8_000  # a fold hides one part
@@ -30,97 +32,117 @@ _LEAST_GAIN = 0.005  # of the squared error
 _WORTH_PAIRS, _NO_ERROR = 1.1, 0.001
 _LEAST_DENSITY = -30.0  # a lone outlier would otherwise choose the recipe for draws
 
+_MOST_ERRORS = 16  # for a hidden level
+_ODDS_VARIANCES = 4.0, 40.0
+_GATE = 3  # the place of its size among the sizes
+_ROWS_FOR_AN_EXPERT = 100  # for each of its components
+
 Map = Callable[[Callable[..., "_Trial"], Iterable[object]], Iterable["_Trial"]]
+Views = Callable[[Rehearsal], list[View]]
 
 
 class _Trial(NamedTuple):
     errors: Floats  # in each hidden cell, in standard deviations
-    log_densities: Floats  # of each row's hidden cells given its others, times its weight
+    log_densities: Floats  # of each row's hidden numbers given its other cells, times its weight
 
 
 class Tuning(NamedTuple):
     recipes: list[Recipe]
     held_out: HeldOutErrors
-    log_densities: Floats  # a row for each recipe
+    log_densities: Mapping[Recipe, Floats]  # of those that can serve for draws
 
 
 class _Fold:
     """Its `hidden` cells are those of the d numeric columns, and then those of the categorical ones.
 
-    A hidden level gives an error for each level of its column, in its probability. They are scaled so that the
-    column's shares, like a numeric column's mean, have a squared error of 1.
+    A hidden level gives an error for each level of its column, in its probability; or, if those are many, a few random
+    sums of them, which have the same squares on average. They are scaled so that the column's shares, like a numeric
+    column's mean, have a squared error of 1.
 
     In a censored column the error is in what would have been recorded: a guess past a limit counts as the limit.
     """
 
-    def __init__(self, rows: Rehearsal, hidden: Flags, spread: Floats, scales: Sequence[Scales], units: Floats) -> None:
+    def __init__(self, samples: Samples, hidden: Flags, spread: Floats, views: Views, units: Floats) -> None:
         """`spread` has each value anywhere in its step, so that densities compare between scales."""
-        cells, marks, self._asked = rows.cells, rows.marks, np.flatnonzero(hidden.any(axis=1))
-        numbers, levels = np.hsplit(hidden, [cells.shape[1]])
-        codes = None if marks.codes is None else np.where(levels, NO_LEVEL, marks.codes)
-        sides = None if marks.sides is None else marks.sides * ~numbers
-        given = rows._replace(cells=np.where(numbers, np.nan, cells), marks=replace(marks, codes=codes, sides=sides))
-        self.fitter, self._domain, self._marks = Fitter(given, True, scales), rows.domain, marks[self._asked]
-
-        slices, shares = list(rows.encoding.level_slices.values()), rows.level_shares
-        sizes = [*[1] * cells.shape[1], *(own.stop - own.start for own in slices)]
-        impurities = [np.sqrt(np.maximum(1 - shares[own] @ shares[own], 1e-3)) for own in slices]
-        self._entries = hidden.repeat(sizes, axis=1)
-        self.rows, entries = np.nonzero(self._entries)
-        self.columns = np.repeat(np.arange(len(sizes)), sizes)[entries]
-        self._truth, self._units = (
-            np.hstack([cells, rows.indicators])[self._entries],
-            np.append(units, impurities)[self.columns],
+        everywhere = np.zeros((len(samples.large.cells), hidden.shape[1]), bool)
+        everywhere[samples.places] = hidden
+        self._large, given = samples.large.without(everywhere), samples.small.without(hidden)
+        self._views, self._domain, asked = views(given), given.domain, np.flatnonzero(hidden.any(axis=1))
+        self._fitter = Fitter(given, True, self._views)
+        rows, given, (numbers, levels) = (
+            samples.small.only(asked),
+            given.only(asked),
+            np.hsplit(hidden[asked], [len(units)]),
         )
+        self._seen, self._weights = [view.of(given.cells, given.marks) for view in self._views], rows.weights
 
+        self._numbers = places, columns = np.nonzero(numbers)
+        self._truth, self._units = rows.cells[numbers], units[columns]
         ends = np.where(rows.domain.censored, [rows.domain.lowest, rows.domain.highest], [[-np.inf], [np.inf]])
-        ends = np.hstack([ends, np.outer([-np.inf, np.inf], np.ones(len(slices)))])[:, self.columns]
-        past = np.zeros(self._entries.shape, np.int8)
-        past[:, : cells.shape[1]] = 0 if marks.sides is None else marks.sides
-        self._recordable = np.where(past[self._entries] == [[-1], [1]], self._truth, ends)
+        past = np.zeros(len(columns)) if rows.marks.sides is None else rows.marks.sides[numbers]
+        self._recordable = np.where(past == [[-1], [1]], self._truth, ends[:, columns])
 
-        exact = numbers & ~np.asarray(marks.censored)
-        whole = np.where(exact, spread, cells)[self._asked]
-        self._whole = [each.forward(whole) for each in scales]
-        slopes = [np.log(each.slopes(whole) * units) for each in scales]
-        self._jacobians = [each.sum(axis=1, where=exact[self._asked]) for each in slopes]
+        self._levels, entries = list[tuple[Flags, Floats, Floats]](), [np.stack([asked[places], columns])]
+        for k, counts in enumerate(samples.small.level_counts):
+            assert rows.marks.codes is not None
+            assert given.marks.codes is not None
+            sums, own = _error_sums(counts / counts.sum()), levels[:, k]
+            self._levels.append((own[given.marks.codes[:, k] == NO_LEVEL], sums, sums[rows.marks.codes[own, k]]))
+            entries.append(np.stack(np.broadcast_arrays(asked[own].repeat(sums.shape[1]), len(units) + k)))
+        self.entries = np.hstack(entries)  # the row and the column of each error
 
-    def trial(self, recipe: Recipe, seed: Sequence[int]) -> _Trial:
-        member, rows = self.fitter.fit(recipe, seed), self.fitter.rows[recipe.scales]
-        means = member_means(
-            rows.cells,
-            rows.marks,
-            rows.tiles(False) if recipe.n_factors == 0 else None,
-            member.mixture,
-            rows.scales,
-            self._domain,
-        )
-        errors = (np.clip(means[self._entries], *self._recordable) - self._truth) / self._units
-        # The draws will be rounded, so the spread within a step is no error of theirs.
+        exact = numbers & ~np.asarray(rows.marks.censored)
+        whole, marks = np.where(exact, spread[asked], rows.cells), replace(rows.marks, codes=given.marks.codes)
+        self._whole = [view.of(whole, marks) for view in self._views]
+        self._jacobians = [np.log(view.scales.slopes(whole) * units).sum(axis=1, where=exact) for view in self._views]
+
+    def trial(self, recipe: Recipe, seed: list[int]) -> _Trial:
+        predictor = finished(self._large, True, recipe, self._fitter.fit(recipe, seed), seed)
+        guess = predictor.guess(self._seen[recipe.view], self._domain)
+        errors = [(np.clip(guess.numbers[self._numbers], *self._recordable) - self._truth) / self._units]
+        errors += [
+            (own[rows] @ sums - truth).ravel()
+            for own, (rows, sums, truth) in zip(guess.levels, self._levels, strict=True)
+        ]
+        # A draw must keep what goes with a level, and must be cheap to fit many times.
+        for_draws = bool(predictor.view.scores or not self._levels) and not (recipe.n_experts or recipe.odds_variance)
+        return _Trial(np.concatenate(errors), self._log_densities(recipe, predictor) if for_draws else np.empty(0))
+
+    def _log_densities(self, recipe: Recipe, predictor: Predictor) -> Floats:
+        """The draws will be rounded, so the spread within a step is no error of theirs."""
+        rows = self._fitter.rows[recipe.view]
         spare = rows.rounding - rows.rounding_of(recipe) * (not recipe.n_factors)
-        mixture = member.component.mixture(widened(member.parameters, spare))
-        both = describe_rows(self._whole[recipe.scales], mixture, marks=self._marks).log_density
-        given = describe_rows(rows.cells[self._asked], mixture, marks=rows.marks[self._asked]).log_density
-        gains = both + self._jacobians[recipe.scales] - given
-        return _Trial(errors, rows.weights[self._asked] * np.maximum(gains, _LEAST_DENSITY))
+        mixture = replace(predictor, parameters=widened(predictor.parameters, spare)).mixture
+        both, given = (
+            describe_rows(each.cells, mixture, marks=each.marks).log_density
+            for each in (self._whole[recipe.view], self._seen[recipe.view])
+        )
+        return np.asarray(self._weights * np.maximum(both + self._jacobians[recipe.view] - given, _LEAST_DENSITY))
+
+
+def _error_sums(shares: Floats) -> Floats:
+    """(levels, errors)"""
+    sums = np.eye(len(shares))
+    if len(shares) > _MOST_ERRORS:
+        sums = np.random.default_rng(0).choice([-1, 1], (len(shares), _MOST_ERRORS)) / np.sqrt(_MOST_ERRORS)
+    return np.asarray(sums / np.sqrt(np.maximum(1 - shares @ shares, 1e-3)))
 
 
 class Trials:
     """The recipes that have been tried, all on the same hidden cells."""
 
-    def __init__(self, sample: Rehearsal, scales: Sequence[Scales], units: Floats, seed: int, run: Map) -> None:
-        """`units` are standard deviations."""
-        (cells, marks, weights, domain, _), generator = sample, generator_for(Purpose.HELD_OUT, seed, 0)
-        observed = ~np.isnan(cells)
-        observed = observed if marks.codes is None else np.hstack([observed, marks.codes != NO_LEVEL])
+    def __init__(self, samples: Samples, views: Views, units: Floats, seed: int, run: Map) -> None:
+        """`units` are standard deviations. Each fold makes its own views, or scores would leak its hidden cells."""
+        sample, generator = samples.small, generator_for(Purpose.HELD_OUT, seed, 0)
+        cells, observed, self._views = sample.cells, sample.observed, views(sample)
         parts = generator.random(observed.shape).argsort(axis=0).argsort(axis=0) % _PARTS
-        spread = cells + domain.steps * generator.uniform(-0.5, 0.5, cells.shape)
-        spread = np.where(scales[0].is_outside(spread), cells, spread)
+        spread = cells + sample.domain.steps * generator.uniform(-0.5, 0.5, cells.shape)
+        spread = np.where(self._views[0].scales.is_outside(spread), cells, spread)
         n_folds = int(np.clip(np.ceil(_ENOUGH_CELLS * _PARTS / observed.sum()), 1, _MOST_FOLDS))
-        self._folds = [_Fold(sample, observed & (parts == k), spread, scales, units) for k in range(n_folds)]
-        rows, columns = np.concatenate([(fold.rows, fold.columns) for fold in self._folds], axis=1)
-        self._cells = HeldOutErrors(np.empty(0), rows, columns, weights[rows], observed.shape[1])
-        self._shape, self._seed, self._run, self._tried = cells.shape, seed, run, dict[Recipe, _Trial]()
+        self._folds = [_Fold(samples, observed & (parts == k), spread, views, units) for k in range(n_folds)]
+        rows, columns = np.hstack([fold.entries for fold in self._folds])
+        self._cells = HeldOutErrors(np.empty(0), rows, columns, sample.weights[rows], observed.shape[1])
+        self._samples, self._seed, self._run, self._tried = samples, seed, run, dict[Recipe, _Trial]()
 
     def choose_kind(self, plain: list[Recipe], on_factors: list[Recipe]) -> bool:
         """Try these single Gaussians, and keep one kind. True if it is that on factors, which is many times as fast."""
@@ -135,23 +157,53 @@ class Trials:
         return kept is on_factors
 
     def grown(self, largest: int) -> Tuning:
-        """The number of components grows for as long as the ensemble gains by it."""
-        (n_rows, n_columns), tried, losses = self._shape, self._tried, [self._held_out().loss()]
-        bases = [min(own, key=self._loss) for _, own in groupby(tried, lambda each: each.scales)]
-        width = bases[0].n_factors or max(n_columns, 1)
-        most = min(largest, n_rows / _LEAST_ROWS, max(_MOST_ENTRIES / width**2, 2))
+        """The number of components grows for as long as the ensemble gains by it. `largest` is a member's cost."""
+        tried, losses = self._tried, [self._held_out().loss()]
+        bases = [min(own, key=self._loss) for _, own in groupby(tried, lambda each: each.view)]
+        most = min(largest, len(self._samples.small.cells) / _LEAST_ROWS)
         for size in (size for size in _SIZES if size <= most):
-            current_progress().stage(f"Trying mixtures of {size} components")
             recipes = [base._replace(n_components=size, strength=each) for base in bases for each in STRENGTHS]
             if size > _SIZES[2]:  # these are dear, so only the better half of the last ones grow
-                last = [each for each in tried if each.n_components == list(tried)[-1].n_components]
-                better = sorted(last, key=self._loss)[: max(2, len(last) // 2)]
-                recipes = [each._replace(n_components=size) for each in better]
+                last = self._best_first(lambda each: each.n_components == list(tried)[-1].n_components)
+                recipes = [each._replace(n_components=size) for each in last[: max(2, min(len(last) // 2, 3))]]
+            if not (recipes := [each for each in recipes if size <= max(_MOST_ENTRIES / self._width(each) ** 2, 2)]):
+                break
+            current_progress().stage(f"Trying mixtures of {size} components")
             self._attempt(recipes)
             losses.append(self._held_out().loss())
             if len(losses) > 2 and losses[-1] > (1 - _LEAST_GAIN) * losses[-3 if size <= _SIZES[2] else -2]:
                 break
-        return Tuning(list(tried), self._held_out(), np.stack([each.log_densities for each in tried.values()]))
+        current_progress().stage("Trying logits and experts")
+        self._attempt([*self._with_logits(), *self._with_experts(largest)])
+        densities = {recipe: each.log_densities for recipe, each in tried.items() if len(each.log_densities)}
+        return Tuning(list(tried), self._held_out(), densities)
+
+    def _with_logits(self) -> list[Recipe]:
+        """On the best single Gaussian that has scores, and on the best of all that have them."""
+        linked = self._best_first(lambda each: bool(self._views[each.view].scores))
+        bases = dict.fromkeys([*[each for each in linked if each.n_components == 1][:1], *linked[:1]])
+        return [base._replace(odds_variance=variance) for base in bases for variance in _ODDS_VARIANCES]
+
+    def _with_experts(self, largest: int) -> list[Recipe]:
+        """Where the largest mixtures are the best, and all of the sample has rows for yet larger ones."""
+        best = self._best_first(lambda each: not each.n_factors)[:2]
+        count = len(self._samples.large.cells) // _ROWS_FOR_AN_EXPERT
+        recipes = [
+            each._replace(
+                n_components=_SIZES[_GATE],
+                n_experts=min(count, _SIZES[_GATE] * _MOST_ENTRIES // self._width(each) ** 2),
+            )
+            for each in best
+            if _SIZES[_GATE] <= each.n_components < count
+        ]
+        return list(dict.fromkeys(each for each in recipes if each.cost <= largest))
+
+    def _best_first(self, wanted: Callable[[Recipe], bool]) -> list[Recipe]:
+        return sorted(filter(wanted, self._tried), key=self._loss)
+
+    def _width(self, recipe: Recipe) -> int:
+        view = self._views[recipe.view]
+        return recipe.n_factors or max(view.n_numeric + view.n_scores, 1)
 
     def _attempt(self, recipes: list[Recipe]) -> None:
         numbered = product(enumerate(recipes, len(self._tried)), enumerate(self._folds))

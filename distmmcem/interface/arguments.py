@@ -14,6 +14,7 @@ from distmmcem.common.validation import one_of
 from distmmcem.engine.rows import ClassNames, Rows
 from distmmcem.errors import listed
 from distmmcem.fitting.preparation import Execution
+from distmmcem.imputation.ordered import ordered_columns
 from distmmcem.io.codes import Codes, ColumnCode
 from distmmcem.io.options import ReadOptions
 from distmmcem.io.read.arrays import as_array
@@ -64,7 +65,8 @@ def table_to_fit(source: Source, options: Mapping[str, object] | None = None) ->
     given = {**term_defaults(), **(options or {})}
     categorical, censored = Categorical.from_options(given, 0).given, Censored.from_options(given, 0).given
     limited = tuple(map(name_or_position, censored or ()))
-    table = read_source(source, ReadOptions(categorical=categorical or (), censored=limited))
+    ordered = ordered_columns(given["ordered"]) if "ordered" in given else None
+    table = read_source(source, ReadOptions(categorical=categorical or (), censored=limited, ordered=ordered))
     for count, noun in zip(table.shape, ("sample", "feature"), strict=True):
         if count == 0:
             raise ValueError(f"The data is empty: 0 {noun}(s) (shape={table.shape}) while a minimum of 1 is required.")

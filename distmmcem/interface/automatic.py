@@ -9,22 +9,17 @@ from sklearn.base import BaseEstimator
 from distmmcem.common.arrays import Json, Source
 from distmmcem.errors import listed
 from distmmcem.imputation.ensemble import Ensemble
-from distmmcem.imputation.imputer_file import IMPUTER, ensemble_from_json, ensemble_to_json, write_imputer
+from distmmcem.imputation.imputer_file import IMPUTER, OWN_OPTIONS, ensemble_from_json, ensemble_to_json, write_imputer
 from distmmcem.io.write.staging import PathLike
 
 ENSEMBLE, _DOCUMENT = "_ensemble", "_imputer_document"
 _TAKEN = {"n_components", "bounds", "categorical", "scales", "censored"}
-_TAKEN |= {"weight_kind", "effort", "progress", "random_state"}
+_TAKEN |= {"weight_kind", "effort", "progress", "random_state", *OWN_OPTIONS}
 _ALWAYS = {"method": "exact", "memory": "stream", "n_factors": "auto"}  # what it does anyway
 
 
 def is_auto(value: object) -> bool:
     return isinstance(value, str) and value == "auto"
-
-
-def ensemble_of(imputer: BaseEstimator) -> Ensemble | None:
-    ensemble: Ensemble | None = vars(imputer).get(ENSEMBLE)
-    return ensemble
 
 
 def require_no_settings(imputer: BaseEstimator, labels: Source) -> None:
@@ -71,7 +66,7 @@ def forget(imputer: BaseEstimator) -> None:
 def save(imputer: BaseEstimator, path: PathLike) -> None:
     ensemble = vars(imputer)[ENSEMBLE]
     seed = None if imputer.random_state is None else ensemble.seed
-    write_imputer(path, ensemble, imputer.bounds, imputer.get_params() | {"random_state": seed})
+    write_imputer(path, ensemble, imputer.bounds, imputer.get_params() | {"random_state": seed}, imputer.indicated_)
 
 
 def pickled(state: Json) -> Json:

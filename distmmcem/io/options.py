@@ -45,10 +45,11 @@ class ReadOptions:
     categorical: Literal["auto"] | Sequence[Hashable] = ()
     levels: Mapping[str, Levels] = field(default_factory=dict)  # a model's, by `model_labels`. Empty ones are found
     censored: Sequence[Hashable] = ()  # numbers, even if most or all cells are such as "<0.5"
+    ordered: Sequence[Hashable] | None = None  # if given: categorical too, as is any column of an ordered type
 
     @property
     def expects_text(self) -> bool:
-        return bool(self.categorical or self.levels or self.censored)
+        return bool(self.categorical or self.levels or self.censored or self.ordered)
 
     def refuse(self, what: str, *names: str) -> None:
         """An option that would be ignored is a mistake."""
@@ -89,10 +90,11 @@ class ReadOptions:
 
     def categories(self, labels: Sequence[Hashable], positions: list[int]) -> dict[int, Levels]:
         """Those of the chosen columns that are named as categorical, and their levels if they are given."""
-        if not self.levels and self.categorical in ("auto", ()):
+        if not (self.levels or self.ordered) and self.categorical in ("auto", ()):
             return {}
         names, named = _as_names(labels)
         found = [] if self.categorical == "auto" else self._find_each(self.categorical, names, named, "categorical")
+        found += self._find_each(self.ordered or (), names, named, "ordered")
         if absent := [names[j] for j in found if j not in positions]:
             raise ValueError(
                 f"categorical= names {listed(absent)}, which is not among the chosen columns. Add it to columns=, or "

@@ -153,7 +153,8 @@ def as_arrow(values: "np.ndarray | pd.Series | pd.Index") -> pa.Array:
     """Values of several types, or of none that Arrow has, become text."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         codes = pd.Categorical(values).codes
-        return pa.DictionaryArray.from_arrays(pa.array(codes, mask=codes < 0), as_arrow(values.dtype.categories))
+        indices, levels = pa.array(codes, mask=codes < 0), as_arrow(values.dtype.categories)
+        return pa.DictionaryArray.from_arrays(indices, levels, ordered=bool(values.dtype.ordered))
     try:
         column = pa.array(values, from_pandas=True)
         if not isinstance(column.type, pa.BaseExtensionType):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from distmmcem.common.arrays import Cells, Flags, Floats, Integers, Words
+from distmmcem.common.arrays import Cells, Floats, Integers, Words
 from distmmcem.common.compiled import lane_kernel, step
 from distmmcem.kernels.conditioning import condition_tile, find_root
 from distmmcem.kernels.draws import draw_component, in_box
@@ -19,26 +19,40 @@ from distmmcem.kernels.simd.streams import branch, normal_pair, row_stream, scra
 from distmmcem.kernels.sparse.choice import Task, split_tiles
 from distmmcem.kernels.sparse.imputations import sample_sparse
 from distmmcem.kernels.student import draw_widening
-from distmmcem.kernels.tiles import MIXED, SAME_PATTERN, TileView, load_tile, positions_of
+from distmmcem.kernels.tiles import MIXED, SAME_PATTERN, TileView, load_tile, streams_of
 from distmmcem.kernels.truncated.imputations import sample_censored
 from distmmcem.kernels.workspace import Mixture, Workspace
 from distmmcem.model.marks import NO_MARKS, Marks
 
 
+def record_streams(cells: Cells, marks: Marks, first_row: int) -> Words:
+    """A number for each row's random stream: its position plus a hash of what it holds.
+
+    So records that are drawn in separate calls, each at position 0, share no noise, and nor do equal rows of one table.
+    The hash is of single precision, which round-off in reading a number does not reach.
+    """
+    with np.errstate(over="ignore"):
+        words = np.where(np.isnan(cells), 1, (cells.astype(np.float32) + 0).view(np.uint32))
+    words = words if marks.codes is None else np.hstack([words, marks.codes])
+    factors = np.random.SeedSequence(0).generate_state(words.shape[1], np.uint64)
+    return np.asarray(
+        np.einsum("nj,j->n", words, factors) + np.arange(first_row, first_row + len(cells), dtype=np.uint64)
+    )
+
+
 def sample_missing(
     cells: Cells,
-    first_row: int,
+    streams: Words,
     mixtures: Sequence[AnyMixture],
     keys: Sequence[np.uint64],
     labels: Integers | None = None,
-    wanted: Flags | None = None,
     marks: Marks = NO_MARKS,
 ) -> Floats:
-    """(n, len(keys), d): the rows, or the `wanted` ones, completed once for each key. The mixtures take turns."""
+    """(n, len(keys), d): the rows, completed once for each key. The mixtures take turns."""
     out = np.repeat(np.asarray(cells, np.float64)[:, None], len(keys), axis=1)
-    weights = None if wanted is None else wanted.astype(np.float64)
     loose, all_keys = all(isinstance(each, FactorMixture) for each in mixtures), np.array(keys, np.uint64)
-    tiles = pack(cells, weights, first_row, labels, marks, loose=loose)
+    tiles = pack(cells, labels=labels, marks=marks, loose=loose)
+    tiles = tiles._replace(streams=streams[tiles.offsets])
     for turn, mixture in enumerate(mixtures):
         copies = np.arange(turn, len(keys), len(mixtures))
         if isinstance(mixture, FactorMixture):
@@ -70,7 +84,7 @@ def _sample(
         if kind != SAME_PATTERN:
             order_columns(work.values, n_observed, work.rows.order)
         for index in range(len(keys)):
-            key = row_stream(keys[index], positions_of(tiles, tile))
+            key = row_stream(keys[index], streams_of(tiles, tile))
             lanes(noise)[index, 0] = draw_component(branch(key, 0), work.resp)
             for a in range(0, n_columns - n_observed, 2):
                 lanes(noise)[index, 1 + a], lanes(noise)[index, 2 + a] = normal_pair(branch(key, 1 + a))

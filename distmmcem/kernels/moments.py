@@ -13,7 +13,7 @@ from distmmcem.kernels.simd.lanes import WIDTH, Lanes, add_to, any_lane, is_nan,
 from distmmcem.kernels.simd.streams import branch, row_stream
 from distmmcem.kernels.simd.triangular import packed_index, row_product
 from distmmcem.kernels.sums import Products, Shares, Sums, add_shares, drain_products, drain_shares, weigh_share
-from distmmcem.kernels.tiles import MIXED, SAME_PATTERN, TileView, load_tile, positions_of
+from distmmcem.kernels.tiles import MIXED, SAME_PATTERN, TileView, load_tile, streams_of
 from distmmcem.kernels.workspace import Mixture, Pattern, RowFactors, Workspace
 
 
@@ -49,7 +49,7 @@ def _accumulate(
             continue
         condition_tile(tiles, tile, kind, n_observed, mixture, work)
         scores = find_posteriors(values, n_observed, tiles, tile, mixture, work.resp)
-        key = row_stream(sampler.key, positions_of(tiles, tile))
+        key = row_stream(sampler.key, streams_of(tiles, tile))
         if sampler.draws_labels:
             draw_labels(branch(key, 0), sampler.n_draws, work.resp, draws.counts)
         add_shares(tiles, tile, values, weight, scores, work.resp, mixture, shares)

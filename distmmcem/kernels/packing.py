@@ -79,6 +79,7 @@ def pack(
         _in_lanes(marks.codes, offsets, np.uint8),
         _in_lanes(marks.sides, offsets[kinds > MIXED], np.int8),
         empty_lanes(0) if marks.log_slopes is None else marks.log_slopes[offsets],
+        empty_lanes(0, dtype=np.uint64),
         kinds.astype(np.int32),
         np.repeat(group_missing, group_tiles).astype(np.int32),
         sizes,

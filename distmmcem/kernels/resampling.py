@@ -11,7 +11,7 @@ from distmmcem.common.compiled import frozen, lane_kernel
 from distmmcem.kernels.simd.elementary import exp, log
 from distmmcem.kernels.simd.lanes import any_lane, empty_lanes, lanes, where
 from distmmcem.kernels.simd.streams import branch, chi_square, normal_pair, row_stream, uniform
-from distmmcem.kernels.tiles import Tiles, TileView, positions_of, weights_of
+from distmmcem.kernels.tiles import Tiles, TileView, streams_of, weights_of
 
 
 def reweighted(tiles: Tiles, key: np.uint64, survey: bool = False) -> Floats:
@@ -24,7 +24,7 @@ def reweighted(tiles: Tiles, key: np.uint64, survey: bool = False) -> Floats:
 @lane_kernel
 def _draw_weights(tiles: TileView, key: np.uint64, survey: bool, out: Floats) -> None:
     for tile in tiles.chosen:
-        given, stream = weights_of(tiles, tile), row_stream(key, positions_of(tiles, tile))
+        given, stream = weights_of(tiles, tile), row_stream(key, streams_of(tiles, tile))
         count = where(given > 0.0, 1.0, 0.0) if survey else given
         log_uniform = log(uniform(branch(stream, 0)))
         weight = 0.0 - log_uniform

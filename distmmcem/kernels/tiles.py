@@ -31,6 +31,7 @@ class Tiles(NamedTuple):
     codes: Codes  # (T, c, WIDTH). These three are those of `Marks`
     sides: Signs  # (censored tiles, d, WIDTH)
     log_slopes: Floats  # (T or 0, WIDTH)
+    streams: Words  # (T or 0, WIDTH): which random stream is each row's. Without them, its position says
     kinds: Counts  # (T,)
     n_missing: Counts  # (T,): missing cells in each of the tile's rows
     sizes: Counts  # (T,): the rows that count
@@ -59,6 +60,7 @@ class TileView(NamedTuple):
     codes: Codes
     sides: Signs
     log_slopes: Floats
+    streams: Words
     kinds: Counts
     n_missing: Counts
     sizes: Counts
@@ -89,5 +91,5 @@ def weights_of(tiles: TileView, tile: int) -> Lanes:
 
 
 @step
-def positions_of(tiles: TileView, tile: int) -> Bits:
-    return lanes(tiles.offsets)[tile] + tiles.first_row
+def streams_of(tiles: TileView, tile: int) -> Bits:
+    return lanes(tiles.streams)[tile] if len(tiles.streams) else lanes(tiles.offsets)[tile] + tiles.first_row

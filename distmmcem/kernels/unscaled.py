@@ -14,7 +14,7 @@ from distmmcem.kernels.conditioning import condition_tile, find_root
 from distmmcem.kernels.mixed import order_columns
 from distmmcem.kernels.posteriors import RowOutputs, find_posteriors
 from distmmcem.kernels.simd.indexed import Places
-from distmmcem.kernels.simd.lanes import any_lane, lanes
+from distmmcem.kernels.simd.lanes import WIDTH, any_lane, lane_of, lanes
 from distmmcem.kernels.simd.triangular import row_product
 from distmmcem.kernels.sparse.choice import Task, is_sparse
 from distmmcem.kernels.sparse.outputs import describe_sparse
@@ -24,20 +24,20 @@ from distmmcem.kernels.workspace import Mixture, Workspace
 _NEGLIGIBLE = 1e-12  # a posterior
 
 
-def unscaled_means(tiles: Tiles, n_rows: int, mixture: Mixture, curved: Flags, limits: Floats) -> Floats:
-    """(n, d): E sinh(Z) in the missing cells of the `curved` columns, E Z in the others', and 0 elsewhere.
+def unscaled_means(tiles: Tiles, n_rows: int, mixture: Mixture, curved: Flags, limits: Floats) -> tuple[Floats, Floats]:
+    """The log densities, and (n, d): E sinh(Z) in the holes of the `curved` columns, E Z in the others', else 0.
 
     The covariances are full. A sparse row's Z counts as normal, with the mean and variance that it has in the mixture.
     Censored rows are left out.
     """
-    mixture, out = mixture.frozen(), np.zeros((n_rows, len(curved)))
+    mixture, out, log_density = mixture.frozen(), np.zeros((n_rows, len(curved))), np.zeros(n_rows)
     plain = tiles.kinds <= MIXED
     sparse = plain & is_sparse(tiles.n_missing, len(curved), Task.EXACT)
     if len((dense := tiles.view(plain & ~sparse)).chosen):
-        _add_means(dense, mixture, frozen(curved), frozen(limits), Workspace.of(dense, mixture), out)
+        _add_means(dense, mixture, frozen(curved), frozen(limits), Workspace.of(dense, mixture), log_density, out)
     if sparse.any():
         moments = RowOutputs(
-            np.empty(n_rows), np.empty((0, 1)), np.zeros_like(out), np.zeros_like(out[: n_rows * curved.any()])
+            log_density, np.empty((0, 1)), np.zeros_like(out), np.zeros_like(out[: n_rows * curved.any()])
         )
         describe_sparse(tiles.view(sparse), mixture, moments)
         means = moments.filled
@@ -46,17 +46,21 @@ def unscaled_means(tiles: Tiles, n_rows: int, mixture: Mixture, curved: Flags, l
             bent = np.clip(np.sinh(np.clip(means[:, curved], -100, 100)) * growth, *limits[:, curved])
             means[:, curved] = np.where(means[:, curved] == 0, 0, bent)
         out += means
-    return out
+    return log_density, out
 
 
 @lane_kernel
-def _add_means(tiles: TileView, mixture: Mixture, curved: Flags, limits: Floats, work: Workspace, out: Floats) -> None:
+def _add_means(
+    tiles: TileView, mixture: Mixture, curved: Flags, limits: Floats, work: Workspace, log_density: Floats, out: Floats
+) -> None:
     for tile in tiles.chosen:
         kind, n_observed = load_tile(tiles, tile, work.values)
+        condition_tile(tiles, tile, kind, n_observed, mixture, work)
+        densities, _ = find_posteriors(work.values, n_observed, tiles, tile, mixture, work.resp)
+        for lane in range(WIDTH):
+            log_density[tiles.offsets[tile, lane]] = lane_of(densities, lane)
         if n_observed == len(curved):
             continue
-        condition_tile(tiles, tile, kind, n_observed, mixture, work)
-        find_posteriors(work.values, n_observed, tiles, tile, mixture, work.resp)
         if kind != SAME_PATTERN:
             order_columns(work.values, n_observed, work.rows.order)
         for g in range(len(mixture.means)):

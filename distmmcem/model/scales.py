@@ -23,9 +23,8 @@ LEAST_LEVELS = 8
 """A column with fewer different values has no shape to straighten."""
 LEAST_POWER_BASE = 1e-6
 """Of 1 + p z. The Gaussian reaches below 0, where no value lies."""
-_WIDTHS = np.geomspace(1e-4, 3, 19)  # in standard deviations
+_WIDTHS = 3 * (3e4 ** (1 / 18)) ** np.arange(-50, 1)  # in standard deviations, which a few huge values may make
 _MOST_VALUES = 4_000
-_LEAST_GAIN = 0.03  # in log-likelihood per value
 
 
 class Scale(NamedTuple):
@@ -58,11 +57,11 @@ class Scales:
         centres, widths = lowest + span * np.nanmean(units, axis=0), span * np.nanstd(units, axis=0)
         return cls.of(list(map(Scale, centres, widths)))
 
-    def normalising(self, cells: Floats) -> "Scales":
-        """From linear scales: with asinh for the columns that it brings clearly nearer to a Gaussian."""
+    def normalising(self, cells: Floats, least_gain: float) -> "Scales":
+        """From linear scales: with asinh where a Gaussian's log-likelihood gains so much by it, for each value."""
         centres, widths, curved = self.centres.copy(), self.widths.copy(), self.curved.copy()
         for j, column in enumerate(self.forward(cells).T):
-            if found := _best_asinh(column[~np.isnan(column)]):
+            if found := _best_asinh(column[~np.isnan(column)], least_gain):
                 centres[j], widths[j], curved[j] = centres[j] + widths[j] * found.centre, widths[j] * found.width, True
         return Scales(centres, widths, curved, self.powers)
 
@@ -155,12 +154,12 @@ def least_width(levels: Floats, centre: float) -> float:
     return float(np.partition(np.abs(levels - centre), 3)[3] / 3)
 
 
-def _best_asinh(values: Floats) -> Scale | None:
+def _best_asinh(values: Floats, least_gain: float) -> Scale | None:
     """With the highest Gaussian likelihood, for standardised values."""
     if len(levels := np.unique(values)) < LEAST_LEVELS:
         return None
     values = np.quantile(values, np.linspace(0, 1, min(len(values), _MOST_VALUES)), method="nearest")
-    best, level = None, _LEAST_GAIN + 4 / len(values) - np.log(values.std())
+    best, level = None, least_gain + 4 / len(values) - np.log(values.std())
     for centre in (values[0], values[len(values) // 2], values[-1]):
         for width in _WIDTHS[least_width(levels, centre) <= _WIDTHS]:
             units = (values - centre) / width

@@ -115,7 +115,12 @@ def test_the_monte_carlo_steps_are_unbiased_and_as_noisy_as_their_draws(draws_la
 
 def test_draws_have_the_conditional_distribution():
     row, whole = draw(TRUTH, 5, missing=0.7)[0][[3]], written_out(TRUTH)
-    drawn = sample_missing(row.repeat(40_000, axis=0), 0, [component_of(TRUTH).mixture(TRUTH)], [np.uint64(1)])[:, 0]
+    drawn = sample_missing(
+        row.repeat(40_000, axis=0),
+        np.arange(40_000, dtype=np.uint64),
+        [component_of(TRUTH).mixture(TRUTH)],
+        [np.uint64(1)],
+    )[:, 0]
     (shares,), ((means,), (spreads,)) = oracle.posteriors(row, whole), oracle.conditionals(row, whole)
     gaps = means - shares @ means
     covariance = np.tensordot(shares, spreads, 1) + (gaps.T * shares) @ gaps

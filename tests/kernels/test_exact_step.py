@@ -74,7 +74,7 @@ def test_tiles_from_a_processor_of_another_width(sampler):
     sides = (generator.choice([-1, 0, 1], X.shape, p=[0.05, 0.9, 0.05]) * ~np.isnan(X)).astype(np.int8)
     marks = Marks(generator.integers(3, size=(900, 1), dtype=np.uint8), sides, generator.normal(size=900))
     tiles = pack(X, np.arange(900.0) % 3, 5000, np.where(np.arange(900) % 4, -1, classes), marks)
-    halves = [np.stack(np.split(each, 2, axis=-1), axis=1) for each in tiles[:7]]
+    halves = [np.stack(np.split(each, 2, axis=-1), axis=1) for each in tiles[:8]]
     halves = [each.reshape(2 * len(each), *each.shape[2:]) for each in halves]
     half = tiles.offsets.shape[1] // 2
     sizes = np.column_stack([tiles.sizes, tiles.sizes - half]).ravel().clip(0, half)

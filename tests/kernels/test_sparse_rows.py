@@ -133,12 +133,15 @@ def test_draws_depend_neither_on_the_tiles_nor_on_the_blocks(sampler, monkeypatc
     truth = make_mixture(2, 50, separation=0.2)
     (X, _), mixture = make_rows(truth), Mixture.of(truth, False)
     step, keys = EStep(mixture, sampler), [np.uint64(5), np.uint64(6)]
-    whole, imputations = step(pack(X, common=8)), sample_missing(X, 0, [mixture], keys)
+    streams = np.arange(len(X), dtype=np.uint64)
+    whole, imputations = step(pack(X, common=8)), sample_missing(X, streams, [mixture], keys)
     monkeypatch.setattr(workspace, "_MAX_ROOT_BYTES", 0)
     firsts = range(0, len(X), 7)
     parts = reduce(add, (step(pack(X[first : first + 7], first_row=first)) for first in firsts))
     np.testing.assert_allclose(flat(parts), flat(whole), atol=1e-10)
-    parts = np.vstack([sample_missing(X[first : first + 7], first, [mixture], keys) for first in firsts])
+    parts = np.vstack(
+        [sample_missing(X[first : first + 7], streams[first : first + 7], [mixture], keys) for first in firsts]
+    )
     np.testing.assert_allclose(parts, imputations, atol=1e-11)
 
 
@@ -146,7 +149,9 @@ def test_sampled_imputations_have_the_conditional_law():
     truth, n_copies = make_mixture(2, 24, separation=0.4), 20_000
     row = np.where(np.arange(24) % 6, np.nan, truth.means.mean(axis=0))
     keys = [np.uint64(1), np.uint64(2)]
-    drawn = sample_missing(np.tile(row, (n_copies // 2, 1)), 0, [Mixture.of(truth, False)], keys).reshape(n_copies, -1)
+    drawn = sample_missing(
+        np.tile(row, (n_copies // 2, 1)), np.arange(n_copies // 2, dtype=np.uint64), [Mixture.of(truth, False)], keys
+    ).reshape(n_copies, -1)
     np.testing.assert_array_equal(drawn[:, ::6], np.tile(row[::6], (n_copies, 1)))
     (resp,), ((completed,), (spreads,)) = oracle.posteriors(row[None], truth), oracle.conditionals(row[None], truth)
     gaps = completed - resp @ completed
@@ -155,7 +160,7 @@ def test_sampled_imputations_have_the_conditional_law():
 
     noisy = Parameters(np.array([1e-9, 1e-9, 1]), truth.means, truth.covariances)
     mixture = Mixture.of(noisy, False, LogDensity(box=np.outer([10, 16], np.ones(24))))
-    drawn = sample_missing(np.tile(row, (500, 1)), 0, [mixture], keys)[..., np.isnan(row)]
+    drawn = sample_missing(np.tile(row, (500, 1)), np.arange(500, dtype=np.uint64), [mixture], keys)[..., np.isnan(row)]
     np.testing.assert_allclose(np.quantile(drawn, [0, 0.25, 0.5, 1]), [10, 11.5, 13, 16], atol=0.1)
 
 

@@ -32,7 +32,8 @@ def rules_out(summary):
 
 def without_corrected(recorded):
     """What has been corrected since is tested where it belongs."""
-    wrong = {"posteriors", "imputed", "drawn"} if "summary" in recorded and rules_out(recorded["summary"]) else set()
+    wrong = {"drawn"}  # the first rows of any two tables had the same noise
+    wrong |= {"posteriors", "imputed"} if "summary" in recorded and rules_out(recorded["summary"]) else set()
     return {key: part for key, part in recorded.items() if key not in wrong}
 
 

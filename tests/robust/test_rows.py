@@ -97,7 +97,11 @@ def test_draws_follow_the_conditional_t(kind):
     component, parameters, whole, rows = case(kind)
     row, one = rows[[-1]], np.array([0])
     drawn = sample_missing(
-        row.repeat(20_000, axis=0), 0, [component.mixture(parameters)], [np.uint64(1)], one.repeat(20_000)
+        row.repeat(20_000, axis=0),
+        np.arange(20_000, dtype=np.uint64),
+        [component.mixture(parameters)],
+        [np.uint64(1)],
+        one.repeat(20_000),
     )
     shares, (completed, spreads) = (
         special.softmax(oracle.log_joint(row, whole, FREEDOM)[0]),

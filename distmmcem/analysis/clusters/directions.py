@@ -7,7 +7,7 @@ from distmmcem.analysis.clusters.grouping import Clusters
 from distmmcem.analysis.clusters.profile import feature_labels
 from distmmcem.common.arrays import Floats
 from distmmcem.fitting.fit import Fit
-from distmmcem.imputation.levels import level_probabilities
+from distmmcem.imputation.levels import level_tables
 from distmmcem.kernels.factors.evidence import FactorMixture
 from distmmcem.kernels.factors.outputs import factor_scores
 from distmmcem.kernels.outputs import describe_rows
@@ -27,7 +27,7 @@ def features(clusters: Clusters, cells: Floats, marks: Marks) -> tuple[Floats, l
     if marks.codes is None:
         return found.filled, names
     indicators = encoding.indicators(marks.codes)
-    expected = np.where(np.isnan(indicators), level_probabilities(found.posteriors, clusters.mixture), indicators)
+    expected = np.where(np.isnan(indicators), found.posteriors @ np.hstack(level_tables(clusters.mixture)), indicators)
     return np.hstack([found.filled, expected])[:, kept], [names[j] for j in kept]
 
 

@@ -13,9 +13,9 @@ from scipy.special import entr
 from distmmcem.analysis.clusters.grouping import Clusters, Groups
 from distmmcem.analysis.clusters.samples import EvenSample
 from distmmcem.common.arrays import Floats
-from distmmcem.engine.rowwise import RowBlock
 from distmmcem.fitting.fit import Fit
 from distmmcem.imputation.levels import with_drawn_levels
+from distmmcem.imputation.truncation import Drawn
 from distmmcem.kernels.imputations import sample_missing
 from distmmcem.kernels.simd.streams import Purpose, stream_key
 from distmmcem.model.marks import Marks
@@ -86,12 +86,14 @@ def _of_completed_rows(fit: Fit, sample: EvenSample) -> tuple[Floats, Floats]:
         n_rows = min(_FEWEST_ROWS, most_rows(len(fit.parameters.means)), _MOST_CELLS // fit.n_columns)
         n_copies = max(n_rows // len(cells), 1)
         keys = [stream_key(fit.seed, Purpose.IMPUTATIONS, index) for index in range(n_copies)]
-        drawn = [with_drawn_levels(RowBlock(cells, 0, None), marks, mixture, key) for key in keys]
+        streams = np.arange(len(cells), dtype=np.uint64)
+        drawn = [with_drawn_levels(Drawn(cells, marks, streams), mixture, key).marks for key in keys]
         if marks.codes is None:
-            copies = list(sample_missing(cells, 0, [mixture], keys, marks=marks).swapaxes(0, 1))
+            copies = list(sample_missing(cells, streams, [mixture], keys, marks=marks).swapaxes(0, 1))
         else:
             copies = [
-                sample_missing(cells, 0, [mixture], [k], marks=own)[:, 0] for k, own in zip(keys, drawn, strict=True)
+                sample_missing(cells, streams, [mixture], [k], marks=own)[:, 0]
+                for k, own in zip(keys, drawn, strict=True)
             ]
         cells, marks, weights = (
             np.vstack(copies),

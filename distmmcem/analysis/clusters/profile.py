@@ -14,7 +14,7 @@ from distmmcem.analysis.notes import HARDLY
 from distmmcem.common.arrays import Floats
 from distmmcem.common.progress import current_progress
 from distmmcem.engine.rows import Rows, encoding_of
-from distmmcem.imputation.levels import level_probabilities
+from distmmcem.imputation.levels import level_tables
 from distmmcem.kernels.estep import EStep, Sampler
 from distmmcem.kernels.factors.estep import FactorStep
 from distmmcem.kernels.factors.evidence import AnyMixture, FactorMixture
@@ -120,7 +120,7 @@ def _sums(mixture: AnyMixture, encoding: Encoding, piece: Piece) -> tuple[Floats
         first, second = np.vstack([first, shares[:, -1] @ deviations]), np.vstack([second, shares[:, -1] @ squares])
     observed = [shares.T @ ~(holes | piece.marks.censored)]
     if (codes := piece.marks.codes) is not None:
-        counts, table = found.levels.copy(), level_probabilities(np.eye(len(first)), mixture)
+        counts, table = found.levels.copy(), np.hstack(level_tables(mixture))
         for j, own in enumerate(encoding.level_slices.values()):
             counts[:, own] += (found.weights - counts[:, own].sum(axis=1))[:, None] * table[:, own]
             observed += [(shares.T @ (codes[:, [j]] != NO_LEVEL)).repeat(own.stop - own.start, axis=1)]

@@ -5,7 +5,7 @@ import pyarrow as pa
 
 from distmmcem.common.arrays import Cells
 from distmmcem.io.read.decoding import Decoding
-from distmmcem.io.read.kinds import CATEGORIES, DATES, TEXT, TRUTHS
+from distmmcem.io.read.kinds import CATEGORIES, DATES, ORDERED, TEXT, TRUTHS
 
 
 def kind_of_field(field: pa.Field) -> str | None:
@@ -21,7 +21,9 @@ def kind_of_field(field: pa.Field) -> str | None:
     tests = (types.is_integer, types.is_floating, types.is_decimal, types.is_null)
     if any(test(kind) for test in tests):
         return None
-    return CATEGORIES if types.is_dictionary(kind) else "lists or records" if types.is_nested(kind) else TEXT
+    if types.is_dictionary(kind):
+        return ORDERED if kind.ordered else CATEGORIES
+    return "lists or records" if types.is_nested(kind) else TEXT
 
 
 def column_cells(column: pa.Array, decoding: Decoding) -> Cells:

@@ -17,7 +17,7 @@ from distmmcem.io.options import ReadOptions
 from distmmcem.io.read.arrays import as_array
 from distmmcem.io.read.columns import choose_columns
 from distmmcem.io.read.decoding import Decoding, require_mask
-from distmmcem.io.read.kinds import CATEGORIES, DATES, TEXT, TRUTHS
+from distmmcem.io.read.kinds import CATEGORIES, DATES, ORDERED, TEXT, TRUTHS
 from distmmcem.io.read.roles import Stored
 from distmmcem.io.table import Array, Layout, Table
 from distmmcem.io.values import Held, Values, as_arrow, plain
@@ -81,7 +81,9 @@ def frame_cells(frame: pd.DataFrame, codes: EachColumn) -> Cells:
 def describe_kind(column: pd.Series) -> str | None:
     """What a column holds, if not real numbers."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return CATEGORIES
+        return ORDERED if column.dtype.ordered else CATEGORIES
+    if isinstance(column.dtype, pd.ArrowDtype) and getattr(column.dtype.pyarrow_dtype, "ordered", False):
+        return ORDERED
     if types.is_complex_dtype(column.dtype):
         return "complex numbers"
     if types.is_bool_dtype(column.dtype):

@@ -11,6 +11,7 @@ FOLDER = "a folder's name"
 LIMITS = "limits such as <0.5"
 TRUTHS = "true or false"
 CATEGORIES = "categories"
+ORDERED = "categories in an order"
 DATES = "dates or times"
 
 _DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}:\d\d")

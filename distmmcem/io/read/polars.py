@@ -20,7 +20,7 @@ from distmmcem.io.read.arrays import as_array, decode, with_chunks
 from distmmcem.io.read.arrow import column_cells
 from distmmcem.io.read.columns import choose_columns
 from distmmcem.io.read.decoding import Decoding, require_mask
-from distmmcem.io.read.kinds import CATEGORIES, DATES, TEXT, TRUTHS
+from distmmcem.io.read.kinds import CATEGORIES, DATES, ORDERED, TEXT, TRUTHS
 from distmmcem.io.read.roles import Stored
 from distmmcem.io.table import Array, Layout, RowSource, Table
 from distmmcem.io.values import Batch, Held, Sliced, Values, as_arrow
@@ -112,7 +112,9 @@ def _kind(dtype: pl.DataType) -> str | None:
         return TRUTHS
     if dtype.is_temporal():
         return DATES
-    return CATEGORIES if dtype in (pl.Categorical, pl.Enum) else "lists or records" if dtype.is_nested() else TEXT
+    if dtype == pl.Enum:
+        return ORDERED
+    return CATEGORIES if dtype == pl.Categorical else "lists or records" if dtype.is_nested() else TEXT
 
 
 def _column(frame: pl.DataFrame, name: str) -> pa.Array:

@@ -31,7 +31,7 @@ def _for_model(table: Table, options: ReadOptions, read: _Read) -> Table:
         return table if levels == table.levels else _with_levels(table, levels, False, read)
     options.choose([*table.columns, *table.left_out])  # a column with one level in these rows is still the model's
     source, earlier = _origin(table)
-    earlier = replace(earlier, columns=options.columns, exclude=(), categorical=(), censored=())
+    earlier = replace(earlier, columns=options.columns, exclude=(), categorical=(), censored=(), ordered=None)
     numeric = [name for name in options.columns if str(name) not in options.levels]
     return read(source, replace(earlier, levels=options.levels, censored=numeric))
 

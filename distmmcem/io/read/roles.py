@@ -48,7 +48,8 @@ class Roles:
 def find_roles(stored: Stored, options: ReadOptions, positions: list[int], lenient: bool) -> Roles:
     """`lenient` leaves out what would be refused."""
     spellings = dict(zip(positions, (Spelling(own, stored.decimal) for own in stored.codes(positions)), strict=True))
-    named = options.categories(stored.labels, positions)
+    typed = [j for j in positions if options.ordered is not None and stored.kinds[j] == kinds.ORDERED]
+    named = dict.fromkeys(typed, ()) | options.categories(stored.labels, positions)
     censored = {*options.censored_among(stored.labels), *stored.censored}
     judge = _Judge(stored, options.categorical == "auto", lenient, Roles(spellings))
     numeric = set(positions) if options.for_model else censored

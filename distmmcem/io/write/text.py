@@ -25,7 +25,9 @@ def write_csv(path: Path, output: Output) -> None:
                 names = _guarded(pa.array(list(map(str, frame.columns)), _TEXT))
                 file.write(_lines([names[j : j + 1] for j in range(len(names))]))
             for columns in _pieces(frame):
-                file.write(_lines(list(threads.map(_cells, columns))))
+                cells = threads.map(_cells, columns)
+                # R reads a blank among text as text, and mice would take that for an observed level.
+                file.write(_lines([each.fill_null("NA") for each in cells] if output.copies else list(cells)))
 
 
 def _pieces(frame: pd.DataFrame) -> Iterator[list[pd.Series]]:

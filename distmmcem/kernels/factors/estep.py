@@ -31,7 +31,7 @@ from distmmcem.kernels.simd.lanes import (
 from distmmcem.kernels.simd.streams import branch, row_stream
 from distmmcem.kernels.simd.triangular import invert_from_factor, packed_index
 from distmmcem.kernels.sums import Products, Shares, Sums, add_shares, drain_products, drain_shares, weigh_share
-from distmmcem.kernels.tiles import Tiles, TileView, positions_of
+from distmmcem.kernels.tiles import Tiles, TileView, streams_of
 from distmmcem.kernels.workspace import Mixture
 from distmmcem.model.factors.regressions import ColumnSums
 from distmmcem.model.statistics import Statistics
@@ -163,7 +163,7 @@ def _accumulate(
         tile = tiles.chosen[place]
         weight = counted_weights(tiles, tile, count_observed(tiles, tile), mixture)
         scores = condition_tile(tiles, place, evidence, mixture, work)
-        key = row_stream(sampler.key, positions_of(tiles, tile))
+        key = row_stream(sampler.key, streams_of(tiles, tile))
         if sampler.draws_labels:
             draw_labels(branch(key, 0), sampler.n_draws, work.resp, draws.counts)
         add_shares(tiles, tile, work.evidence[:0], weight, scores, work.resp, mixture, shares)

@@ -13,7 +13,7 @@ from distmmcem.kernels.simd.lanes import WIDTH, any_lane, empty_lanes, lanes, re
 from distmmcem.kernels.simd.streams import branch, chi_square, normal_pair, row_stream
 from distmmcem.kernels.simd.triangular import solve_upper
 from distmmcem.kernels.student import draw_widening
-from distmmcem.kernels.tiles import Tiles, TileView, positions_of
+from distmmcem.kernels.tiles import Tiles, TileView, streams_of
 from distmmcem.kernels.workspace import Mixture
 
 
@@ -44,7 +44,7 @@ def _draw_factors(
         start = place * WIDTH
         condition_tile(tiles, place, evidence, mixture, work)
         for index in range(len(keys)):
-            key = row_stream(keys[index], positions_of(tiles, tiles.chosen[place]))
+            key = row_stream(keys[index], streams_of(tiles, tiles.chosen[place]))
             component = draw_component(branch(key, 0), work.resp)
             widening = draw_widening(branch(key, 3), component, work.scales) if len(work.scales) else repeated(1.0)
             lanes(out)[index, q, start] = widening
@@ -63,7 +63,7 @@ def _draw_factors(
 def _draw_noise(tiles: TileView, key: np.uint64, freedom: float, out: Floats) -> None:
     """For every column. `out` has a row to spare."""
     for place in range(len(tiles.chosen)):
-        stream = branch(row_stream(key, positions_of(tiles, tiles.chosen[place])), 2)
+        stream = branch(row_stream(key, streams_of(tiles, tiles.chosen[place])), 2)
         for j in range(0, len(out) - 1, 2):
             lanes(out)[j, place * WIDTH], lanes(out)[j + 1, place * WIDTH] = normal_pair(branch(stream, j))
         for j in range(len(out) - 1 if freedom < np.inf else 0):

@@ -12,9 +12,10 @@ from enum import IntEnum
 
 import numpy as np
 
-from distmmcem.common.compiled import step, subroutine
+from distmmcem.common.arrays import Floats, Words
+from distmmcem.common.compiled import lane_kernel, step, subroutine
 from distmmcem.kernels.simd.elementary import log, on_circle
-from distmmcem.kernels.simd.lanes import Bits, Lanes, any_lane, as_float, floor, repeated, sqrt, where
+from distmmcem.kernels.simd.lanes import WIDTH, Bits, Lanes, any_lane, as_float, floor, lanes, repeated, sqrt, where
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _FIRST = np.uint64(0xBF58476D1CE4E5B9)
@@ -46,6 +47,21 @@ def generator_for(purpose: Purpose, *path: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(path, spawn_key=(purpose,)))
 
 
+def row_uniforms(key: np.uint64, numbers: Words, count: int) -> Floats:
+    """(count, n), from streams that the other draws of these rows do not use."""
+    out = np.empty((count, len(numbers) + WIDTH))
+    _write_uniforms(key, np.append(numbers, np.zeros(WIDTH, np.uint64)), out)
+    return out[:, : len(numbers)]
+
+
+@lane_kernel
+def _write_uniforms(key: np.uint64, numbers: Words, out: Floats) -> None:
+    for start in range(0, len(numbers) - WIDTH, WIDTH):
+        stream = row_stream(scramble(key), lanes(numbers)[start])
+        for j in range(len(out)):
+            lanes(out[j])[start] = uniform(branch(stream, j))
+
+
 @step
 def scramble(word: Bits) -> Bits:
     """A bijection of 64-bit words, or lanes of them, in which every bit affects every other."""
@@ -60,9 +76,9 @@ def branch(key: Bits, counter: int) -> Bits:
 
 
 @step
-def row_stream(key: Bits, position: Bits) -> Bits:
-    """The stream of the row at `position` in the table."""
-    return scramble(key + position * _GOLDEN)
+def row_stream(key: Bits, number: Bits) -> Bits:
+    """The stream of the row that has this number, such as its position in the table."""
+    return scramble(key + number * _GOLDEN)
 
 
 @step

@@ -14,7 +14,7 @@ from distmmcem.kernels.simd.lanes import WIDTH, empty_lanes, lanes, padded, repe
 from distmmcem.kernels.simd.streams import branch, row_stream
 from distmmcem.kernels.sparse.factors import ObservedSide, find_factor, whiten_tile
 from distmmcem.kernels.sparse.kriging import decorrelate, draw_normals, krige
-from distmmcem.kernels.tiles import TileView, load_tile, positions_of
+from distmmcem.kernels.tiles import TileView, load_tile, streams_of
 from distmmcem.kernels.workspace import Mixture
 
 
@@ -49,7 +49,7 @@ def _sample(
         whiten_tile(kind, n_observed, mixture, side)
         find_posteriors(side.values, n_observed, tiles, tile, mixture, side.resp)
         for index in range(len(keys)):
-            key = row_stream(keys[index], positions_of(tiles, tile))
+            key = row_stream(keys[index], streams_of(tiles, tile))
             lanes(drawing.components)[index] = draw_component(branch(key, 0), side.resp)
 
         rows = drawing.rows[:n_observed]
@@ -61,7 +61,7 @@ def _sample(
                 for index in range(len(keys)):
                     if drawing.components[index, lane] != g:
                         continue
-                    stream = branch(row_stream(keys[index], tiles.first_row + offset), 1)
+                    stream = branch(row_stream(keys[index], tiles.streams[tile, lane]), 1)
                     draw_normals(stream, n_columns, normals, spare)
                     if g < n_components:
                         if not ready:

@@ -39,7 +39,7 @@ from distmmcem.kernels.sparse.factors import ObservedSide, find_factor, whiten_t
 from distmmcem.kernels.sparse.kriging import decorrelate, draw_normals, krige
 from distmmcem.kernels.sparse.panel import Panel, add_next, flush, make_room
 from distmmcem.kernels.sums import Shares, Sums, add_shares, drain_shares
-from distmmcem.kernels.tiles import MIXED, SAME_PATTERN, TileView, load_tile, positions_of
+from distmmcem.kernels.tiles import MIXED, SAME_PATTERN, TileView, load_tile, streams_of
 from distmmcem.kernels.workspace import MAX_INFLATION, Mixture
 
 
@@ -109,7 +109,7 @@ def _accumulate(
             continue
         whiten_tile(kind if n_observed else MIXED, n_observed, mixture, side)
         scores = find_posteriors(side.values, n_observed, tiles, tile, mixture, side.resp)
-        key = row_stream(sampler.key, positions_of(tiles, tile))
+        key = row_stream(sampler.key, streams_of(tiles, tile))
         if sampler.draws_labels:
             draw_labels(branch(key, 0), sampler.n_draws, side.resp, scratch.counts)
         add_shares(tiles, tile, side.values, weight, scores, side.resp, mixture, shares)

@@ -11,7 +11,7 @@ from distmmcem.kernels.draws import draw_component
 from distmmcem.kernels.simd.elementary import log
 from distmmcem.kernels.simd.lanes import Bits, any_lane, lane_of, lanes, repeated, where
 from distmmcem.kernels.simd.streams import branch, normal_pair, row_stream, uniform
-from distmmcem.kernels.tiles import TileView, positions_of
+from distmmcem.kernels.tiles import TileView, streams_of
 from distmmcem.kernels.truncated.conditioning import (
     Ordered,
     by_censored_cells,
@@ -41,7 +41,7 @@ def _sample(
         for g in range(len(mixture.means)):
             factor_component(g, exact, count, mixture, work)
             for index in range(len(keys)):
-                key = row_stream(keys[index], positions_of(tiles, tile))
+                key = row_stream(keys[index], streams_of(tiles, tile))
                 component = draw_component(branch(key, 0), work.resp)
                 if not any_lane(component == g):
                     continue
