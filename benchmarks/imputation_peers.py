@@ -32,7 +32,9 @@ def mice_copies(
     tables: Sequence[pd.DataFrame], n_copies: int, categorical: Sequence[str] = (), ordered: Sequence[str] = ()
 ) -> list[list[pd.DataFrame]]:
     """By its defaults: predictive mean matching, and logistic, multinomial or proportional odds regressions."""
-    kinds = [f"x${name} <- factor(x${name}, ordered = {int(name in ordered)} == 1);" for name in [*categorical, *ordered]]
+    kinds = [
+        f"x${name} <- factor(x${name}, ordered = {int(name in ordered)} == 1);" for name in [*categorical, *ordered]
+    ]
     with tempfile.NamedTemporaryFile() as given, tempfile.NamedTemporaryFile() as made:
         pd.concat(tables, keys=range(len(tables)), names=["table"]).droplevel(1).to_csv(given.name, na_rep="NA")
         run_r(

@@ -3,7 +3,8 @@
     python benchmarks/inference.py [held_out] [tuned_on] [associations]
 
 Each table is drawn from a population, whose own estimates are the truth. The regressions have sandwich variances, since
-they need not be right. Needs the extra `benchmarks`, and R with mice. It takes about half an hour.
+they need not be right. Bias is the mean gap to the same tables without holes, in their standard errors.
+ Needs the extra `benchmarks`, and R with mice. It takes about half an hour.
 """
 
 import itertools
@@ -58,19 +59,20 @@ def by_mice(tables: list[pd.DataFrame]) -> list[pd.DataFrame]:
 
 
 def compare(names: Iterable[str], n_tables: int = N_TABLES) -> None:
-    print(f"\n{n_tables} tables of {N_ROWS} rows, {N_COPIES} copies. Bias is in standard errors of complete tables")
+    print(f"\n{n_tables} tables of {N_ROWS} rows, {N_COPIES} copies. Bias and width are against the complete tables")
     everything = {}
     for name, dependent in itertools.product(names, (False, True)):
         whole, generator = population(name), np.random.default_rng([1, dependent])
         truth, variances = estimates(whole)
-        tables = [whole.sample(N_ROWS, random_state=generator, ignore_index=True) for _ in range(N_TABLES)]
-        tables = [with_holes(table, dependent, generator) for table in tables][:n_tables]
+        tables = [whole.sample(N_ROWS, random_state=generator, ignore_index=True) for _ in range(n_tables)]
+        complete = np.mean([estimates(table)[0] for table in tables], axis=0)
+        tables = [with_holes(table, dependent, generator) for table in tables]
         halves = Parallel(-1)(delayed(by_mice)(tables[k::2]) for k in range(2))
         found = {"ours": Parallel(-1)(map(delayed(by_us), tables, range(n_tables))), "mice": [*halves[0], *halves[1]]}
         unit, figures = np.sqrt(variances * len(whole) / N_ROWS), {}
         for method, results in found.items():
             figures["covered", method] = 100 * np.mean([(r["low"] < truth) & (truth < r["high"]) for r in results], 0)
-            figures["bias", method] = (np.mean([r["estimate"] for r in results], axis=0) - truth) / unit
+            figures["bias", method] = (np.mean([r["estimate"] for r in results], axis=0) - complete) / unit
             figures["width", method] = np.median([r["high"] - r["low"] for r in results], axis=0) / (3.92 * unit)
         everything[name, "dependent" if dependent else "random"] = pd.DataFrame(figures).sort_index(axis=1)
     table = pd.concat(everything)
@@ -106,7 +108,9 @@ REAL: dict[str, Callable[[], pd.DataFrame]] = {
 
 
 def associations() -> None:
-    print(f"\nWhat is kept of the associations over {STRONG} that involve a category, with a quarter of all cells hidden")
+    print(
+        f"\nWhat is kept of the associations over {STRONG} that involve a category, with a quarter of all cells hidden"
+    )
     for name, read in REAL.items():
         whole = read().drop(columns="rownames", errors="ignore").dropna().reset_index(drop=True)
         whole = whole.astype(dict.fromkeys(whole.select_dtypes("number"), float))

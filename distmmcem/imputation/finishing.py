@@ -1,19 +1,22 @@
 """What is fitted on top of a member, to the whole of the table's sample: logits for its levels, or experts."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from distmmcem.imputation.logits import Logits
 from distmmcem.imputation.members import Member
-from distmmcem.imputation.predictors import LEAST_GATE, Predictor
+from distmmcem.imputation.predictors import Predictor
 from distmmcem.imputation.recipes import Fitter, Recipe
 from distmmcem.imputation.rehearsal import Rehearsal
 from distmmcem.imputation.truncation import Drawn
 from distmmcem.kernels.outputs import describe_rows
 from distmmcem.kernels.simd.streams import Purpose, generator_for
+from distmmcem.model.parameters import Parameters
 
 _MOST_WORK, _FEWEST_ROWS = 2e7, 2_000  # of a step of the logits, in multiply-adds
+_LEAST_GATE = 0.1  # the posterior of a gate's component, below which its expert does not learn from a row
 _LEVEL_WORK = 10  # of a level's exponential
 
 
@@ -21,7 +24,7 @@ def finished(rows: Rehearsal, survey: bool, recipe: Recipe, member: Member, seed
     """With `survey` weights, a row is one draw in the bootstrap."""
     predictor = Predictor(member.view, member.parameters)
     if recipe.n_experts:
-        return _with_experts(predictor, recipe, rows, seed)
+        return replace(predictor, experts=tuple(_experts(member, recipe, rows, seed)))
     if recipe.odds_variance:
         generator = generator_for(Purpose.BOOTSTRAP, *seed)
         rows = _affordable(predictor, rows, generator)
@@ -52,15 +55,15 @@ def _with_logits(predictor: Predictor, variance: float, rows: Rehearsal, key: np
     return replace(predictor, logits=Logits.fitted(features, spreads, rows.marks.codes, rows.weights, view.scores))
 
 
-def _with_experts(gate: Predictor, recipe: Recipe, rows: Rehearsal, seed: list[int]) -> Predictor:
+def _experts(gate: Member, recipe: Recipe, sample: Rehearsal, seed: list[int]) -> Iterator[Parameters]:
     """Each is a member of its own, for the rows that its component is likely to hold."""
-    seen, experts = gate.view.of(rows.cells, rows.marks), []
-    posteriors = describe_rows(seen.cells, gate.mixture, posteriors=True, marks=seen.marks).posteriors
+    (rows,), whole = (fitter := Fitter(sample, True, [gate.view])).rows, gate.parameters
+    posteriors = describe_rows(rows.cells, gate.mixture, posteriors=True, marks=rows.marks).posteriors
     for g, own in enumerate(posteriors.T):
-        if not len(chosen := np.flatnonzero(own > LEAST_GATE)):
-            experts.append(replace(gate.parameters.reordered(np.array([g])), proportions=np.ones(1)))
-            continue
-        size = max(round(recipe.n_experts * own.mean()), 1)
-        fitter = Fitter(rows.only(chosen, own[chosen]), True, [gate.view])
-        experts.append(fitter.fit(recipe._replace(view=0, n_components=size), [*seed, g]).parameters)
-    return replace(gate, experts=tuple(experts))
+        single = replace(gate, parameters=replace(whole.reordered(np.array([g])), proportions=np.ones(1)))
+        chosen = np.flatnonzero(own > _LEAST_GATE)
+        if (size := min(round(recipe.n_experts * own.mean()), len(chosen))) > 1:
+            single = fitter.inside(
+                single, rows.only(chosen, own[chosen]), recipe._replace(n_components=size), [*seed, g]
+            )
+        yield single.parameters

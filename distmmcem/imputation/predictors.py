@@ -23,8 +23,7 @@ from distmmcem.model.marks import NO_LEVEL, Marks
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.terms.categorical import TABLE
 
-LEAST_GATE = 0.02
-"""The posterior of a gate's component, below which its expert does not see a row."""
+_LEAST_GATE = 1e-4  # the posterior of a gate's component, below which its expert is not asked
 
 
 class Guess(NamedTuple):
@@ -141,7 +140,7 @@ class Predictor:
         gate = describe_rows(seen.cells, self.mixture, posteriors=True, marks=seen.marks).posteriors
         parts, total = [], np.full(len(gate), -np.inf)
         for expert, weight, posteriors in zip(self.experts, self.parameters.weights, gate.T, strict=True):
-            if len(rows := np.flatnonzero(posteriors > LEAST_GATE)):
+            if len(rows := np.flatnonzero(posteriors > _LEAST_GATE)):
                 own = Predictor(self.view, expert).guess(Seen(seen.cells[rows], seen.marks[rows]), domain, bounds)
                 parts.append((rows, log_joint := own.log_density + np.log(weight), own))
                 total[rows] = np.logaddexp(total[rows], log_joint)

@@ -4,13 +4,14 @@ A member starts from random rows and takes a few steps. For an average, k-means 
 """
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from distmmcem.common.arrays import Floats
+from distmmcem.common.arrays import Floats, Integers
 from distmmcem.components.factors import OnFactors
 from distmmcem.components.gaussian import Gaussian
 from distmmcem.imputation.members import Member
@@ -21,6 +22,7 @@ from distmmcem.kernels.factors.outputs import factor_scores
 from distmmcem.kernels.outputs import describe_rows
 from distmmcem.kernels.packing import pack
 from distmmcem.kernels.simd.streams import Purpose, generator_for
+from distmmcem.kernels.tiles import Tiles
 from distmmcem.model.covariance import MODELS
 from distmmcem.model.family import Family
 from distmmcem.model.floor import FLOOR, LEAST_SIZE, Floor
@@ -46,7 +48,8 @@ FLOORS = 1e-4, 0.03  # the same, for the noise beside factors
 _STEPS, _STARTS_OF_BEST = 10, 4
 _MOST_STEPS, _MOST_STEPS_OF_ONE, _MOST_WORK = 30, 300, 4e8  # the last in rows x components x d^2
 _JOINT_STEPS = 3  # of a member on factors, in which its loadings move too
-_EXPERTS_OF_A_ROW = 2
+_RIDGE = 2e-5  # of a mixture, as a share of each variance. Below it, exact relations take the slow kernels
+_EXPERTS_OF_A_ROW = 3
 _LEVEL_ROWS = 3  # in place of d + 2
 _COARSE = 0.4  # a step, in standard deviations
 _LEAST_GAIN = 0.003  # in log-likelihood
@@ -81,7 +84,7 @@ class ScaledRows:
             rows.weights,
             survey,
         )
-        self.tiles = cache(lambda loose: pack(self.cells, self.weights, marks=self.marks, loose=loose))
+        self.packed: dict[bool, Tiles] = {}
         self._width = self.cells.shape[1] + len(view.levels)
         extremes = np.array([domain.lowest, domain.highest])  # the rows may have too little of a column
         ends = np.hstack([scales.forward(extremes), *([each.min(axis=0), each.max(axis=0)] for each in view.scores)])
@@ -94,6 +97,18 @@ class ScaledRows:
                 self.cells, self.weights, ends, CommonFactors(count, False, robust), self.floor
             )
         )
+
+    def only(self, rows: Integers, factors: Floats) -> "ScaledRows":
+        """With their weights multiplied by the `factors`. The ridges and the rounding stay those of all rows."""
+        some = copy(self)
+        some.cells, some.marks, some.weights = self.cells[rows], self.marks[rows], self.weights[rows] * factors
+        some.packed = {}
+        return some
+
+    def tiles(self, loose: bool) -> Tiles:
+        if loose not in self.packed:
+            self.packed[loose] = pack(self.cells, self.weights, marks=self.marks, loose=loose)
+        return self.packed[loose]
 
     def rounding_of(self, recipe: Recipe) -> Floats:
         """Without it, a component that has one value of a flag would claim every row with that value."""
@@ -132,10 +147,12 @@ class Fitter:
     def fit(self, recipe: Recipe, seed: Sequence[int]) -> Member:
         rows = self.rows[recipe.view]
         single = self._single(Recipe(recipe.view, recipe.ridge, n_factors=recipe.n_factors, robust=recipe.robust))
-        if (size := recipe.n_components) == 1:
-            return single
-        covariance, strength = single.parameters.covariances[0], recipe.strength
-        ridge = None if recipe.n_factors else rows.rounding_of(recipe) + 1e-6 * rows.variances
+        return single if recipe.n_components == 1 else self.inside(single, rows, recipe, seed)
+
+    def inside(self, single: Member, rows: ScaledRows, recipe: Recipe, seed: Sequence[int]) -> Member:
+        """A mixture for rows that a `single` Gaussian describes."""
+        covariance, strength, size = single.parameters.covariances[0], recipe.strength, recipe.n_components
+        ridge = None if recipe.n_factors else rows.rounding_of(recipe) + _RIDGE * rows.variances
         levels = _LEVEL_ROWS * strength.rows * self._level_shares
         count = strength.rows * (len(covariance) + 2)
         prior = WeakPrior(count, count * strength.share * covariance, ridge)

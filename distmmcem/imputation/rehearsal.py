@@ -29,9 +29,8 @@ class Rehearsal(NamedTuple):
     encoding: Encoding  # for its levels
     ranks: Ranks
 
-    def only(self, rows: Flags | Integers, factors: Floats | float = 1.0) -> "Rehearsal":
-        """With their weights multiplied by the `factors`."""
-        return self._replace(cells=self.cells[rows], marks=self.marks[rows], weights=self.weights[rows] * factors)
+    def only(self, rows: Integers) -> "Rehearsal":
+        return self._replace(cells=self.cells[rows], marks=self.marks[rows], weights=self.weights[rows])
 
     def without(self, hidden: Flags) -> "Rehearsal":
         """With holes in these (n, d + c) cells."""

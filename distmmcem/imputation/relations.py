@@ -10,6 +10,7 @@ from distmmcem.model.domain import Domain
 from distmmcem.model.validation import checked_array
 
 _MOST_ENTRIES = 2**20  # of the systems of some rows
+_MOST_RELATIONS = 30  # more come from smoothing, and not from sums
 _RIDGE = 1e-12
 
 
@@ -23,7 +24,7 @@ class Relations(NamedTuple):
     @classmethod
     def of(cls, found: list[Relation], cells: Floats, positions: Integers) -> "Relations | None":
         """Those that are exact. The `cells` have the table's columns at these `positions`."""
-        if not (exact := [each for each in found if each.exact]):
+        if not 0 < len(exact := [each for each in found if each.exact]) <= _MOST_RELATIONS:
             return None
         used = sorted({j for each in exact for j in (each.column, *each.others)})
         slopes, constants = np.zeros((len(exact), cells.shape[1])), np.zeros(len(exact))

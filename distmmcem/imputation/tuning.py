@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import groupby, product
+from math import isqrt
 from operator import call
 from typing import NamedTuple
 
@@ -34,8 +35,7 @@ _LEAST_DENSITY = -30.0  # a lone outlier would otherwise choose the recipe for d
 
 _MOST_ERRORS = 16  # for a hidden level
 _ODDS_VARIANCES = 4.0, 40.0
-_GATE = 3  # the place of its size among the sizes
-_ROWS_FOR_AN_EXPERT = 100  # for each of its components
+_ROWS_FOR_AN_EXPERT, _MOST_EXPERT_ENTRIES = 50, 200_000  # for each of their components, and of all covariances
 
 Map = Callable[[Callable[..., "_Trial"], Iterable[object]], Iterable["_Trial"]]
 Views = Callable[[Rehearsal], list[View]]
@@ -160,12 +160,13 @@ class Trials:
         """The number of components grows for as long as the ensemble gains by it. `largest` is a member's cost."""
         tried, losses = self._tried, [self._held_out().loss()]
         bases = [min(own, key=self._loss) for _, own in groupby(tried, lambda each: each.view)]
+        recipes = growing = [base._replace(strength=each) for base in bases for each in STRENGTHS]
+        kinds = dict.fromkeys(map(self._has_scores, bases))
         most = min(largest, len(self._samples.small.cells) / _LEAST_ROWS)
         for size in (size for size in _SIZES if size <= most):
-            recipes = [base._replace(n_components=size, strength=each) for base in bases for each in STRENGTHS]
-            if size > _SIZES[2]:  # these are dear, so only the better half of the last ones grow
-                last = self._best_first(lambda each: each.n_components == list(tried)[-1].n_components)
-                recipes = [each._replace(n_components=size) for each in last[: max(2, min(len(last) // 2, 3))]]
+            if size > _SIZES[2 if len(kinds) == 1 else 0]:  # they get dear, so only the better half of each kind grows
+                growing = [each for kind in kinds for each in self._better_half(recipes, kind)]
+            recipes = [each._replace(n_components=size) for each in growing]
             if not (recipes := [each for each in recipes if size <= max(_MOST_ENTRIES / self._width(each) ** 2, 2)]):
                 break
             current_progress().stage(f"Trying mixtures of {size} components")
@@ -180,26 +181,32 @@ class Trials:
 
     def _with_logits(self) -> list[Recipe]:
         """On the best single Gaussian that has scores, and on the best of all that have them."""
-        linked = self._best_first(lambda each: bool(self._views[each.view].scores))
+        linked = self._best_first(self._has_scores)
         bases = dict.fromkeys([*[each for each in linked if each.n_components == 1][:1], *linked[:1]])
         return [base._replace(odds_variance=variance) for base in bases for variance in _ODDS_VARIANCES]
 
     def _with_experts(self, largest: int) -> list[Recipe]:
-        """Where the largest mixtures are the best, and all of the sample has rows for yet larger ones."""
-        best = self._best_first(lambda each: not each.n_factors)[:2]
-        count = len(self._samples.large.cells) // _ROWS_FOR_AN_EXPERT
-        recipes = [
-            each._replace(
-                n_components=_SIZES[_GATE],
-                n_experts=min(count, _SIZES[_GATE] * _MOST_ENTRIES // self._width(each) ** 2),
-            )
-            for each in best
-            if _SIZES[_GATE] <= each.n_components < count
-        ]
-        return list(dict.fromkeys(each for each in recipes if each.cost <= largest))
+        """Where a large mixture is the best, and all of the sample has rows for a yet larger one.
+
+        Its parts are then narrow beside those of the gate, so it is also tried with less of their shape.
+        """
+        best, n_rows = self._best_first(lambda each: True)[0], len(self._samples.large.cells)
+        count = min(n_rows // _ROWS_FOR_AN_EXPERT, _MOST_EXPERT_ENTRIES // self._width(best) ** 2)
+        while (recipe := best._replace(n_components=isqrt(2 * count) + 1, n_experts=count)).cost > largest and count:
+            count = 3 * count // 4
+        if best.n_factors or not (_SIZES[3] <= best.n_components and 2 * best.n_components < count):
+            return []
+        return [recipe, recipe._replace(strength=best.strength._replace(share=best.strength.share / 8))]
 
     def _best_first(self, wanted: Callable[[Recipe], bool]) -> list[Recipe]:
         return sorted(filter(wanted, self._tried), key=self._loss)
+
+    def _better_half(self, recipes: list[Recipe], has_scores: bool) -> list[Recipe]:
+        own = self._best_first(lambda each: each in recipes and self._has_scores(each) == has_scores)
+        return own[: max(2, len(own) // 2)]
+
+    def _has_scores(self, recipe: Recipe) -> bool:
+        return bool(self._views[recipe.view].scores)
 
     def _width(self, recipe: Recipe) -> int:
         view = self._views[recipe.view]
