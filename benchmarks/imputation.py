@@ -1,6 +1,6 @@
-"""The automatic imputer beside scikit-learn's imputers, a forest in chained equations, and R's mice.
+"""The automatic imputer beside scikit-learn's imputers, a forest in chained equations, miceforest and R's mice.
 
-    python benchmarks/imputation.py [errors] [tuned] [coverage] [speed] [large]
+    python benchmarks/imputation.py [errors] [tuned] [draws] [coverage] [speed] [large]
 
 Needs the extra `benchmarks`, and R with mice and the packages that hold the tables.
 """
@@ -8,22 +8,24 @@ Needs the extra `benchmarks`, and R with mice and the packages that hold the tab
 import sys
 import tempfile
 import time
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 import psutil
 import zarr
 from common import run_parts, write_store
-from imputation_peers import PEERS, cached, fill, mice_copies
+from imputation_peers import PEERS, cached, fill, mice_copies, miceforest_copies
 from imputation_tables import OTHERS, TUNED_ON, at_random, by_other_columns, standardised
 from joblib import Parallel, delayed
-from scipy import stats
+from scipy import spatial, stats
 
 import distmmcem as dm
 
 HOLES = {"at random": at_random, "by other columns": by_other_columns}
 LEVEL = 1.01  # an error within this factor of a peer's
 N_ROWS, N_COPIES, N_TABLES = 500, 20, 400
+N_DRAWS, DRAWN_ROWS = 3, 1_500
 
 
 def fill_ours(rows: np.ndarray) -> np.ndarray:
@@ -61,6 +63,48 @@ def tuned() -> None:
     compare(list(TUNED_ON))
 
 
+def energy_distance(copies: np.ndarray, rows: np.ndarray) -> float:
+    """Between the rows with holes as the copies have them and as they truly are, times 1,000 (Székely and Rizzo, 2013).
+
+    A row is never paired with itself, whose observed cells would make any copy look right.
+    """
+
+    def apart(first: np.ndarray, second: np.ndarray) -> float:
+        distances = spatial.distance.cdist(first, second)
+        return (distances.sum() - distances.trace()) / (distances.size - len(distances))
+
+    return 1000 * float(np.mean([2 * apart(each, rows) - apart(each, each) for each in copies]) - apart(rows, rows))
+
+
+def energy_score(copies: np.ndarray, rows: np.ndarray) -> float:
+    """Of each row's draws against its own truth: half their energy distance, on average (Gneiting and Raftery, 2007)."""
+    spread = np.linalg.norm(copies[:, None] - copies, axis=-1).sum(axis=(0, 1)) / (len(copies) * (len(copies) - 1))
+    return float(np.mean(np.linalg.norm(copies - rows, axis=-1).mean(axis=0) - spread / 2))
+
+
+def draws() -> None:
+    print(f"\n{N_DRAWS} copies of up to {DRAWN_ROWS:,} rows, with holes that depend on other columns. Lower is better")
+    found = {}
+    for name in OTHERS:
+        rows = standardised(name, DRAWN_ROWS)
+        rows = rows[:, np.isnan(rows).mean(axis=0) < 0.1]
+        rows = rows[~np.isnan(rows).any(axis=1)]
+        given = np.where(hidden := by_other_columns(rows, np.random.default_rng(1)), np.nan, rows)
+        imputer, holed = dm.GaussianMixtureImputer("auto", random_state=0).fit(given), hidden.any(axis=1)
+        frame = pd.DataFrame(given).add_prefix("x")
+        made = {
+            "ours": imputer.sample_imputations(given, N_DRAWS),
+            "mice": np.array(cached(mice_copies)([frame], N_DRAWS)[0]),
+            "miceforest": cached(miceforest_copies)(given, N_DRAWS),
+        }
+        found[name] = {}
+        for method, copies in made.items():
+            found[name]["distance", method] = energy_distance(copies[:, holed], rows[holed])
+            found[name]["score", method] = energy_score(copies[:, holed], rows[holed])
+            found[name]["error of their mean", method] = error(copies.mean(axis=0), rows, hidden)
+    print(pd.DataFrame(found).T.sort_index(axis=1).round(3).to_string(), flush=True)
+
+
 def population(kind: str, n_rows: int, generator: np.random.Generator) -> np.ndarray:
     """Columns x, y and z."""
     rows = generator.multivariate_normal(np.zeros(3), 0.5 + 0.5 * np.eye(3), n_rows)
@@ -87,12 +131,10 @@ def estimates(rows: np.ndarray) -> np.ndarray:
     return np.array([[rows[:, 1].mean(), slope], [y.var(ddof=1) / len(y), sandwich]])
 
 
-def pooled(copies: np.ndarray) -> np.ndarray:
-    """Rubin's rules: the estimates, and the half-widths of their 95% intervals."""
-    values, variances = np.stack(list(map(estimates, copies)), axis=1)
-    between, within = (1 + 1 / len(copies)) * values.var(axis=0, ddof=1), variances.mean(axis=0)
-    freedom = (len(copies) - 1) * (1 + within / between) ** 2
-    return np.array([values.mean(axis=0), stats.t.ppf(0.975, freedom) * np.sqrt(within + between)])
+def pooled(copies: Iterable[np.ndarray]) -> np.ndarray:
+    """The estimates, and the half-widths of their 95% intervals."""
+    found = dm.pool(map(estimates, copies), df=N_ROWS - 2)
+    return np.array([found["estimate"], found["high"] - found["estimate"]])
 
 
 def pooled_ours(kind: str, seed: int) -> np.ndarray:
@@ -104,10 +146,10 @@ def coverage() -> None:
     print(f"\n{N_TABLES} tables of {N_ROWS} rows, {N_COPIES} copies: 95% intervals for the mean and the slope")
     for kind in ("normal", "skewed", "clustered"):
         truth = estimates(population(kind, 10_000_000, np.random.default_rng(0)))[0]
-        parts = np.array_split([incomplete(kind, seed) for seed in range(N_TABLES)], 4)
-        by_mice = Parallel(-1)(delayed(cached(mice_copies))(part, N_COPIES) for part in parts)
+        tables = [pd.DataFrame(incomplete(kind, seed), columns=list("xyz")) for seed in range(N_TABLES)]
+        by_mice = Parallel(-1)(delayed(cached(mice_copies))(tables[k::4], N_COPIES) for k in range(4))
         found = {
-            "mice": np.array([pooled(copies) for part in by_mice for copies in part]),
+            "mice": np.array([pooled(map(np.asarray, copies)) for part in by_mice for copies in part]),
             "distmmcem": np.array(Parallel(-1)(delayed(pooled_ours)(kind, seed) for seed in range(N_TABLES))),
         }
         for name, results in found.items():
@@ -148,4 +190,4 @@ def large() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(errors, tuned, coverage, speed, large)
+    run_parts(errors, tuned, draws, coverage, speed, large)

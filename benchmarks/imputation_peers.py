@@ -40,7 +40,8 @@ def mice_copies(
         run_r(
             f"all <- read.csv('{given.name}'); out <- lapply(split(all[-1], all$table), function(x) {{ {''.join(kinds)}"
             f"fit <- suppressWarnings(mice::mice(x, m = {n_copies}, printFlag = FALSE, seed = 1, nnet.MaxNWts = 1e4));"
-            f"mice::complete(fit, 'long')[names(x)] }}); write.csv(do.call(rbind, out), '{made.name}', row.names = FALSE)"
+            "mice::complete(fit, 'long')[names(x)] });"
+            f"write.csv(do.call(rbind, out), '{made.name}', row.names = FALSE)"
         )
         long = pd.read_csv(made.name).astype(tables[0].dtypes)
     copies = [copy.reset_index(drop=True) for _, copy in long.groupby(long.index // len(tables[0]))]

@@ -10,7 +10,6 @@ import sys
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 import distmmcem as dm
 
@@ -32,10 +31,8 @@ def analyse(table):
 
 def pool(tables):
     """Rubin's rules: the estimate, and the half-width of its 95% interval."""
-    estimates, variances = np.transpose([analyse(table) for table in tables])
-    between = (1 + 1 / len(tables)) * estimates.var(ddof=1)
-    freedom = (len(tables) - 1) * (1 + variances.mean() / between) ** 2
-    return estimates.mean(), stats.t.ppf(0.975, freedom) * np.sqrt(variances.mean() + between)
+    pooled = dm.pool(map(analyse, tables), df=N_ROWS - 1).iloc[0]
+    return pooled["estimate"], pooled["high"] - pooled["estimate"]
 
 
 results = []

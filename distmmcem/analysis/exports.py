@@ -13,7 +13,7 @@ from distmmcem.analysis.prediction import Prediction
 from distmmcem.analysis.ranges import Ranges
 from distmmcem.common.arrays import Cells, Flags
 from distmmcem.common.progress import current_progress
-from distmmcem.engine.rows import Rows, encoding_of, stored_cells
+from distmmcem.engine.rows import Rows
 from distmmcem.engine.rowwise import RowBlock, RowJob, stream_rows
 from distmmcem.errors import listed
 from distmmcem.imputation.filling import Imputation
@@ -102,22 +102,21 @@ def imputations(imputation: Imputation, keep: Sequence[str] | None, shape: Shape
     table, domain, tally = imputation.table, imputation.filler.domain, Tally()
     keep, whole = _others(table) if keep is None else keep, np.zeros(table.shape[1], bool)
 
-    def written(blocks: Iterator[Cells]) -> Output:
+    def written(blocks: Iterator[Cells], shown: int = 1) -> Output:
         """From (n, 2, d) blocks, before and after."""
-        if not shape.flags:
-            output = _of_cells(table, (block[:, 1] for block in blocks), keep, shape.own_variables)
-        else:
-            first, second = _twice(blocks)
-            before = _of_cells(table, (block[:, 0] for block in first), keep, shape.own_variables)
-            after = _of_cells(table, (block[:, 1] for block in second), keep, shape.own_variables)
-            output = _with_flags(after, before)
+        second, first = _twice(blocks) if shape.flags else (iter(()), blocks)
+        output = _of_cells(table, (block[:, shown] for block in first), keep, shape.own_variables)
+        if shape.flags:
+            other = _of_cells(table, (block[:, 1 - shown] for block in second), keep, shape.own_variables)
+            output = _with_flags(output, other)
         return with_levels(output, complete=not table.layout.gridded and imputation.chosen is None)
 
     counting = partial(tally.counting, domain, list(table.levels))
     if shape.n_copies:
         streams = (imputation.stream_copy(shape.seed, index) for index in range(shape.n_copies))
         copies = [written(counting(stream)).batches for stream in streams]
-        output = replace(written(np.stack([block] * 2, axis=1) for block in _incomplete(table)), copies=copies)
+        # The incomplete table has the copies' flags, since mice takes all that is not missing from there.
+        output = replace(written(imputation.stream_copy(shape.seed, 0), shown=0), copies=copies)
         whole = whole if imputation.bounds is None else domain.stays_whole(imputation.bounds)
     else:
         output = written(counting(imputation.stream_means()))
@@ -136,13 +135,6 @@ def _as_they_are(cells: RowSource) -> Iterator[Cells]:
     return stream_rows(cells, RowJob(_unchanged, (cells.shape[1],), cells.dtype, extra_columns=0, n_bytes=0))
 
 
-def _incomplete(table: Table) -> Iterator[Cells]:
-    """With holes where only a limit is known."""
-    encoding = encoding_of(table, None)
-    for cells, sides in map(encoding.split, _as_they_are(stored_cells(table))):
-        yield cells if sides is None else np.where(sides == 0, cells, np.nan)
-
-
 def _twice(blocks: Iterator[Cells]) -> tuple[Iterator[Cells], Iterator[Cells]]:
     """The first must follow the second, block by block. `itertools.tee` would hold 57 blocks at a time."""
     latest: list[Cells] = []
@@ -159,7 +151,8 @@ def _twice(blocks: Iterator[Cells]) -> tuple[Iterator[Cells], Iterator[Cells]]:
     return following(), leading()
 
 
-def _with_flags(output: Output, before: Output) -> Output:
+def _with_flags(output: Output, other: Output) -> Output:
+    """True where only one of the two has a hole."""
     taken = [*output.carried, *(name for result in output.results for name in (result.name, *result.columns))]
 
     def flag_of(name: str) -> str:
@@ -174,8 +167,8 @@ def _with_flags(output: Output, before: Output) -> Output:
         columns = [name] if list(result.columns) == [result.name] else list(map(flag_of, result.columns))
         flags[result.name] = replace(result, name=name, columns=columns, attributes={}, is_flag=True)
     batches = (
-        new | {flag.name: np.isnan(old[name]) & ~np.isnan(new[name]) for name, flag in flags.items()}
-        for new, old in zip(output.batches, before.batches, strict=True)
+        new | {flag.name: np.isnan(old[name]) != np.isnan(new[name]) for name, flag in flags.items()}
+        for new, old in zip(output.batches, other.batches, strict=True)
     )
     return replace(output, results=[*output.results, *flags.values()], batches=batches)
 

@@ -110,3 +110,25 @@ def test_with_a_mixture_it_counts_the_values_that_left_the_range(table):
 )
 def test_mistakes(words, status, message):
     assert message in run_cli("impute", *words, "-o", "out.csv", status=status).stderr
+
+
+def test_only_some_columns_are_filled(table):
+    table.assign(town=table["town"].mask(table.index % 7 == 0)).to_csv("data.csv", index=False)
+    for name, read in [("out.csv", pd.read_csv), ("out.parquet", pd.read_parquet)]:
+        run_cli("impute", "data.csv", "-o", name, "--only=score", "--categorical=town", "--flag", "--effort=quick")
+        out = read(name)
+        assert out.isna().sum()[["age", "town", "score"]].tolist() == [table["age"].isna().sum(), 29, 0]
+        assert out[["age_filled", "town_filled", "score_filled"]].sum().tolist() == [0, 0, table["score"].isna().sum()]
+    assert "'height'" in run_cli("impute", "data.csv", "-o", "no.csv", "--only=height", status=1).stderr
+
+
+def test_ordered_columns_are_categories_and_the_long_form_marks_their_holes_for_r(table):
+    grade = pd.cut(table["score"], [0, 5, 20, np.inf], labels=["low", "mid", "high"])
+    table.assign(grade=grade).to_csv("data.csv", index=False)
+    words = ["--copies=1", "--flag", "--effort=quick", "--save=imputer.json"]
+    run_cli("impute", "data.csv", "-o", "long.csv", "--ordered=grade=low<mid<high", *words)
+    before, after = (part for _, part in pd.read_csv("long.csv", keep_default_na=False).groupby(".imp"))
+    assert before["grade"].tolist() == grade.astype(object).fillna("NA").tolist()
+    assert set(after["grade"]) == {"low", "mid", "high"}
+    assert before["grade_filled"].tolist() == after["grade_filled"].tolist() == grade.isna().tolist()
+    assert dm.load("imputer.json").ordered == {"grade": ["low", "mid", "high"]}

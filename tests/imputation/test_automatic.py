@@ -15,7 +15,7 @@ from sklearn.impute import IterativeImputer, KNNImputer
 from sklearn.utils import estimator_checks
 
 import distmmcem as dm
-from distmmcem.imputation import training
+from distmmcem.imputation import rehearsal
 from distmmcem.imputation.imputer_file import IMPUTER
 from distmmcem.kernels.packing import pack
 from distmmcem.kernels.unscaled import unscaled_means
@@ -133,7 +133,7 @@ def test_draws_follow_the_regression_where_holes_hide_most_of_it():
     assert np.std(slopes) == pytest.approx(covariance[0, 0] ** 0.5, rel=0.45)
 
 
-def test_draws_keep_the_spread_around_a_heap_and_nearly_always_a_total():
+def test_draws_keep_the_spread_around_a_heap_and_a_total():
     generator = np.random.default_rng(0)
     parts = np.rint(10 * generator.normal(size=(1000, 2)))
     heaped = np.where(generator.random(1000) < 0.8, 100, generator.uniform(85, 115, 1000))
@@ -158,7 +158,7 @@ def test_outliers_and_extrapolation_are_noted(fitted):
 
 
 def test_a_large_table_is_fitted_in_shared_passes_whatever_its_chunks(monkeypatch, small_blocks, tmp_path, client):
-    monkeypatch.setattr(training, "_SAMPLE_ROWS", (300, 300))
+    monkeypatch.setattr(rehearsal, "_SAMPLE_ROWS", (300, 300))
     rows, weights = X.to_numpy(), 1.0 + np.arange(len(X)) % 3
     expected = auto().fit(rows, sample_weight=weights)
     assert 3 <= expected.n_passes_ <= 7
@@ -229,7 +229,7 @@ def test_the_mean_of_a_sinh_is_its_integral(n_columns):
     rows[:, 0] = np.linspace(-1, 1, 40)
     rows[35:, 2] = 0.0
     limits = np.repeat([[-np.inf], [np.inf]], n_columns, axis=1)
-    found = unscaled_means(pack(rows), 40, Mixture.of(truth, False), curved, limits)
+    _, found = unscaled_means(pack(rows), 40, Mixture.of(truth, False), curved, limits)
     for row in (0, 39):
         seen = ~np.isnan(rows[row])
 
@@ -263,7 +263,8 @@ def test_a_new_fit_leaves_nothing_of_the_other_kind():
     assert not hasattr(imputer, "errors_")
     np.testing.assert_array_equal(imputer.transform(X), dm.GaussianMixture(random_state=0).fit(X[:60]).impute(X))
     assert not hasattr(imputer.set_params(n_components="auto").fit(X[:60]), "means_")
-    assert dm.GaussianMixtureImputer().get_params() == dm.GaussianMixture().get_params() | {"bounds": "auto"}
+    own = {"bounds": "auto", "ordered": None, "add_indicator": False, "keep_empty_features": False}
+    assert dm.GaussianMixtureImputer().get_params() == dm.GaussianMixture().get_params() | own
 
 
 @estimator_checks.parametrize_with_checks([dm.GaussianMixtureImputer("auto", effort="quick")])

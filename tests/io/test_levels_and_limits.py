@@ -458,7 +458,9 @@ def imputation(table, filled):
         return iter(np.split(np.stack([before, filled], axis=1), [1]))
 
     filler = SimpleNamespace(domain=Domain.of(filled, filled.min(0), filled.max(0)), encoding=Rows(table).encoding)
-    return SimpleNamespace(table=table, filler=filler, bounds=None, stream_means=stream, stream_copy=stream)
+    return SimpleNamespace(
+        table=table, filler=filler, bounds=None, chosen=None, stream_means=stream, stream_copy=stream
+    )
 
 
 def written(name):

@@ -71,6 +71,7 @@ def test_selection_finds_the_classes(numeric):
     assert len(found.table) == (70 if numeric else 5)
 
 
+@pytest.mark.filterwarnings("ignore:This model takes column")
 def test_imputation_gives_the_likeliest_level_or_a_draw_in_the_columns_own_type(fitted):
     model, frame, _ = fitted
     typed = frame.astype({"colour": "category"})
@@ -84,6 +85,7 @@ def test_imputation_gives_the_likeliest_level_or_a_draw_in_the_columns_own_type(
     np.testing.assert_allclose(drawn.value_counts(normalize=True)[chances.columns], chances.mean(), atol=0.025)
 
 
+@pytest.mark.filterwarnings("ignore:This model takes column")
 def test_the_drawn_cells_of_a_row_come_from_one_component():
     frame = pd.DataFrame({"a": ["u", "v"] * 100, "b": [True, False] * 100, "x": np.tile([0.0, 50.0], 100)})
     frame["x"] += np.random.default_rng(0).normal(size=200)
