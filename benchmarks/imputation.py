@@ -77,7 +77,7 @@ def energy_distance(copies: np.ndarray, rows: np.ndarray) -> float:
 
 
 def energy_score(copies: np.ndarray, rows: np.ndarray) -> float:
-    """Of each row's draws against its own truth: half their energy distance, on average (Gneiting and Raftery, 2007)."""
+    """Half the energy distance between a row's draws and its own truth, on average (Gneiting and Raftery, 2007)."""
     spread = np.linalg.norm(copies[:, None] - copies, axis=-1).sum(axis=(0, 1)) / (len(copies) * (len(copies) - 1))
     return float(np.mean(np.linalg.norm(copies - rows, axis=-1).mean(axis=0) - spread / 2))
 

@@ -148,7 +148,8 @@ def _twins(facts: _Facts) -> Iterator[Note]:
         and not facts.fit.family.models_holes
         and (pair := find_twins(facts.fit.parameters))
     ):
-        yield Note(f"Components {pair[0]} and {pair[1]} are all but the same: the data has no use for both. Use fewer.")
+        text = f"Components {pair[0]} and {pair[1]} are all but the same: the data has no use for both. Use fewer."
+        yield Note(text, DataWarning if facts.fit.selection is None else None)
 
 
 def _ties(facts: _Facts) -> Iterator[Note]:

@@ -19,6 +19,7 @@ from distmmcem.io.codes import Code
 from distmmcem.io.values import distinct, is_text, plain
 
 MOST_LEVELS = 200
+UNTICKED = ""  # the level of a blank in a tick box, which is exported as its label or nothing
 
 Value = str | bool | int | float
 _TRUTHS = {"true": True, "false": False}
@@ -92,12 +93,12 @@ class Coding:
         """The positions, and the values that are no level."""
         indices, found = distinct(column)
         values = found.to_pylist()
-        positions = np.array([*map(self.position, values), np.nan])
+        positions = np.array([*map(self.position, values), self.position(None)])
         return positions[indices], [values[k] for k in np.flatnonzero(positions == UNSEEN)]
 
     def position(self, value: Value | None) -> float:
         if (value := self.spelling.clean(value)) is None:
-            return np.nan
+            return self._by_text.get(UNTICKED, np.nan)
         exact = self._by_text.get(str(value))
         return self._by_meaning.get(self.spelling.meaning(value), UNSEEN) if exact is None else exact
 

@@ -152,3 +152,17 @@ def test_a_long_table_is_tested_on_a_sample_and_a_cluster_changes_nothing(reques
         found = dm.likelihood_ratio_test(da.from_array(rows, (5000, 2)), **options, random_state=0)
     pd.testing.assert_frame_equal(found, expected)
     assert found["n_rows"].tolist() == [10_000] * 2
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_null_fit_that_misses_a_small_cluster_is_no_evidence(seed, monkeypatch):
+    """From its own starts alone, the fit of four stops short and the statistic is over 100."""
+    monkeypatch.setattr(likelihood_ratio, "map_tasks", lambda *_: [0.0])
+    means = [[3, 3.9, 2.5, 3.2, 5], [5, 4.4, 4.6, 3, 4.6], [4.5, 4.1, 3, 3.5, 4.5], [3.3, 4.2, 4.2, 3.4, 4.6]]
+    covariance = np.array(
+        [[4, 2, 2, -1, 1], [2, 9, 2, -2, 2], [2, 2, 6, -2, 2], [-1, -2, -2, 14, -1], [1, 2, 2, -1, 6]]
+    )
+    truth = dm.GaussianMixture.from_parameters([0.06, 0.67, 0.19, 0.08], means, [covariance / 10] * 4)
+    found = dm.likelihood_ratio_test(truth.sample(2000, seed)[0], [4], "EEE", n_replicates=19, random_state=0)
+    assert found["statistic"].item() < 25

@@ -140,7 +140,9 @@ def test_draws_keep_the_spread_around_a_heap_and_a_total():
     given = holed(pd.DataFrame(np.column_stack([parts, parts.sum(axis=1), heaped]))).to_numpy()
     copies, holes = auto().fit(given).sample_imputations(given, 20), np.isnan(given)
     assert copies[:, holes[:, 3], 3].std() == pytest.approx(np.nanstd(given[:, 3]), rel=0.1)
-    assert (copies[:, holes[:, :3].sum(axis=1) == 1] @ [1, 1, -1, 0] == 0).mean() > 0.95
+    truth = np.column_stack([parts, parts.sum(axis=1)])
+    in_range = ((np.nanmin(given[:, :3], axis=0) <= truth) & (truth <= np.nanmax(given[:, :3], axis=0))).all(axis=1)
+    assert (copies[:, in_range] @ [1, 1, -1, 0] == 0).all()
 
 
 def test_outliers_and_extrapolation_are_noted(fitted):

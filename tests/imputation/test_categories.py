@@ -25,7 +25,7 @@ from distmmcem.model.marks import Marks
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.scales import Scale, Scales
 from distmmcem.model.terms.categorical import TABLE
-from tests.helpers import make_mixture
+from tests.helpers import make_mixture, run_cli
 
 STAGES = ["none", "early", "late", "done"]
 
@@ -190,3 +190,18 @@ def test_a_cluster_weighted_density_is_that_of_the_levels_times_that_of_the_regr
         assert describe_rows(seen.cells, mixture, marks=seen.marks).log_density == pytest.approx(
             special.logsumexp(parts)
         )
+
+
+@pytest.mark.parametrize("categorical", ["auto", ["bus"]])
+def test_a_tick_box_has_two_levels_and_no_holes(categorical, tmp_path):
+    whole = mixed(400)
+    table = holed(whole[["a"]].assign(y=whole["a"] + 5 * whole["sex"]), ["y"]).assign(
+        bus=np.where(whole["sex"], "Bus", None)
+    )
+    with pytest.warns(dm.DataWarning, match="'bus' holds 'Bus' or nothing"):
+        auto(categorical=categorical).fit(table).save(tmp_path / "imputer.json")
+    table.to_csv(tmp_path / "rows.csv", index=False)
+    run_cli("impute", tmp_path / "imputer.json", tmp_path / "rows.csv", "-o", tmp_path / "filled.csv")
+    for filled in (dm.load(tmp_path / "imputer.json").impute(table), pd.read_csv(tmp_path / "filled.csv")):
+        assert filled["bus"].isna().equals(table["bus"].isna())
+        assert (filled["y"] - whole["a"] - 5 * whole["sex"]).abs().max() < 1  # without the box it is 2.5

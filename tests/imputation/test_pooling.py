@@ -18,7 +18,7 @@ ESTIMATES, VARIANCES = [1.0, 1.3, 0.8, 1.15], [0.04, 0.05, 0.045, 0.038]
     ],
 )
 def test_it_is_that_of_mice(df, expected):
-    """From `pool.scalar` of mice 3.15.0: the estimate, its variance, the degrees of freedom and the fraction missing."""
+    """From `pool.scalar` of mice 3.15.0: qbar, t, df and fmi."""
     (found,) = dm.pool(zip(ESTIMATES, VARIANCES, strict=True), df=df).itertuples()
     assert [found.estimate, found.standard_error**2, found.df, found.fraction_missing] == pytest.approx(expected)
     assert [found.low, found.high] == pytest.approx(

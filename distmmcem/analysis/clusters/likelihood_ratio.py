@@ -40,6 +40,7 @@ from distmmcem.search.race import TO_CONVERGENCE, TRIAL, race
 from distmmcem.search.starts import generator_for as generator_for_starts
 
 MOST_ROWS = 10_000
+_JOINED = 10
 _GROWN = 6
 _LEAST_SHARE = 0.25  # of a single fit's least work. With less, the statistic falls short where maxima are many
 
@@ -113,7 +114,10 @@ class _Compared(NamedTuple):
 
 
 def _compare(cells: Floats, null: Settings, seed: int) -> _Compared:
-    """The larger model also starts from the null's fit, with a component added in several ways."""
+    """Each model also starts from the other's fit: with a component added in several ways, or with two joined.
+
+    A null fit that stopped at a poor maximum would pass for evidence of one more component.
+    """
     larger = null.sized(null.n_components + 1)
     blocks = Blocks(Block.checked(0, cells, None, None), (len(cells), cells.shape[1]))
     found = run_first_pass(blocks, cells.shape[1], seed, Wanted())
@@ -131,5 +135,10 @@ def _compare(cells: Floats, null: Settings, seed: int) -> _Compared:
         starts = islice(ladder.starts.grown(small.result.parameters, generator_for_starts(larger, seed, 2)), _GROWN)
         grown = search.race([], list(starts), larger, TRIAL, budget)[0]
         large = on_all_rows(search.best(larger, seed, budget, grown, FEW_CANDIDATES).runs[0])
+        if null.n_components > 1:
+            joined = search.race(
+                [], ladder.starts.shrunk(large.result.parameters, _JOINED), null, TRIAL, budget.unlimited()
+            )
+            small = race(rows, [small, on_all_rows(joined[0])], TO_CONVERGENCE, budget.unlimited())[0]
     gain = 0.0 if rows.flaw(large) else max(large.score.log_likelihood - small.score.log_likelihood, 0.0)
     return _Compared(2 * gain, None if rows.flaw(small) else small.result.parameters.shifted(origin))

@@ -21,6 +21,7 @@ class Census:
     n_limits: int
     n_words: int
     first_word: str
+    n_rows: int
 
     @classmethod
     def of(cls, column: pa.Array, spelling: Spelling) -> "Census":
@@ -37,6 +38,7 @@ class Census:
             int(counts[cells.sides != 0].sum()),
             int(counts[words].sum()),
             str(found[words.argmax()].as_py()).strip() if words.any() else "",
+            len(column),
         )
 
     def __add__(self, later: "Census") -> "Census":
@@ -47,6 +49,7 @@ class Census:
             self.n_limits + later.n_limits,
             self.n_words + later.n_words,
             self.first_word or later.first_word,
+            self.n_rows + later.n_rows,
         )
 
 

@@ -10,7 +10,7 @@ from distmmcem.common.progress import current_progress
 from distmmcem.errors import DataWarning, listed, warn
 from distmmcem.io.categories import Category
 from distmmcem.io.codes import EachColumn
-from distmmcem.io.levels import MOST_LEVELS, Coding, Spelling, look_alikes
+from distmmcem.io.levels import MOST_LEVELS, UNTICKED, Coding, Spelling, look_alikes
 from distmmcem.io.options import ReadOptions
 from distmmcem.io.read import kinds
 from distmmcem.io.read.census import Census, Censuses
@@ -189,6 +189,13 @@ class _Judge:
     def _levels(self, j: int, census: Census) -> Levels | None:
         """None if there are too many."""
         levels = None if census.counts is None else self.roles.spellings[j].levels(census.counts)
+        if levels and len(levels) == 1 and isinstance(levels[0], str) and 0 < census.n_words < census.n_rows:
+            warn(
+                f"Column {self._name(j)!r} holds {levels[0]!r} or nothing, as a tick box does, so a blank counts as "
+                "not ticked and is no hole. If blanks are holes, leave the column out with exclude=.",
+                DataWarning,
+            )
+            return UNTICKED, *levels
         return None if levels is None or len(levels) > MOST_LEVELS else levels
 
     def _stray_word(self, j: int, census: Census) -> str:
