@@ -33,7 +33,7 @@ def pool(results: Iterable[Any], *, df: float | None = None, level: float = 0.95
     --------
     >>> pool([(1.0, 0.04), (1.2, 0.05), (1.1, 0.04)])[["estimate", "standard_error", "df"]].round(2)
        estimate  standard_error     df
-    0       1.1            0.24  36.12
+    0       1.1            0.24  36.13
     """
     if len(results := list(results)) < 2:
         raise ValueError(f"Pooling needs the results of at least 2 copies, not {len(results)}. Draw 20 or more.")

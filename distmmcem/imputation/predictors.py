@@ -99,7 +99,10 @@ class Predictor:
         cells, codes = seen.cells.copy(), seen.marks.codes.copy()
         some = rows.only(wanted := (codes == NO_LEVEL).any(axis=1))
         features, drawn = self.features(self.completed(some, ~key)), codes[wanted]
-        of_levels, uniforms = features[:, -self.view.n_scores :], row_uniforms(key, some.streams, len(scores))
+        of_levels, uniforms = (
+            features[:, self.n_features - self.view.n_scores :],
+            row_uniforms(key, some.streams, len(scores)),
+        )
         for k, (own, table, place) in enumerate(zip(drawn.T, scores, slices_of(scores), strict=True)):
             lacking = own == NO_LEVEL
             own[lacking] = picked(self.logits.probabilities(features[lacking], scores, k), uniforms[k, lacking])

@@ -27,9 +27,9 @@ _PRIOR_ROWS = 5  # that shrink a level's means
 def level_scores(rows: Rehearsal) -> Scores:
     sizes, most = np.array(list(map(len, rows.encoding.levels.values()))), len(rows.cells) // _ROWS_FOR_A_SCORE
     counts = (np.minimum(sizes - 1, each) for each in range(_MOST_OF_A_COLUMN, 0, -1))
-    kept = next((each for each in counts if each.sum() <= min(most, _MOST_SCORES)), np.ones_like(sizes)).tolist()
+    kept = next((each for each in counts if each.sum() <= min(most, _MOST_SCORES)), np.minimum(sizes - 1, 1)).tolist()
     return tuple(
-        _polynomials(rows.ranks[j], kept[k]) if j in rows.ranks else _contrasts(rows, k, sizes[k], kept[k])
+        _polynomials(rows.ranks[j], kept[k]) if j in rows.ranks and kept[k] else _contrasts(rows, k, sizes[k], kept[k])
         for k, j in enumerate(rows.encoding.levels)
     )
 
@@ -58,6 +58,8 @@ def _polynomials(ranks: Integers, count: int) -> Floats:
 
 def _contrasts(rows: Rehearsal, column: int, size: int, count: int) -> Floats:
     """Two levels lie as far apart as their indicators would, on average."""
+    if size == 1:
+        return np.empty((1, 0))
     basis = linalg.helmert(size).T
     if count < size - 1:
         means = basis.T @ _level_means(rows, column, size)

@@ -79,5 +79,5 @@ class View:
     @classmethod
     def from_json(cls, document: Json, n_numeric: int, levels: Mapping[int, Levels]) -> "View":
         pairs = zip(document["scores"], levels.values(), strict=True) if "scores" in document else ()
-        scores = tuple(checked_array("scores", each, (len(own), max(len(each[0]), 1))) for each, own in pairs)
+        scores = tuple(checked_array("scores", each, (len(own), len(each[0]))) for each, own in pairs)
         return cls(Scales.from_json(document, n_numeric), levels, scores)

@@ -13,7 +13,7 @@ from distmmcem.kernels.simd.lanes import WIDTH, Lanes, add_to, any_lane, is_nan,
 from distmmcem.kernels.simd.streams import branch, row_stream
 from distmmcem.kernels.simd.triangular import packed_index, row_product
 from distmmcem.kernels.sums import Products, Shares, Sums, add_shares, drain_products, drain_shares, weigh_share
-from distmmcem.kernels.tiles import MIXED, SAME_PATTERN, TileView, load_tile, streams_of
+from distmmcem.kernels.tiles import MIXED, NEW_PATTERN, SAME_PATTERN, TileView, load_tile, streams_of
 from distmmcem.kernels.workspace import Mixture, Pattern, RowFactors, Workspace
 
 
@@ -45,7 +45,7 @@ def _accumulate(
     for tile in tiles.chosen:
         kind, n_observed = load_tile(tiles, tile, values)
         n_missing, weight = n_columns - n_observed, counted_weights(tiles, tile, n_observed, mixture)
-        if n_observed == 0 and not any_lane(weight > 0.0):
+        if n_observed == 0 and kind != NEW_PATTERN and not any_lane(weight > 0.0):  # later tiles need the pattern
             continue
         condition_tile(tiles, tile, kind, n_observed, mixture, work)
         scores = find_posteriors(values, n_observed, tiles, tile, mixture, work.resp)

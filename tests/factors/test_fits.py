@@ -197,6 +197,7 @@ def test_labels_and_the_classifier():
     assert classifier.score(ROWS[400:], LABELS[400:]) > 0.97
 
 
+@pytest.mark.filterwarnings("ignore:This model takes column")
 def test_categories_scales_constants_and_equal_weights_together():
     frame = pd.DataFrame(ROWS).add_prefix("x").assign(x0=np.exp(ROWS[:, 0] / 8), flat=2.0)
     frame["kind"] = np.where(np.arange(600) % 7, np.array(list("abc"))[LABELS], None)

@@ -151,3 +151,12 @@ def test_kernels_leave_their_input_alone_and_compile_once(monkeypatch):
         np.testing.assert_array_equal(run("as packed", form, truth, monkeypatch).second, expected.second)
     np.testing.assert_array_equal(X, before)
     assert len(_accumulate.signatures) == 1
+
+
+def test_a_labelled_empty_row_counts_wherever_it_stands_among_the_others():
+    truth = make_mixture(2, 3)
+    X = np.vstack([draw(truth, 300, missing=0)[0], np.full((300, 3), np.nan)])
+    step = EStep(Mixture.of(truth, False, LogDensity(by_label=True)), Sampler())
+    expected = step(pack(X[:300])).second + truth.covariances * [[[0]], [[1]]]
+    for place in (300, 599):
+        np.testing.assert_allclose(step(pack(X, labels=np.where(np.arange(600) == place, 1, -1))).second, expected)

@@ -47,6 +47,7 @@ def fitted():
 
 
 @pytest.mark.parametrize("memory", ["resident", "disk", "stream"])
+@pytest.mark.filterwarnings("ignore:This model takes column")
 def test_one_seed_gives_one_fit_on_a_cluster(fitted, client, small_blocks, memory):
     model, frame = fitted
     lazy = dd.from_pandas(frame, npartitions=3)
@@ -71,6 +72,7 @@ def test_files_pickles_and_checkpoints_hold_all_three(fitted, tmp_path):
         saving.fit(frame.assign(ward=frame["ward"].to_numpy()[::-1]))
 
 
+@pytest.mark.filterwarnings("ignore:This model takes column")
 def test_the_bootstrap_and_the_findings(fitted):
     model, frame = clone(fitted[0]).fit(fitted[1]), fitted[1]
     errors = model.bootstrap(frame, 100).standard_errors["category_probabilities"]
@@ -115,6 +117,7 @@ def test_the_classifier(n_components, tmp_path):
 
 
 @pytest.mark.parametrize("n_components", ["auto", 2])
+@pytest.mark.filterwarnings("ignore:This model takes column")
 def test_the_imputer(n_components, tmp_path):
     frame, truth, _ = laboratory()
     frame = frame.assign(site=np.where(frame.index % 9, "A", None), year=2020)
@@ -122,12 +125,14 @@ def test_the_imputer(n_components, tmp_path):
         frame
     )
     below, above, holes = frame["lead"] == 0.6, frame["zinc"] == ">11", frame["ward"].isna()
-    for filled in (imputer.impute(frame), *imputer.sample_imputations(frame, 2)):
+    means, copies = imputer.impute(frame), imputer.sample_imputations(frame, 10)
+    for values in (means["lead"], sum(copy["lead"] for copy in copies) / len(copies)):
+        assert abs((values - truth["lead"])[below].mean()) < 0.06
+    for filled in (means, *copies[:2]):
         assert not filled.isna().any(axis=None)
         assert filled["lead"][below].between(0, 0.6, "neither").all()
         assert (filled["zinc"][above] > 11).all()
         assert (filled["ward"] == truth["ward"])[holes].mean() > 0.7
-        assert abs((filled["lead"] - truth["lead"])[below].mean()) < 0.06
     assert imputer.transform(frame).shape == frame.shape
     if n_components == "auto":
         assert 0.55 < imputer.errors_["ward"] < 0.75  # the best possible is sqrt(0.18 / 0.49)

@@ -60,6 +60,7 @@ def test_ends_at_the_mode_of_scipys_densities(name):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.filterwarnings("ignore:.*holds 20, far from")
 def test_tied_and_tiny_clusters_do_not_collapse(name):
     X = np.vstack([draw(make_mixture(1, 3), 100)[0], [[20, 20, 20]] * 10, [[-20, 20, np.nan], [-21, 20, 5]]])
     for method in METHODS:
@@ -72,6 +73,7 @@ def test_tied_and_tiny_clusters_do_not_collapse(name):
             assert sorted(np.bincount(model.predict(X))) == [2, 10, 100]
 
 
+@pytest.mark.filterwarnings("ignore:.*holds 20, far from")
 def test_without_it_they_do():
     X = np.vstack([draw(make_mixture(1, 3), 100)[0], [[20, 20, 20]] * 10])
     start = Parameters(np.full(2, 0.5), np.array([[0.0] * 3, [20] * 3]), np.stack([np.eye(3)] * 2))

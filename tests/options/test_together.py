@@ -119,6 +119,7 @@ def test_every_plain_step_climbs_for_all_models(name, option, monkeypatch):
 
 
 @pytest.mark.parametrize("option", ["mnarz", "noise", "equal", "all"])
+@pytest.mark.filterwarnings("ignore:Components 0 and 1 are all but")
 def test_extrapolations_keep_the_constraints_and_reach_the_same_maximum(option, monkeypatch):
     from distmmcem.fitting import acceleration
 

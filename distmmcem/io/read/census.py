@@ -22,13 +22,15 @@ class Census:
     n_words: int
     first_word: str
     n_rows: int
+    n_blanks: int  # that hold nothing, not even a code
 
     @classmethod
     def of(cls, column: pa.Array, spelling: Spelling) -> "Census":
         indices, found = distinct(column)
         counts = np.bincount(indices + 1, minlength=len(found) + 1)[1:]
-        cells, seen = read_written(found, spelling), Counter[Value]()
+        cells, seen, n_written = read_written(found, spelling), Counter[Value](), 0
         for value, count in zip(found[: _MOST_SPELLINGS + 1].to_pylist(), counts.tolist(), strict=False):
+            n_written += count * bool(str(value).strip())
             if spelling.clean(value) is not None:
                 seen[value] += count
         words = cells.words | pa.types.is_boolean(found.type)
@@ -39,6 +41,7 @@ class Census:
             int(counts[words].sum()),
             str(found[words.argmax()].as_py()).strip() if words.any() else "",
             len(column),
+            len(column) - n_written,
         )
 
     def __add__(self, later: "Census") -> "Census":
@@ -50,6 +53,7 @@ class Census:
             self.n_words + later.n_words,
             self.first_word or later.first_word,
             self.n_rows + later.n_rows,
+            self.n_blanks + later.n_blanks,
         )
 
 

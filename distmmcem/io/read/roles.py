@@ -18,6 +18,7 @@ from distmmcem.io.read.text.numbers import limit_in, marks_of
 from distmmcem.io.table import RowSource
 from distmmcem.io.values import Batch, Values
 
+_NAMED_BLANKS = 0.5  # with no more, a column that is named as categorical is a constant with holes
 _MOST_OWN_LEVELS = 0.9  # of a column's rows; with more levels than that it identifies them
 
 
@@ -143,7 +144,7 @@ class _Judge:
         name, kind = self._name(j), self.stored.kinds[j]
         if kind is not None and kind.startswith(("lists", "complex", "values of")):
             raise ValueError(f"Column {name!r} holds {kind}, which cannot be levels. Convert it, or leave it out.")
-        levels = given or (self._levels(j, census) if census else None)
+        levels = given or (self._levels(j, census, _NAMED_BLANKS) if census else None)
         if levels is None:
             raise ValueError(
                 f"Column {name!r} has more than {MOST_LEVELS} different values, which is the most for a categorical "
@@ -186,10 +187,11 @@ class _Judge:
         numeric = self.stored.kinds[j] in (None, kinds.TRUTHS) and not self.stored.decimal
         self.roles.categories[j] = Category(self._name(j), coding, numeric, has_unseen)
 
-    def _levels(self, j: int, census: Census) -> Levels | None:
-        """None if there are too many."""
+    def _levels(self, j: int, census: Census, least_blanks: float = 0.0) -> Levels | None:
+        """None if there are too many. One word is a tick box if there are more than so many blanks for each."""
         levels = None if census.counts is None else self.roles.spellings[j].levels(census.counts)
-        if levels and len(levels) == 1 and isinstance(levels[0], str) and 0 < census.n_words < census.n_rows:
+        has_one_word = census.n_words > 0 and levels and len(levels) == 1 and isinstance(levels[0], str)
+        if levels and has_one_word and census.n_blanks > least_blanks * (census.n_rows - census.n_blanks):
             warn(
                 f"Column {self._name(j)!r} holds {levels[0]!r} or nothing, as a tick box does, so a blank counts as "
                 "not ticked and is no hole. If blanks are holes, leave the column out with exclude=.",
