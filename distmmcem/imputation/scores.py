@@ -82,7 +82,7 @@ def _level_means(rows: Rehearsal, column: int, size: int) -> Floats:
     ranks = (rankdata(rows.cells, axis=0, nan_policy="omit") - 0.5) / np.maximum(seen.sum(axis=0), 1)
     parts = [(own @ np.nan_to_num(ranks - 0.5) * np.sqrt(12)) / (own @ seen + _PRIOR_ROWS)]
     for other in indicators:
-        counts = own @ other
+        counts = np.asarray(own @ other)
         totals, shares = counts.sum(axis=1, keepdims=True), (counts.sum(axis=0) + 1) / (counts.sum() + counts.shape[1])
         parts.append((counts - totals * shares) / (totals + _PRIOR_ROWS) / np.sqrt(shares))
     return np.hstack(parts)
