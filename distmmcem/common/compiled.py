@@ -1,7 +1,7 @@
 """The Numba settings, in one place.
 
-Compiled code is serial and releases the GIL: Dask is the parallelism. It allocates nothing, so Numba's
-reference counting is off. Floating point keeps its NaN and its order, but may fuse multiplies and adds.
+Compiled code is serial and releases the GIL: Dask is the parallelism. It allocates nothing.
+Floating point keeps its NaN and its order, but may fuse multiplies and adds.
 """
 
 import gc
@@ -11,7 +11,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import NoReturn, TypeVar, cast
+from typing import Any, NoReturn, TypeVar, cast
 
 import numba
 import numpy as np
@@ -19,13 +19,30 @@ from numba.core import event
 from numba.core.registry import cpu_target
 from numpy.typing import DTypeLike
 
-from distmmcem.common.pipelines import KernelPipeline, LanePipeline, StepDispatcher, StepPipeline
 from distmmcem.errors import ROUTINE
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
-_OPTIONS |= {"no_cfunc_wrapper": True}
+_OPTIONS: dict[str, object] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+
+try:
+    from distmmcem.common.pipelines import compile_kernel, compile_step
+except (ImportError, AttributeError, TypeError):  # Numba has changed its private names
+
+    def compile_step(function: Callable[..., object], options: dict[str, object]) -> Any:
+        return numba.njit(**options)(function)
+
+    def compile_kernel(function: Callable[..., object], options: dict[str, object], in_lanes: bool) -> Any:
+        return numba.njit(**options)(function)
+
+
+try:
+    from distmmcem.common.kernel_cache import keep_on_disk
+except ImportError:
+
+    def keep_on_disk(compiled: Any) -> None:
+        with suppress(RuntimeError):  # no writable directory
+            compiled.enable_caching()
 
 
 def step(function: Function) -> Function:
@@ -44,27 +61,24 @@ def reordering_step(function: Function) -> Function:
 
 
 def _inlined(function: Function, **options: object) -> Function:
-    settings = _OPTIONS | {"nopython": True, "forceinline": True, "no_cpython_wrapper": True} | options
-    return cast(Function, StepDispatcher(function, targetoptions=settings, pipeline_class=StepPipeline))
+    return cast(Function, compile_step(function, _OPTIONS | {"forceinline": True} | options))
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and cache it on disk if there is a place to write."""
-    return _cached(function, KernelPipeline)
+    return _cached(function, in_lanes=False)
 
 
 def lane_kernel(function: Function) -> Function:
     """A kernel that is written in lanes. It compiles sooner, since LLVM need not vectorise it."""
-    return _cached(function, LanePipeline)
+    return _cached(function, in_lanes=True)
 
 
-def _cached(function: Function, pipeline: type[KernelPipeline]) -> Function:
+def _cached(function: Function, in_lanes: bool) -> Function:
     if numba.config.DISABLE_JIT:
         return cast(Function, _refuse_to_interpret)
     function.__qualname__ += f"_{_build_digest()}"  # Numba names the cache files after the function
-    compiled = numba.njit(**_OPTIONS, pipeline_class=pipeline)(function)
-    with suppress(RuntimeError):  # no writable directory: compile in each process
-        compiled.enable_caching()
+    keep_on_disk(compiled := compile_kernel(function, _OPTIONS, in_lanes))
     return cast(Function, compiled)
 
 
