@@ -226,8 +226,9 @@ def plot_imputations(
             imputation_charts.draw_levels(axes, seen[seen >= 0], drawn, table.levels[j])
         else:
             imputation_charts.draw_numbers(axes, seen, drawn, imputation.filler.domain.steps[j])
+        share = holes[:, j].mean()
         axes.set_title(
-            f"{charts.as_label(dates.get(name, name), 20)} ({holes[:, j].mean():.0%} missing)", size="medium"
+            f"{charts.as_label(dates.get(name, name), 20)} ({share:.{int(share < 0.01)}%} missing)", size="medium"
         )
     figure.supylabel("share of the values", size="medium")
     figure.legend(*grid[0].get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False)

@@ -19,7 +19,7 @@ def pool(results: Iterable[Any], *, df: float | None = None, level: float = 0.95
         For each copy, a statsmodels result, or a pair (estimates, variances). Each of those is a number, an array or a
         Series, and the variances may be a covariance matrix.
     df
-        The degrees of freedom that the analysis would have on complete data. The default is the results' `df_resid`,
+        The degrees of freedom that the analysis would have on complete data. The default is the results' own,
         and infinite for pairs.
     level
         Of the interval from `low` to `high`.
@@ -39,7 +39,8 @@ def pool(results: Iterable[Any], *, df: float | None = None, level: float = 0.95
         raise ValueError(f"Pooling needs the results of at least 2 copies, not {len(results)}. Draw 20 or more.")
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, not {level!r}.")
-    if not (complete := getattr(results[0], "df_resid", np.inf) if df is None else df) > 0:
+    own = getattr(results[0], "df_resid_inference", getattr(results[0], "df_resid", np.inf))  # the first is of clusters
+    if not (complete := own if df is None else df) > 0:
         raise ValueError(f"df must be above 0, not {complete!r}.")
     frames = list(map(_frame, results))
     names = frames[0].index

@@ -17,6 +17,7 @@ _FEW_VALUES = 12  # of a numeric column that may stand for groups
 _EXPECTED, _ASKED = 12, 0.03  # values that a group would have by chance, and the share of those that it may have
 _FIRST_ROWS, _FIRST_CELLS, _PARTS, _LEAST_CELLS = 4_000, 100_000, 8, 20
 _MUCH_BETTER = 0.5  # of the error
+_BLANKS = 1 / 3
 _SELDOM, _NO_ERROR = 0.05, 0.1
 
 
@@ -31,6 +32,12 @@ def doubtful_holes(cells: Floats, encoding: Encoding) -> Iterator[str]:
             f"Column {listed(labels[j] for j in skipped)} is all but never observed in one group of rows: "
             f"{labels[first]!r} where {labels[other]!r} is {value!r}. If the question was not asked there, its filled "
             "values are inventions. Give those cells their true value first, such as 0, or spare them with where=."
+        )
+    is_box = (np.fmin.reduce(cells) == np.fmax.reduce(cells)) & (np.isnan(cells).mean(axis=0) > _BLANKS)
+    if boxes := [encoding.labels[j] for j in holed if is_box[j]]:
+        yield (
+            f"Column {listed(boxes)} has one value and many holes, which all get that value. If it is a tick box, "
+            "enter 0 or false in its blanks first."
         )
     numeric = [j for j in shown if j not in encoding.levels]
     yield from _extrapolation(cells, encoding.labels, numeric, [j for j in holed if j not in skipped])
@@ -96,10 +103,12 @@ def known_to_neighbours(ensemble: Ensemble, table: Table, holed: Sequence[int]) 
 
 
 def _comes_in_runs(values: Floats) -> bool:
-    """Far fewer values differ from both their neighbours than would in a random order."""
+    """Far fewer values differ from both their neighbours than would in a random order. A few long runs are only sorting."""
     shares = np.unique(values, return_counts=True)[1] / max(len(values), 1)
     changes, by_chance = np.diff(values) != 0, len(values) * (shares @ (1 - shares) ** 2)
-    return bool(by_chance >= _LEAST_CELLS and (changes[1:] & changes[:-1]).sum() < _SELDOM * by_chance)
+    return bool(
+        min(by_chance, changes.sum()) >= _LEAST_CELLS and (changes[1:] & changes[:-1]).sum() < _SELDOM * by_chance
+    )
 
 
 def _smooth(ensemble: Ensemble, cells: Floats, n_rows: int, columns: list[int]) -> list[int]:

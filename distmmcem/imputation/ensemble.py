@@ -14,7 +14,7 @@ from distmmcem.imputation.filling import Imputation
 from distmmcem.imputation.levels import bias_of_tables, with_likeliest_levels
 from distmmcem.imputation.predictors import Predictor
 from distmmcem.imputation.relations import Relations
-from distmmcem.imputation.truncation import draw_within
+from distmmcem.imputation.truncation import Drawn
 from distmmcem.imputation.views import View
 from distmmcem.io.codes import Codes
 from distmmcem.io.table import Table
@@ -116,14 +116,14 @@ class Ensemble:
         for copy, index in zip(copies.swapaxes(0, 1), indices if self.replicates else (), strict=False):
             replicate = self.replicates[(seed + index) % len(self.replicates)]  # the seed says which is first
             view, key = replicate.view, stream_key(seed, Purpose.IMPUTATIONS, index)
-            rows = replicate.with_drawn_levels(view.of(cells, marks), streams, key)
-            drawn = draw_within(rows, replicate.mixture, key, view.unbounded(view.scales.of_limits(ends)), reflect=True)
-            drawn = view.scales.backward(drawn[:, : view.n_numeric])
+            seen = view.of(cells, marks)
+            drawn, codes = replicate.draw(Drawn(seen.cells, seen.marks, streams), key, view.scales.of_limits(ends))
+            drawn = view.scales.backward(drawn)
             for j, calibration in self.calibrations.items():
                 drawn[:, j] = calibration(drawn[:, j])
             copy[:, self.varying] = np.where(unknown, drawn, cells)
-            if rows.marks.codes is not None:
-                copy[:, list(self.encoding.levels)] = rows.marks.codes
+            if codes is not None:
+                copy[:, list(self.encoding.levels)] = codes
         return copies
 
     def _seen(self, block: RowBlock) -> tuple[Cells, Marks]:

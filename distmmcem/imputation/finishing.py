@@ -10,7 +10,7 @@ from distmmcem.imputation.members import Member
 from distmmcem.imputation.predictors import Predictor
 from distmmcem.imputation.recipes import Fitter, Recipe
 from distmmcem.imputation.rehearsal import Rehearsal
-from distmmcem.imputation.truncation import Drawn
+from distmmcem.kernels.imputations import sample_missing
 from distmmcem.kernels.outputs import describe_rows
 from distmmcem.kernels.simd.streams import Purpose, generator_for
 from distmmcem.model.parameters import Parameters
@@ -46,7 +46,9 @@ def _with_logits(predictor: Predictor, variance: float, rows: Rehearsal, key: np
     """The features share the `variance` that the log odds have under the prior."""
     seen, view = predictor.view.of(rows.cells, rows.marks), predictor.view
     streams = np.arange(len(rows.cells), dtype=np.uint64)
-    features = predictor.features(predictor.completed(Drawn(seen.cells, seen.marks, streams), key))
+    features = predictor.features(
+        sample_missing(seen.cells, streams, [predictor.mixture], [key], marks=seen.marks)[:, 0]
+    )
     size = len(predictor.parameters.means)
     n_numbers = features.shape[1] - view.n_scores - size * (size > 1)
     spreads = np.full(features.shape[1], np.sqrt(variance / (n_numbers + len(view.scores))))

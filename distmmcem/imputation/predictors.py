@@ -1,25 +1,24 @@
 """One fitted mixture of an ensemble, with what has been fitted on top of it, and what it makes of a row's holes."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from distmmcem.common.arrays import Floats, Words
+from distmmcem.common.arrays import Floats
 from distmmcem.imputation.levels import level_probabilities, picked, with_drawn_levels
 from distmmcem.imputation.logits import Logits
 from distmmcem.imputation.scores import slices_of
-from distmmcem.imputation.truncation import Drawn, means_within
+from distmmcem.imputation.truncation import Drawn, draw_within, means_within
 from distmmcem.imputation.views import Seen, View
 from distmmcem.kernels.factors.evidence import AnyMixture, FactorMixture, mixture_of
 from distmmcem.kernels.factors.outputs import factor_scores
-from distmmcem.kernels.imputations import sample_missing
 from distmmcem.kernels.outputs import describe_rows
 from distmmcem.kernels.simd.streams import row_uniforms
 from distmmcem.kernels.unscaled import unscaled_means
 from distmmcem.model.domain import Domain
-from distmmcem.model.marks import NO_LEVEL, Marks
+from distmmcem.model.marks import NO_LEVEL, Codes, Marks
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.terms.categorical import TABLE
 
@@ -88,31 +87,27 @@ class Predictor:
         means = np.where(marks.censored, means, np.clip(means, *view.unbounded(bounds)))
         return Guess(log_density, means[:, : view.n_numeric], self._level_probabilities(seen))
 
-    def with_drawn_levels(self, seen: Seen, streams: Words, key: np.uint64) -> Drawn:
-        """With logits, the mixture completes the row, and then each missing level in turn is drawn given all else.
+    def draw(self, rows: Drawn, key: np.uint64, limits: Floats) -> tuple[Floats, Codes | None]:
+        """The numbers, on their scales and within the `limits`, and the levels.
 
-        The numbers are missing as before, to be drawn given the levels.
+        With logits, the mixture completes the row, and then each missing level in turn is drawn given all else. The
+        numbers are not drawn again: where no row has a level, the mixture cannot say how they go with it.
         """
-        rows, scores = Drawn(seen.cells, seen.marks, streams), self.view.scores
-        if self.logits is None or seen.marks.codes is None:
-            return with_drawn_levels(rows, self.mixture, key)
-        cells, codes = seen.cells.copy(), seen.marks.codes.copy()
-        some = rows.only(wanted := (codes == NO_LEVEL).any(axis=1))
-        features, drawn = self.features(self.completed(some, ~key)), codes[wanted]
-        of_levels, uniforms = (
-            features[:, self.n_features - self.view.n_scores :],
-            row_uniforms(key, some.streams, len(scores)),
-        )
-        for k, (own, table, place) in enumerate(zip(drawn.T, scores, slices_of(scores), strict=True)):
+        view, rows = self.view, rows if self.logits else with_drawn_levels(rows, self.mixture, key)
+        completed = draw_within(rows, self.mixture, key, view.unbounded(limits), reflect=True)
+        if self.logits is None or rows.marks.codes is None:
+            return completed[:, : view.n_numeric], rows.marks.codes
+        codes = rows.marks.codes.copy()
+        wanted = (codes == NO_LEVEL).any(axis=1)
+        features, drawn = self.features(completed[wanted]), codes[wanted]
+        of_levels = features[:, self.n_features - view.n_scores :]
+        uniforms = row_uniforms(key, rows.streams[wanted], len(view.scores))
+        for k, (own, table, place) in enumerate(zip(drawn.T, view.scores, slices_of(view.scores), strict=True)):
             lacking = own == NO_LEVEL
-            own[lacking] = picked(self.logits.probabilities(features[lacking], scores, k), uniforms[k, lacking])
+            own[lacking] = picked(self.logits.probabilities(features[lacking], view.scores, k), uniforms[k, lacking])
             of_levels[:, place] = table[own]
-        cells[wanted, self.view.n_numeric :], codes[wanted] = of_levels, drawn
-        return Drawn(cells, replace(seen.marks, codes=codes), streams)
-
-    def completed(self, rows: Drawn, key: np.uint64) -> Floats:
-        """By one draw from the mixture, in which the scores of a missing level may take any values."""
-        return sample_missing(rows.cells, rows.streams, [self.mixture], [key], marks=rows.marks)[:, 0]
+        codes[wanted] = drawn
+        return completed[:, : view.n_numeric], codes
 
     def features(self, completed: Floats) -> Floats:
         """For the logits: the numbers or their factors, the components' posteriors given those, and the scores."""

@@ -7,6 +7,7 @@ import pandas as pd
 
 from distmmcem.common.arrays import Source
 from distmmcem.common.validation import refuse_mask
+from distmmcem.errors import listed
 from distmmcem.imputation.filling import Chosen
 from distmmcem.interface.arguments import Fitted
 from distmmcem.io.options import ReadOptions
@@ -35,4 +36,10 @@ def chosen_cells(where: Source, X: Source, table: Table, fit: Fitted) -> Chosen:
 
 def chosen_columns(names: Iterable[str | int], table: Table) -> list[int]:
     refuse_mask("where", names := list(names))
+    known = set(map(str, table.labels))
+    if absent := [name for name in names if isinstance(name, str) and name not in known]:
+        raise ValueError(
+            f"where= names {listed(absent)}, which the imputer does not fill. Choose from {listed(table.labels)}; a "
+            "column of text needs categorical=."
+        )
     return ReadOptions(names).choose(table.labels)[0] if names else []

@@ -132,3 +132,16 @@ def test_ordered_columns_are_categories_and_the_long_form_marks_their_holes_for_
     assert set(after["grade"]) == {"low", "mid", "high"}
     assert before["grade_filled"].tolist() == after["grade_filled"].tolist() == grade.isna().tolist()
     assert dm.load("imputer.json").ordered == {"grade": ["low", "mid", "high"]}
+
+
+def test_an_ordered_type_is_filled_unasked_and_a_tick_box_stays_blank(table):
+    grade = pd.cut(table["score"], [0, 5, 20, np.inf], labels=["low", "mid", "high"])
+    table.assign(grade=grade, bus=np.where(table.index % 3, None, "Bus")).to_parquet("data.parquet")
+    run_cli("impute", "data.parquet", "-o", "out.parquet", "--effort=quick", "--save=imputer.json")
+    filled = pd.read_parquet("out.parquet")["grade"]
+    assert set(filled) == {"low", "mid", "high"}
+    for name in ("out.zarr", "out.nc"):
+        run_cli("impute", "imputer.json", "data.parquet", "-o", name)
+        assert xr.load_dataset(name)["grade"].values.tolist() == filled.tolist()
+    run_cli("impute", "data.parquet", "-o", "long.csv", "--effort=quick", "--categorical=auto", "--copies=1")
+    assert set(pd.read_csv("long.csv", keep_default_na=False)["bus"]) == {"", "Bus"}

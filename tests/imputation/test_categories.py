@@ -205,3 +205,19 @@ def test_a_tick_box_has_two_levels_and_no_holes(categorical, tmp_path):
     for filled in (dm.load(tmp_path / "imputer.json").impute(table), pd.read_csv(tmp_path / "filled.csv")):
         assert filled["bus"].isna().equals(table["bus"].isna())
         assert (filled["y"] - whole["a"] - 5 * whole["sex"]).abs().max() < 1  # without the box it is 2.5
+
+
+def test_levels_that_no_such_row_has_do_not_move_its_numbers():
+    generator = np.random.default_rng(0)
+    age = np.append(generator.uniform(0, 2, 250), generator.uniform(2, 20, 500))
+    height = 50 + 30 * np.sqrt(age) + generator.normal(0, 2, 750)
+    whole = pd.DataFrame(
+        {"age": age, "height": height, "weight": (height / 100) ** 2.3 * generator.normal(16, 1.5, 750)}
+    )
+    for name in ("stage", "hair"):
+        whole[name] = np.where(age > 8, np.digitize(age + generator.normal(0, 1.2, 750), [11, 13, 14, 16]), np.nan)
+    table = holed(whole, ["height"], 0.1)
+    with pytest.warns(dm.DataWarning, match="extrapolation"):
+        copies = auto(categorical=["stage", "hair"]).fit(table).sample_imputations(table, 10)
+    assert np.std([(copy["height"] - height)[table["height"].isna() & (age < 2)] for copy in copies]) < 5
+    assert abs(np.mean([(copy["height"] - height)[table["height"].isna() & (age < 2)] for copy in copies])) < 2

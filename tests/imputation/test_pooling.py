@@ -72,3 +72,9 @@ def test_the_picture_has_the_observed_and_the_drawn_shares():
     assert len(dm.plot_imputations(imputer, table, columns=["whole"], figure=Figure(layout="constrained"))) == 1
     with pytest.raises(ValueError, match="No hole"):
         dm.plot_imputations(imputer, table.dropna())
+
+
+def test_clustered_errors_keep_their_few_degrees_of_freedom():
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(100, 2)), columns=["x", "y"])
+    found = smf.ols("y ~ x", table).fit(cov_type="cluster", cov_kwds={"groups": np.arange(100) // 20}, use_t=True)
+    assert dm.pool([found] * 5)["df"].max() <= 4

@@ -130,6 +130,7 @@ def doubtful(kind, generator):
         "code": lambda: table.mask(generator.random(table.shape) < 0.04, -200),
         "series": lambda: holed(table.assign(y=np.sin(np.arange(600) / 20) + generator.normal(0, 0.03, 600))),
         "person": lambda: holed(table.assign(y=table["y"][:150].repeat(4).to_numpy()), 0.1),
+        "box": lambda: table.assign(bus=np.where(group == "yes", 1, np.nan)),
         "apart": lambda: table.assign(x=table["x"][::2], y=table["y"][1::2], z=generator.normal(size=600)),
     }[kind]()
 
@@ -141,12 +142,18 @@ def doubtful(kind, generator):
         ("code", "holds -200.*missing_values=-200"),
         ("series", "'y' changes smoothly.*Interpolate"),
         ("person", "'y' nearly always has the value of a neighbouring row"),
+        ("box", "'bus' has one value and many holes"),
         ("apart", r"never observed together: \('x', 'y'\)"),
     ],
 )
 def test_doubtful_filling_is_noted(kind, message, generator):
     with pytest.warns(dm.DataWarning, match=message):
         auto(categorical="auto").fit(doubtful(kind, generator))
+
+
+def test_a_sorted_table_gets_no_note(generator):
+    table = pd.DataFrame({"x": generator.normal(size=300), "kind": np.repeat(list("uvw"), 100)})
+    assert not auto(categorical="auto").fit(holed(table, 0.1)).notes_
 
 
 def test_experts_guess_as_one_mixture_of_all_their_components(generator):

@@ -190,7 +190,13 @@ class _Judge:
     def _levels(self, j: int, census: Census, least_blanks: float = 0.0) -> Levels | None:
         """None if there are too many. One word is a tick box if there are more than so many blanks for each."""
         levels = None if census.counts is None else self.roles.spellings[j].levels(census.counts)
-        has_one_word = census.n_words > 0 and levels and len(levels) == 1 and isinstance(levels[0], str)
+        has_one_word = (
+            kinds.is_textual(self.stored.kinds[j])
+            and census.n_words > 0
+            and levels
+            and len(levels) == 1
+            and isinstance(levels[0], str)
+        )
         if levels and has_one_word and census.n_blanks > least_blanks * (census.n_rows - census.n_blanks):
             warn(
                 f"Column {self._name(j)!r} holds {levels[0]!r} or nothing, as a tick box does, so a blank counts as "

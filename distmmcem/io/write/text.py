@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from distmmcem.io.levels import UNTICKED
 from distmmcem.io.write.results import Output, require_flat
 
 _PIECE_CELLS = 2**19
@@ -18,6 +19,7 @@ _SHORT = 1e10  # from here on, Arrow writes a float with an exponent
 
 
 def write_csv(path: Path, output: Output) -> None:
+    boxes = {str(output.table.labels[j]) for j, levels in output.table.levels.items() if UNTICKED in levels}
     with path.open("wb") as file, ThreadPoolExecutor(min(pa.cpu_count(), 8)) as threads:
         for number, frame in enumerate(output.frames({})):
             if number == 0:
@@ -27,7 +29,10 @@ def write_csv(path: Path, output: Output) -> None:
             for columns in _pieces(frame):
                 cells = threads.map(_cells, columns)
                 # R reads a blank among text as text, and mice would take that for an observed level.
-                file.write(_lines([each.fill_null("NA") for each in cells] if output.copies else list(cells)))
+                marks = ("NA" if output.copies and column.name not in boxes else "" for column in columns)
+                file.write(
+                    _lines([each.fill_null(mark) if mark else each for each, mark in zip(cells, marks, strict=True)])
+                )
 
 
 def _pieces(frame: pd.DataFrame) -> Iterator[list[pd.Series]]:
