@@ -103,7 +103,7 @@ def known_to_neighbours(ensemble: Ensemble, table: Table, holed: Sequence[int]) 
 
 
 def _comes_in_runs(values: Floats) -> bool:
-    """Far fewer values differ from both their neighbours than would in a random order. A few long runs are only sorting."""
+    """Far fewer values differ from both neighbours than would by chance. A few long runs are only sorting."""
     shares = np.unique(values, return_counts=True)[1] / max(len(values), 1)
     changes, by_chance = np.diff(values) != 0, len(values) * (shares @ (1 - shares) ** 2)
     return bool(
