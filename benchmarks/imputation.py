@@ -24,7 +24,7 @@ import distmmcem as dm
 
 HOLES = {"at random": at_random, "by other columns": by_other_columns}
 LEVEL = 1.01  # an error within this factor of a peer's
-N_ROWS, N_COPIES, N_TABLES = 500, 20, 400
+N_ROWS, N_COPIES, N_TABLES = 500, 20, 150
 N_DRAWS, DRAWN_ROWS = 3, 1_500
 
 

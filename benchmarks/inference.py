@@ -4,7 +4,7 @@
 
 Each table is drawn from a population, whose own estimates are the truth. The regressions have sandwich variances, since
 they need not be right. Bias is the mean gap to the same tables without holes, in their standard errors.
- Needs the extra `benchmarks`, and R with mice and nnet. It takes about three quarters of an hour.
+ Needs the extra `benchmarks`, and R with mice and nnet. It takes about an hour.
 """
 
 import itertools

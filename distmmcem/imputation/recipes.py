@@ -67,7 +67,7 @@ class Recipe(NamedTuple):
 
     @property
     def cost(self) -> int:
-        """The components that a row meets."""
+        """About the components that a row meets."""
         return self.n_components + _EXPERTS_OF_A_ROW * self.n_experts // self.n_components
 
 
