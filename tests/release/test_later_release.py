@@ -4,8 +4,10 @@ import gzip
 import json
 import pickle
 import shutil
+import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from sklearn.base import clone
@@ -75,3 +77,13 @@ def test_its_stores_open(tmp_path):
     model = dm.load(STORED / "mixed.json")
     np.testing.assert_allclose(xr.open_zarr(tmp_path / "predicted.zarr")["posterior"], model.predict_proba(MIXED))
     np.testing.assert_array_equal(model.predict(tmp_path / "imputed.zarr"), model.predict(model.impute(MIXED)))
+
+
+def test_an_imputer_with_categories_fills_as_it_did_and_warns_of_its_draws():
+    loaded = dm.load(STORED / "mixed_imputer.json")
+    pd.testing.assert_frame_equal(
+        loaded.impute(MIXED[:60]), pd.read_csv(STORED / "mixed_imputer_filled.csv"), rtol=1e-9
+    )
+    with warnings.catch_warnings(record=True, action="always") as said:
+        assert loaded.sample_imputations(MIXED, 1)[0].notna().all(axis=None)
+    assert "Fit the imputer again" in str(said[0].message)
