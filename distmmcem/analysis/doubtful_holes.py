@@ -9,6 +9,7 @@ from distmmcem.engine.rowwise import RowBlock
 from distmmcem.errors import listed
 from distmmcem.imputation.ensemble import Ensemble
 from distmmcem.io.table import Table
+from distmmcem.model.domain import Domain
 from distmmcem.model.encoding import Encoding
 from distmmcem.search.directions import MOST_PAIRED
 
@@ -21,7 +22,7 @@ _BLANKS = 1 / 3
 _SELDOM, _NO_ERROR = 0.05, 0.1
 
 
-def doubtful_holes(cells: Floats, encoding: Encoding) -> Iterator[str]:
+def doubtful_holes(cells: Floats, encoding: Encoding, domain: Domain) -> Iterator[str]:
     """From a sample of the (n, D) table. Each column is held against every other, or against some if they are many."""
     shown = sorted({*range(0, cells.shape[1], -(-cells.shape[1] // MOST_PAIRED)), *encoding.levels})
     holed = [j for j in shown if _LEAST_HOLES <= np.isnan(cells[:, j]).sum() < len(cells)]
@@ -33,7 +34,8 @@ def doubtful_holes(cells: Floats, encoding: Encoding) -> Iterator[str]:
             f"{labels[first]!r} where {labels[other]!r} is {value!r}. If the question was not asked there, its filled "
             "values are inventions. Give those cells their true value first, such as 0, or spare them with where=."
         )
-    is_box = (np.fmin.reduce(cells) == np.fmax.reduce(cells)) & (np.isnan(cells).mean(axis=0) > _BLANKS)
+    n_values = np.count_nonzero(~np.isnan(cells), axis=0)
+    is_box = (domain.lowest == domain.highest) & (n_values > 1) & (n_values < (1 - _BLANKS) * len(cells))
     if boxes := [encoding.labels[j] for j in holed if is_box[j]]:
         yield (
             f"Column {listed(boxes)} has one value and many holes, which all get that value. If it is a tick box, "

@@ -57,7 +57,7 @@ def noted_ensemble(rows: Rows, options: Json, seed: int) -> tuple[Ensemble, list
         *_cautious_ceilings(ensemble, rows.encoding),
         *_apart(found, labels),
     ]
-    doubts += doubtful_holes(cells, ensemble.encoding)
+    doubts += doubtful_holes(cells, ensemble.encoding, ensemble.domain)
     doubts += known_to_neighbours(ensemble, rows.table, np.flatnonzero(np.isnan(cells).any(axis=0)).tolist())
     constant = list(compress(labels, found.lowest == found.highest))
     others = [*_factors(ensemble), *_relations(ensemble), *[constants_note(constant) for _ in constant[:1]]]
