@@ -121,6 +121,9 @@ def _column(frame: pl.DataFrame, name: str) -> pa.Array:
     column = frame.get_column(name)
     if column.dtype == pl.Object:
         return as_arrow(column.to_numpy())
+    if isinstance(column.dtype, pl.Enum):  # older versions of Polars do not tell Arrow that it is ordered
+        places, levels = column.to_physical().rechunk().to_arrow(), column.dtype.categories.to_arrow()
+        return pa.DictionaryArray.from_arrays(places, levels, ordered=True)
     column = column.cast(pl.Float64) if "Int128" in str(column.dtype) else column  # which Arrow lacks
     return column.rechunk().to_arrow()
 
