@@ -16,7 +16,7 @@ from distmmcem.analysis.imputer_notes import noted_ensemble
 from distmmcem.analysis.ranges import columns_with_holes, constant_columns
 from distmmcem.common.arrays import Json, Source
 from distmmcem.common.seeds import RandomState
-from distmmcem.common.validation import flag, whole_number
+from distmmcem.common.validation import flag, is_auto, whole_number
 from distmmcem.errors import DataWarning, listed, warn
 from distmmcem.estimator import GaussianMixture
 from distmmcem.imputation.bounds import Bounds, require_bounds
@@ -34,7 +34,7 @@ from distmmcem.report.progress import showing_progress
 
 
 def _has_one_mixture(imputer: "GaussianMixtureImputer") -> bool:
-    if automatic.is_auto(imputer.n_components):
+    if is_auto(imputer.n_components):
         raise AttributeError(
             "The automatic imputer averages many mixtures. For clusters or densities, use select_model."
         )
@@ -153,7 +153,7 @@ class GaussianMixtureImputer(OneToOneFeatureMixin, TransformerMixin, GaussianMix
             table = table_to_fit(X, vars(self))
             require_bounds(self.bounds, table.labels)
             indicates, _ = (flag(name, getattr(self, name)) for name in ("add_indicator", "keep_empty_features"))
-            fit = self._fit_many if automatic.is_auto(self.n_components) else self._fit_one
+            fit = self._fit_many if is_auto(self.n_components) else self._fit_one
             fit(table, sample_weight, labels)
             self.indicated_ = columns_with_holes(table) if indicates else []
         if empty := [label for j, label in enumerate(table.labels) if j not in self._kept()]:
@@ -263,7 +263,7 @@ class GaussianMixtureImputer(OneToOneFeatureMixin, TransformerMixin, GaussianMix
     ) -> Imputation:
         held = held_by(self)
         table = table_for(held.fitted, X, type(self).__name__)
-        imputation = held.imputation(table, labels, self.bounds if automatic.is_auto(bounds) else bounds, use_bootstrap)
+        imputation = held.imputation(table, labels, self.bounds if is_auto(bounds) else bounds, use_bootstrap)
         return replace(imputation, chosen=chosen_cells(where, X, table, held.fitted))
 
     def _kept(self) -> list[int]:

@@ -67,3 +67,7 @@ def open_interval(name: str, pair: object) -> tuple[float, float]:
 def _is_flag(value: object) -> bool:
     """Python's or NumPy's."""
     return type(value).__name__ == "bool"
+
+
+def is_auto(value: object) -> bool:
+    return isinstance(value, str) and value == "auto"

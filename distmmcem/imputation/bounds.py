@@ -7,7 +7,7 @@ from itertools import compress
 from typing import TypeAlias
 
 from distmmcem.common.arrays import Floats
-from distmmcem.common.validation import open_interval
+from distmmcem.common.validation import is_auto, open_interval
 from distmmcem.errors import DataWarning, listed, warn
 from distmmcem.model.domain import Domain
 
@@ -38,7 +38,7 @@ def bounds_of(given: Bounds, labels: Sequence[object], domain: Domain, others_ob
 
 def require_bounds(given: Bounds, labels: Sequence[object]) -> None:
     """To check them before a long fit."""
-    if not (isinstance(given, str) and given == "auto"):
+    if not is_auto(given):
         bounds_of(given, labels, Domain.unknown(len(labels)), False)
 
 

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from distmmcem.common.arrays import Cells, Floats, Integers
+from distmmcem.common.validation import is_auto
 from distmmcem.engine.rowwise import RowBlock
 from distmmcem.imputation.bounds import Bounds, bounds_of
 from distmmcem.imputation.calibration import Calibration
@@ -76,7 +77,7 @@ class Ensemble:
         )
 
     def imputation(self, table: Table, bounds: Bounds) -> Imputation:
-        bounds = "observed" if isinstance(bounds, str) and bounds == "auto" else bounds
+        bounds = "observed" if is_auto(bounds) else bounds
         return Imputation(
             self, table, bounds_of(bounds, table.labels, self.domain, others_observed=True), relations=self.relations
         )
@@ -130,8 +131,8 @@ class Ensemble:
         """What the mixtures see of the rows, before their scales."""
         cells, sides = block.cells[:, self.varying], None if block.sides is None else block.sides[:, self.varying]
         own = Encoding(tuple(self.encoding.labels[j] for j in self.varying))
-        for view in self.views[:1]:
-            own.require_in_domain(cells, view.scales, block.first_row)
+        if self.views:
+            own.require_in_domain(cells, self.views[0].scales, block.first_row)
         return cells, Marks(self.encoding.codes(block.cells), sides)
 
     def _with_constants(self, block: RowBlock) -> Floats:

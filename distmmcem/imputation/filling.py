@@ -95,8 +95,13 @@ class Imputation:
         return self._map(_holes, ())
 
     @cached_property
+    def _cells(self) -> RowSource:
+        return stored_cells(self.table)
+
+    @cached_property
     def _stored(self) -> RowSource:
-        cells = stored_cells(self.table)
+        """With any mask after them."""
+        cells = self._cells
         return cells if self.chosen is None or isinstance(self.chosen, list) else side_by_side(cells, self.chosen)
 
     def _map(self, function: "_Fill", shape: tuple[int, ...]) -> Array:
@@ -107,7 +112,7 @@ class Imputation:
         table, shape = self.table, (*shape, self.table.shape[1])
         columns = np.isin(range(table.shape[1]), self.chosen) if isinstance(self.chosen, list) else None
         encoding, has_mask = encoding_of(table, self.filler.encoding), self.chosen is not None and columns is None
-        dtype, gridded = stored_cells(table).dtype, table.layout.gridded
+        dtype, gridded = self._cells.dtype, table.layout.gridded
         rules = _Rules(self.filler, self.bounds, self.relations, encoding, gridded, columns, has_mask, dtype)
         extra_columns = int(np.prod(shape)) + 2 * table.shape[1] + sum(map(len, encoding.levels.values()))
         on_rows = partial(_on_block, function, rules)

@@ -8,7 +8,7 @@ from distmmcem.common.arrays import Floats
 from distmmcem.imputation.choice import Budget, for_draws, for_means, relative_errors
 from distmmcem.imputation.recipes import FLOORS, RIDGES, Recipe, ScaledRows
 from distmmcem.imputation.rehearsal import Rehearsal, Samples
-from distmmcem.imputation.scores import level_scores
+from distmmcem.imputation.scores import Scores, level_scores
 from distmmcem.imputation.tuning import Map, Trials
 from distmmcem.imputation.views import View
 from distmmcem.model.scales import Scale, Scales
@@ -37,7 +37,8 @@ class Plan(NamedTuple):
         linear = Scales.linear(sample.cells, sample.domain.lowest, sample.domain.highest)
         only_factors = d > MOST_PAIRED and not sample.encoding.censors
         views_of = partial(_views, _scales_to_try(linear, sample, held, only_factors), only_factors)
-        views, trials = views_of(sample), Trials(samples, views_of, linear.widths, seed, run)
+        trials = Trials(samples, views_of, linear.widths, seed, run)
+        views = trials.views
         width = d + max(n_categories, views[-1].n_scores)
         budget = Budget.of(samples.n_rows, width, samples.is_whole(sample), sample.marks.censored_share, effort)
         plain = [Recipe(k, ridge) for k in range(len(views) * (not only_factors)) for ridge in RIDGES]
@@ -56,7 +57,9 @@ class Plan(NamedTuple):
 def _views(scales: Sequence[Scales], only_scored: bool, rows: Rehearsal) -> list[View]:
     """Mixtures without scores can have more components, and may fill better. Draws need the scores."""
     levels = rows.encoding.levels
-    kinds = [()] * (not (levels and only_scored)) + [level_scores(rows) for _ in list(levels)[:1]]
+    kinds: list[Scores] = [] if levels and only_scored else [()]
+    if levels:
+        kinds.append(level_scores(rows))
     return [View(each, levels, scores) for scores in kinds for each in scales]
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import groupby, product
 from math import isqrt
 from operator import call
@@ -64,16 +64,11 @@ class _Fold:
 
     def __init__(self, samples: Samples, hidden: Flags, spread: Floats, views: Views, units: Floats) -> None:
         """`spread` has each value anywhere in its step, so that densities compare between scales."""
-        everywhere = np.zeros((len(samples.large.cells), hidden.shape[1]), bool)
-        everywhere[samples.places] = hidden
-        self._large, given = samples.large.without(everywhere), samples.small.without(hidden)
+        self._samples, self._hidden, given = samples, hidden, samples.small.without(hidden)
         self._views, self._domain, asked = views(given), given.domain, np.flatnonzero(hidden.any(axis=1))
         self._fitter = Fitter(given, True, self._views)
-        rows, given, (numbers, levels) = (
-            samples.small.only(asked),
-            given.only(asked),
-            np.hsplit(hidden[asked], [len(units)]),
-        )
+        rows, given = samples.small.only(asked), given.only(asked)
+        numbers, levels = np.hsplit(hidden[asked], [len(units)])
         self._seen, self._weights = [view.of(given.cells, given.marks) for view in self._views], rows.weights
 
         self._numbers = places, columns = np.nonzero(numbers)
@@ -97,7 +92,10 @@ class _Fold:
         self._jacobians = [np.log(view.scales.slopes(whole) * units).sum(axis=1, where=exact) for view in self._views]
 
     def trial(self, recipe: Recipe, seed: list[int]) -> _Trial:
-        predictor = finished(self._large, True, recipe, self._fitter.fit(recipe, seed), seed)
+        member, is_plain = self._fitter.fit(recipe, seed), not (recipe.n_experts or recipe.odds_variance)
+        predictor = Predictor(member.view, member.parameters)
+        if not is_plain:
+            predictor = finished(self._large, True, recipe, member, seed)
         guess = predictor.guess(self._seen[recipe.view], self._domain)
         errors = [(np.clip(guess.numbers[self._numbers], *self._recordable) - self._truth) / self._units]
         errors += [
@@ -105,8 +103,15 @@ class _Fold:
             for own, (rows, sums, truth) in zip(guess.levels, self._levels, strict=True)
         ]
         # A draw must keep what goes with a level, and must be cheap to fit many times.
-        for_draws = bool(predictor.view.scores or not self._levels) and not (recipe.n_experts or recipe.odds_variance)
+        for_draws = bool(predictor.view.scores or not self._levels) and is_plain
         return _Trial(np.concatenate(errors), self._log_densities(recipe, predictor) if for_draws else np.empty(0))
+
+    @cached_property
+    def _large(self) -> Rehearsal:
+        """A copy of the whole sample, which only logits and experts need."""
+        everywhere = np.zeros((len(self._samples.large.cells), self._hidden.shape[1]), bool)
+        everywhere[self._samples.places] = self._hidden
+        return self._samples.large.without(everywhere)
 
     def _log_densities(self, recipe: Recipe, predictor: Predictor) -> Floats:
         """The draws will be rounded, so the spread within a step is no error of theirs."""
@@ -134,10 +139,10 @@ class Trials:
     def __init__(self, samples: Samples, views: Views, units: Floats, seed: int, run: Map) -> None:
         """`units` are standard deviations. Each fold makes its own views, or scores would leak its hidden cells."""
         sample, generator = samples.small, generator_for(Purpose.HELD_OUT, seed, 0)
-        cells, observed, self._views = sample.cells, sample.observed, views(sample)
+        cells, observed, self.views = sample.cells, sample.observed, views(sample)
         parts = generator.random(observed.shape).argsort(axis=0).argsort(axis=0) % _PARTS
         spread = cells + sample.domain.steps * generator.uniform(-0.5, 0.5, cells.shape)
-        spread = np.where(self._views[0].scales.is_outside(spread), cells, spread)
+        spread = np.where(self.views[0].scales.is_outside(spread), cells, spread)
         n_folds = int(np.clip(np.ceil(_ENOUGH_CELLS * _PARTS / observed.sum()), 1, _MOST_FOLDS))
         self._folds = [_Fold(samples, observed & (parts == k), spread, views, units) for k in range(n_folds)]
         rows, columns = np.hstack([fold.entries for fold in self._folds])
@@ -206,10 +211,10 @@ class Trials:
         return own[: max(2, len(own) // 2)]
 
     def _has_scores(self, recipe: Recipe) -> bool:
-        return bool(self._views[recipe.view].scores)
+        return bool(self.views[recipe.view].scores)
 
     def _width(self, recipe: Recipe) -> int:
-        view = self._views[recipe.view]
+        view = self.views[recipe.view]
         return recipe.n_factors or max(view.n_numeric + view.n_scores, 1)
 
     def _attempt(self, recipes: list[Recipe]) -> None:

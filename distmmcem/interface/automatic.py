@@ -18,10 +18,6 @@ _TAKEN |= {"weight_kind", "effort", "progress", "random_state", *OWN_OPTIONS}
 _ALWAYS = {"method": "exact", "memory": "stream", "n_factors": "auto"}  # what it does anyway
 
 
-def is_auto(value: object) -> bool:
-    return isinstance(value, str) and value == "auto"
-
-
 def require_no_settings(imputer: BaseEstimator, labels: Source) -> None:
     require_no_labels(labels)
     defaults = {name: each.default for name, each in inspect.signature(type(imputer)).parameters.items()}

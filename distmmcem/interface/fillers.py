@@ -8,6 +8,7 @@ from sklearn.base import BaseEstimator
 
 from distmmcem.analysis.prediction import Prediction
 from distmmcem.common.arrays import Source
+from distmmcem.common.validation import is_auto
 from distmmcem.fitting.fit import Fit
 from distmmcem.imputation.bounds import Bounds
 from distmmcem.imputation.ensemble import Ensemble
@@ -38,9 +39,7 @@ class OneMixture:
         return [j for j, each in self.fitted.encoding.constants.items() if np.isnan(each.value)]
 
     def imputation(self, table: Table, labels: Source, bounds: Bounds, use_bootstrap: bool) -> Imputation:
-        found = Prediction.of(self.fitted, table).imputation(
-            None if automatic.is_auto(bounds) else bounds, use_bootstrap
-        )
+        found = Prediction.of(self.fitted, table).imputation(None if is_auto(bounds) else bounds, use_bootstrap)
         return replace(found, known=rows_of(table, None, labels).labels)
 
 
