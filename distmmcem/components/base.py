@@ -20,7 +20,7 @@ from distmmcem.model.mstep import Update
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.partition import Partition
 
-EXACT = Sampler()
+EXACT, LIKELIHOOD_ONLY = Sampler(), Sampler(moments=False)
 Iterates = tuple[Parameters, Parameters, Parameters]
 
 

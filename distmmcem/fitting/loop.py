@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 
-from distmmcem.components.base import Evaluate, Statistics, Step
+from distmmcem.components.base import LIKELIHOOD_ONLY, Evaluate, Statistics, Step
 from distmmcem.fitting import acceleration
 from distmmcem.fitting.acceptance import after_exact_step, after_extrapolation, after_step
 from distmmcem.fitting.run import Run
@@ -70,4 +70,4 @@ def exact_iteration(run: Run, statistics: Statistics, floor: Floor) -> Run:
 
 
 def score_of(parameters: Parameters, settings: Settings, evaluate: Evaluate) -> Score:
-    return settings.component.score(parameters, evaluate([settings.component.e_step(parameters)])[0])
+    return settings.component.score(parameters, evaluate([settings.component.e_step(parameters, LIKELIHOOD_ONLY)])[0])

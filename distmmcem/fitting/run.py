@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from distmmcem.components.base import EXACT, Step
+from distmmcem.components.base import EXACT, LIKELIHOOD_ONLY, Step
 from distmmcem.fitting.acceleration import Squarem
 from distmmcem.fitting.settings import PAPER_WARM_UP, Settings
 from distmmcem.fitting.stopping import Aitken, Patience
@@ -73,8 +73,10 @@ class Run(NamedTuple):
         There are two in what is probably the last pass of an anchored warm-up: its own, and the first to draw.
         """
         settings = self.settings
-        if settings.method == "exact" or (self.converged and self.on_trial):  # only the likelihood is wanted then
+        if settings.method == "exact":
             samplers = [EXACT]
+        elif self.converged and self.on_trial:
+            samplers = [LIKELIHOOD_ONLY]
         elif self.trust is None:
             samplers = [self._sampler(seed, len(self.history) + self.on_trial)]
         else:

@@ -37,6 +37,7 @@ class Sampler(NamedTuple):
     n_draws: int = 0
     draws_labels: bool = False
     key: np.uint64 = np.uint64(0)
+    moments: bool = True  # or else only the likelihood is wanted, and a kernel may leave them out
 
 
 class Draws(NamedTuple):

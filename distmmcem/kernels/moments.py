@@ -57,8 +57,10 @@ def _accumulate(
         if sampled and mixture.diagonal and kind != SAME_PATTERN:
             order_columns(values, n_observed, work.rows.order)
 
-        for g in range(n_components):
+        for g in range(n_components * sampler.moments):
             share, deviations = weight * lanes(work.resp)[g], work.deviations[g]
+            if not any_lane(share > 0.0):
+                continue
             if sampled:
                 draw_noise(branch(key, 1 + g), lanes(draws.counts)[g], n_missing, mixture.diagonal, draws)
             weighted = weigh_share(g, share, work.scales, draws.noise[: n_missing * sampled], shares)

@@ -115,7 +115,7 @@ def _accumulate(
         add_shares(tiles, tile, side.values, weight, scores, side.resp, mixture, shares)
 
         rows = scratch.rows[:n_observed]
-        for g in range(len(mixture.means)):
+        for g in range(len(mixture.means) * sampler.moments):
             factor = side.factors[find_factor(n_observed, g, False, mixture.covariances, side)]
             inverse = scratch.inverses[0 if kind == MIXED else g % len(scratch.inverses)]
             share, whitened = weight * lanes(side.resp)[g], side.whitened[g]
