@@ -148,14 +148,15 @@ def on_one_scale(projections: dict[Model, Projection], criterion: str) -> dict[M
 
 
 def _without_luck(projections: dict[Model, Projection], criterion: str) -> dict[Model, Projection]:
-    """A spare component settles where its sample happens to be dense, and so gains more than the theory allows for.
+    """A spare component settles where its sample happens to be dense. It gains more there than the theory allows
+    for, and than it loses on other rows.
 
     Those of the leader are taken to be spare that gain no more than such luck, and so are all beyond them.
     """
 
     def charged(model: Model, needed: int) -> Projection:
         own, family = projections[model], projections[model].run.settings.family
-        if len(own.subsamples) != 1 or model[1] <= needed:  # a validation has measured its luck
+        if model[1] <= needed:
             return own
         n_columns = own.run.current.parameters.n_columns
         spare = family.n_parameters(n_columns) - replace(family, n_components=needed).n_parameters(n_columns)
