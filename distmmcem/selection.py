@@ -148,6 +148,7 @@ def likelihood_ratio_test(
     Gives the `statistic` and the `p_value` for each. Read down to the first that is not rejected. The simulated tables
     get the data's own holes and rounding. Of a longer table 10,000 rows are tested, as `n_rows` and a warning say.
     They get the same search as the data, which the `effort` scales, and run on the current cluster if there is one.
+    A p-value above 0.1 takes fewer than `n_replicates` of them.
 
     >>> import numpy as np
     >>> X = np.random.default_rng(0).normal([[0, 0], [8, 8]] * 50)

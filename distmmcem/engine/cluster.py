@@ -102,22 +102,24 @@ def compute(client: Client | None, result: da.Array | Delayed, watched: Sequence
                 each.release()
 
 
-def map_tasks(function: Callable[[int], float], items: Sequence[int], stage: str) -> list[float]:
-    """Small, independent pieces of work: on the cluster if there is one, else in turn, since they hold the GIL."""
-    client, results = current_client(), list[float]()
+def map_tasks(function: Callable[[int], float], items: range, stage: str) -> Iterator[float]:
+    """Small, independent pieces of work: on the cluster if there is one, else in turn, since they hold the GIL.
+
+    Few are done beyond those that are asked for.
+    """
+    client = current_client()
     held = None if client is None else require_ready(client)
     try:
         shared = dask.delayed(function, name=f"work-{uuid.uuid4().hex}", traverse=False)
         length = 1 if client is None else 8 * max(count_threads(client), 1)
         for first in range(0, len(items), length):
-            current_progress().stage(f"{stage}: {first} of {len(items)} done")
+            current_progress().stage(f"{stage}: table {items[first] + 1}")
             if client is None:
-                results.append(function(items[first]))
+                yield function(items[first])
             else:
-                results += compute(client, dask.delayed(list)([shared(item) for item in items[first : first + length]]))
+                yield from compute(client, dask.delayed(list)([shared(item) for item in items[first : first + length]]))
     finally:
         release(client, held)
-    return results
 
 
 def persist(client: Client | None, array: da.Array) -> da.Array:

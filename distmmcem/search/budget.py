@@ -31,10 +31,10 @@ class Budget:
         self._lock = threading.Lock()
 
     @classmethod
-    def for_search(cls, models: Sequence[Settings], holes: Floats, n_rows: int, least: float = 1.0) -> "Budget":
-        """`holes` are as in `hole_counts`. A search that is one of hundreds takes a share of the `least` work."""
+    def for_search(cls, models: Sequence[Settings], holes: Floats, n_rows: int) -> "Budget":
+        """`holes` are as in `hole_counts`."""
         iterations = _SEARCH_ITERATIONS * sum(iteration_work(settings, holes, n_rows) for settings in models)
-        return cls(max(scale_of(models[0]) * iterations, least * least_work(models[0]) * min(len(models), LEADERS)))
+        return cls(max(scale_of(models[0]) * iterations, least_work(models[0]) * min(len(models), LEADERS)))
 
     @classmethod
     def for_fit(cls, models: Sequence[Settings], holes: Floats, n_rows: int) -> tuple["Budget", "Budget"]:

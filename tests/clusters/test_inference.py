@@ -1,6 +1,7 @@
 """Outcomes, stability and the likelihood-ratio test. benchmarks/clusters.py has their coverage and their size."""
 
 import json
+from types import SimpleNamespace
 
 import dask.array as da
 import numpy as np
@@ -127,20 +128,41 @@ def test_the_test_agrees_with_mclust():
 
 @pytest.mark.parametrize("seed", [0, 3, 5])
 def test_the_statistic_is_that_of_the_two_maxima(seed):
-    """mclust's on iris. The brief search that the replicates get misses the larger model's with these seeds."""
+    """mclust's on iris. With these seeds, a few starts from the null fit miss the larger model's."""
     found = dm.likelihood_ratio_test(load_iris().data, 2, n_replicates=1, random_state=seed)
     assert found["statistic"][0] == pytest.approx(68.3, abs=0.05)
 
 
 def test_simulated_tables_have_the_holes_and_the_steps_of_the_data(monkeypatch):
-    rows, seen, compare = (3 * make_data(200, 2, 1)[0]).round(), [], likelihood_ratio._compare
+    rows, seen, compare = (3 * make_data(200, 2, 1)[0]).round(), [], likelihood_ratio._Comparison
     rows = rows[~np.isnan(rows).all(axis=1)]
-    monkeypatch.setattr(likelihood_ratio, "_compare", lambda cells, *rest: seen.append(cells) or compare(cells, *rest))
+    monkeypatch.setattr(likelihood_ratio, "_Comparison", lambda x, *rest: seen.append(x) or compare(x, *rest))
     assert dm.likelihood_ratio_test(rows, 1, n_replicates=19, random_state=0)["p_value"][0] > 0.05
-    assert len({each.tobytes() for each in seen}) == 20
+    assert len({each.tobytes() for each in seen}) == len(seen) > 10
     for cells in seen:
         np.testing.assert_array_equal(np.isnan(cells), np.isnan(rows))
         np.testing.assert_array_equal(cells, cells.round())
+
+
+@pytest.mark.parametrize(("share", "n_tables", "p_value"), [(2, 40, 0.5), (50, 199, 4 / 200), (1000, 199, 1 / 200)])
+def test_a_large_p_value_takes_few_tables(share, n_tables, p_value):
+    """One table in `share` reaches the statistic. The rule is Besag and Clifford's: 20 of them, over all that it took."""
+    asked = []
+    null = SimpleNamespace(
+        settings=SimpleNamespace(n_components=1),
+        statistic=lambda least, number: asked.append(number) or (9.0 if (number + 1) % share == 0 else 1.0),
+    )
+    assert likelihood_ratio._p_value(null, 5.0, 199) == p_value
+    assert asked == list(range(n_tables))
+
+
+def test_a_glance_changes_no_p_value(monkeypatch):
+    rows, glances, glance = TRUTH.sample(400, 0)[0], [], likelihood_ratio._Comparison.glance
+    monkeypatch.setattr(likelihood_ratio._Comparison, "glance", lambda *given: glances.append(0) or glance(*given))
+    found = dm.likelihood_ratio_test(rows, 1, "EEE", 59, random_state=0)
+    assert glances
+    monkeypatch.setattr(likelihood_ratio._Comparison, "glance", lambda *_: np.inf)
+    pd.testing.assert_frame_equal(dm.likelihood_ratio_test(rows, 1, "EEE", 59, random_state=0), found)
 
 
 def test_a_long_table_is_tested_on_a_sample_and_a_cluster_changes_nothing(request):

@@ -85,5 +85,7 @@ def test_elementary_functions_are_accurate():
     exp, log, cosine, sine, single_log = out.reshape(5, -1)
     assert (np.abs(exp / np.exp(x[0]) - 1) < 5e-16 * (1 - x[0])).all()
     np.testing.assert_allclose(log, np.log(x[1]), rtol=1e-15)
-    np.testing.assert_allclose(cosine + 1j * sine, np.exp(2j * np.pi * (x[2] - 0.5)), rtol=0, atol=5 * np.finfo("f4").eps)
+    np.testing.assert_allclose(
+        cosine + 1j * sine, np.exp(2j * np.pi * (x[2] - 0.5)), rtol=0, atol=5 * np.finfo("f4").eps
+    )
     np.testing.assert_allclose(single_log, np.log(x[3]), rtol=3 * np.finfo("f4").eps)

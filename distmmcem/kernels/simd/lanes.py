@@ -294,7 +294,9 @@ def polynomial(
     The odd and the even terms go by Horner's rule in x^2, side by side: each multiply-add waits for the one before.
     """
     kind = signature.return_type
-    terms = [_widen(context, builder, each, types.float64, kind) for each in cgutils.unpack_tuple(builder, coefficients)]
+    terms = [
+        _widen(context, builder, each, types.float64, kind) for each in cgutils.unpack_tuple(builder, coefficients)
+    ]
     square = builder.fmul(value, value)
     for k in range(len(terms) - 3, 0, -1):
         terms[k] = builder.fadd(builder.fmul(terms[k + 2], square), terms[k])

@@ -15,7 +15,19 @@ import numpy as np
 from distmmcem.common.arrays import Floats, Words
 from distmmcem.common.compiled import lane_kernel, step, subroutine
 from distmmcem.kernels.simd.elementary import log, on_circle, single_log
-from distmmcem.kernels.simd.lanes import WIDTH, Bits, Lanes, any_lane, as_float, double, floor, lanes, repeated, sqrt, where
+from distmmcem.kernels.simd.lanes import (
+    WIDTH,
+    Bits,
+    Lanes,
+    any_lane,
+    as_float,
+    double,
+    floor,
+    lanes,
+    repeated,
+    sqrt,
+    where,
+)
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _FIRST = np.uint64(0xBF58476D1CE4E5B9)
