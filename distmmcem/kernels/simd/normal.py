@@ -13,7 +13,7 @@ from scipy import special
 from distmmcem.common.arrays import Floats
 from distmmcem.common.compiled import subroutine
 from distmmcem.kernels.simd.elementary import exp, log
-from distmmcem.kernels.simd.lanes import Lanes, absolute, polynomial, sqrt, where
+from distmmcem.kernels.simd.lanes import Lanes, absolute, any_lane, polynomial, sqrt, where
 
 _LOG_ROOT_2_PI = 0.5 * math.log(2 * math.pi)
 _KNEE = 5.0
@@ -57,6 +57,6 @@ def below(bound: Lanes) -> tuple[Lanes, Lanes, Lanes]:
 def quantile(log_lower: Lanes, upper: Lanes) -> Lanes:
     """The z with these log P(Z < z) and P(Z > z), of which the smaller is the more accurate."""
     high = upper < 0.5
-    root = sqrt(-2.0 * where(high, log(upper), log_lower))
+    root = sqrt(-2.0 * (where(high, log(upper), log_lower) if any_lane(high) else log_lower))
     y = (log(root) - _MIDDLE) * (1 / _HALF)
     return where(high, 1.0, -1.0) * root * polynomial(where(y < 1.0, y, 1.0), _QUANTILE)

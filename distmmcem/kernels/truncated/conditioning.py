@@ -11,7 +11,7 @@ from distmmcem.common.compiled import frozen, step, subroutine
 from distmmcem.kernels.posteriors import find_posteriors
 from distmmcem.kernels.simd.elementary import exp, log, log_of_diagonal
 from distmmcem.kernels.simd.indexed import Places, gather, gather_triangle, locate_pairs
-from distmmcem.kernels.simd.lanes import WIDTH, Lanes, empty_lanes, lanes, repeated, sqrt, where
+from distmmcem.kernels.simd.lanes import WIDTH, Lanes, absolute, empty_lanes, lanes, repeated, sqrt, where
 from distmmcem.kernels.simd.normal import below, quantile
 from distmmcem.kernels.simd.triangular import cholesky, row_product, solve_lower
 from distmmcem.kernels.tiles import MIXED, TileView, load_tile
@@ -39,7 +39,7 @@ class Ordered(NamedTuple):
     means: Floats  # (d, WIDTH)
     centres: Floats  # (d, WIDTH): the deviation from those, given the exact cells alone
     point: Floats  # (d, WIDTH): z
-    logs: Floats  # (k + 1, WIDTH): the log probability of the censored cells before each
+    chances: Floats  # (k, 2, WIDTH): that a censored cell is past its limit, as a logarithm, and that it is not
     first: Floats  # (k, WIDTH): the mean of the censored cells' z
     second: Floats  # (2, k, k, WIDTH): their covariance, and room for a product
     # Of every component:
@@ -51,7 +51,7 @@ class Ordered(NamedTuple):
     def of(cls, tiles: TileView, mixture: Mixture) -> "Ordered":
         size, d = mixture.means.shape
         k = int((tiles.n_missing + (tiles.kinds - MIXED).clip(0))[tiles.chosen].max())
-        floats = [(d,), (d,), (d, d), (d,), (d,), (d,), (k + 1,), (k,), (2, k, k)]
+        floats = [(d,), (d,), (d, d), (d,), (d,), (d,), (k, 2), (k,), (2, k, k)]
         return cls._make(
             [
                 empty_lanes(d),
@@ -175,30 +175,32 @@ def _bound(a: int, exact: int, work: Ordered) -> Lanes:
 
 
 @step
-def truncate(a: int, exact: int, log_lower: Lanes, upper: Lanes, work: Ordered) -> Lanes:
-    """Put a censored cell's z at a quantile of what is left to it. Returns the log probability of that."""
-    log_probability, rest, _ = below(_bound(a, exact, work))
-    drawn = quantile(log_lower + log_probability, upper + (1.0 - upper) * rest)
-    lanes(work.point)[a] = lanes(work.signs)[a] * drawn
-    return log_probability
+def truncate(a: int, exact: int, log_lower: Lanes, upper: Lanes, moved: bool, work: Ordered) -> None:
+    """Put the z of censored cell a at a quantile of what is left to it, which is new if one before it has `moved`."""
+    chances = lanes(work.chances)
+    if moved:
+        chances[a, 0], chances[a, 1], _ = below(_bound(exact + a, exact, work))
+    drawn = quantile(log_lower + chances[a, 0], upper + (1.0 - upper) * chances[a, 1])
+    lanes(work.point)[exact + a] = lanes(work.signs)[exact + a] * drawn
 
 
 @step
 def move_to(n: int, exact: int, count: int, rule: Rule, work: Ordered) -> Lanes:
     """Put the first censored cells at a point of the rule, from the one before it. Returns its log weight."""
-    logs = lanes(work.logs)
-    logs[0] = 0.0
-    for a in range(rule.shared[n], count):
-        log_lower, upper = repeated(rule.log_lower[n, a]), repeated(rule.upper[n, a])
-        logs[a + 1] = logs[a] + truncate(exact + a, exact, log_lower, upper, work)
-    return logs[count] + rule.log_weights[n]
+    log_weight = repeated(rule.log_weights[n])
+    for a in range(count):
+        if a >= rule.shared[n]:
+            log_lower, upper = repeated(rule.log_lower[n, a]), repeated(rule.upper[n, a])
+            truncate(a, exact, log_lower, upper, n == 0 or a > rule.shared[n], work)
+        log_weight += lanes(work.chances)[a, 0]
+    return log_weight
 
 
 @step
 def weigh(log_weight: Lanes, largest: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     """For sums whose weights are relative to the largest: the new one, the factor for the sums so far, the largest."""
-    grown = where(log_weight > largest, log_weight, largest)
-    return exp(log_weight - grown), exp(largest - grown), grown
+    grows, ratio = log_weight > largest, exp(0.0 - absolute(log_weight - largest))
+    return where(grows, 1.0, ratio), where(grows, ratio, 1.0), where(grows, log_weight, largest)
 
 
 @step

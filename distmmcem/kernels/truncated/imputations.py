@@ -62,7 +62,8 @@ def _draw_point(key: Bits, exact: int, count: int, n_proposals: int, work: Order
         height = 0.0 - log(0.0 - log(uniform(branch(own, count))))
         for a in range(count):
             level = uniform(branch(own, a))
-            height += truncate(exact + a, exact, log(level), 1.0 - level, work)
+            truncate(a, exact, log(level), 1.0 - level, n == 0 or a > 0, work)
+            height += lanes(work.chances)[a, 0]
         for a in range(count):
             kept[a] = where(height > highest, point[exact + a], kept[a])
         highest = where(height > highest, height, highest)
