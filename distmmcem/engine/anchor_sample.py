@@ -69,7 +69,7 @@ class AnchorSample:
         cells -= origin.astype(stored)
 
         self.cells, self.weights, self.labels, self.n_rows = cells, weights, labels, len(cells)
-        self.marks = Marks.joined([piece.marks for piece in pieces])
+        self.share, self.marks = even.share, Marks.joined([piece.marks for piece in pieces])
         self.missing_share = float(np.isnan(cells).sum() / max(cells.size, 1))
         n_parts = max(1, min(count_threads(None), cells.size // _LEAST_CELLS_FOR_A_THREAD))
         self._pool = ThreadPoolExecutor(n_parts)

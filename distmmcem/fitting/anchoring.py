@@ -23,7 +23,8 @@ from distmmcem.model.mstep import Update
 from distmmcem.model.parameters import Parameters
 
 _MOST_STEPS = 100  # on the sample, between two passes
-_FACTOR_STEPS = 10  # the same on factors, which begin near their maximum and then creep
+_MOST_PASSES = 8  # whose rows those steps may take between them
+_FACTOR_STEPS = 10  # on factors, which begin near their maximum and then creep
 _LEFT_TO_GAIN = 0.1  # of `tol`. About what Aitken's rule leaves, which counts the last gain too
 
 
@@ -108,6 +109,7 @@ class Anchoring:
     def _climb(self, start: Parameters, settings: Settings, evaluate: Evaluate, tol: float) -> Iterator[Run]:
         """Exact EM, after each step that has a result. As in SQUAREM, a collapse is for EM on all rows to find."""
         most = _MOST_STEPS if settings.family.factors is None else _FACTOR_STEPS
+        most = min(most, round(_MOST_PASSES / self.sample.share))
         exact = replace(settings, method="exact", patience=1, tol=tol, max_iter=most)
         for (run,) in iterate([Run.starting_at(start, exact, thorough=False)], evaluate, self.floor, seed=0):
             if run.best is not None:

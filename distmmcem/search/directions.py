@@ -74,6 +74,10 @@ class Directions:
         """(q,): the variances of a complete row's factors about its scores."""
         return 1 / (1 + self.factors.strengths)
 
+    @cached_property
+    def observed_share(self) -> float:
+        return float(np.mean(~np.isnan(self._found.sample.cells)))
+
     @property
     def filled(self) -> Floats:
         """(n, d): the rows, with what the directions say in their holes."""

@@ -92,8 +92,11 @@ class WideSearch(Search):
         return Groups(rows.describe(found.runs[0]).posteriors.argmax(axis=1), found.cut_short)
 
     def _of_scores(self, settings: Settings) -> Settings:
-        """A score is known only up to the noise, as a rounded value is up to its step."""
-        errors, size = self._directions.errors, settings.n_components
+        """A score is known only up to the noise, as a rounded value is up to its step.
+
+        Holes shrink the scores, and a blur that did not shrink with them would melt the groups of a sparse table.
+        """
+        errors, size = self._directions.errors * self._directions.observed_share, settings.n_components
         name = "VVV" if self.top.size >= _ROWS_FOR_A_DIRECTION * size * (len(errors) + 1) else "EEE"
         terms = [term for term in settings.family.terms if isinstance(term, Categorical | Labels | RobustRows)]
         free = replace(settings, weights_init=None, means_init=None, covariances_init=None)
