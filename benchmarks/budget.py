@@ -1,6 +1,6 @@
 """What a default fit costs in exact iterations of the same model, and what it finds, on tables like real stores.
 
-    python benchmarks/budget.py [stores] [holes]
+    python benchmarks/budget.py [stores] [sparse] [holes]
 
 The digits (Alpaydin and Kaynak) and wine (Forina and others) come with scikit-learn. `holes` needs R with mclust.
 """
@@ -87,6 +87,22 @@ def stores() -> None:
             )
 
 
+def sparse() -> None:
+    print("\nTables that are mostly missing. The gain is the log-likelihood over the truth's.")
+    print("           shape  missing  method    ARI    gain  seconds   cost")
+    for *shape, share in [(200_000, 30, 8, 0.65), (60_000, 50, 5, 0.8), (40_000, 150, 5, 0.92)]:
+        (_, rows, truth), iteration = make_rows(*shape, share, seed=1), None
+        true_model = dm.GaussianMixture.from_parameters(truth.weights, truth.means, truth.covariances)
+        for method in ("mmcem2", "exact"):
+            model = dm.GaussianMixture(shape[2], method=method, random_state=0)
+            taken = seconds(lambda model=model, rows=rows: model.fit(rows))
+            iteration = iteration or exact_iteration(model, rows)
+            agreement = adjusted_rand_score(true_model.predict(rows), model.predict(rows))
+            gain = model.log_likelihood_ - true_model.score_samples(rows).sum()
+            figures = f"{agreement:5.2f}{gain:8.0f}{taken:9.1f}{taken / iteration:7.0f}"
+            print(f"{shape[0]:10,} x {shape[1]:<3}{share:9.0%}  {method:<8}{figures}", flush=True)
+
+
 def holes() -> None:
     print("\nThe default grid: seconds on the complete table, and their ratio with 15% of the cells hidden")
     tables = {"wine": load_wine().data, "iris": r_table("iris[, 1:4]"), "crabs": r_table("MASS::crabs[, 4:8]")}
@@ -103,4 +119,4 @@ def holes() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(stores, holes)
+    run_parts(stores, sparse, holes)

@@ -1,12 +1,13 @@
 """distmmcem beside other mixture fitters, on all cores.
 
-    python benchmarks/peers.py [iteration] [corners] [sparse]
+    python benchmarks/peers.py [iteration] [corners] [sparse] [kinds] [spark]
 
-gmmx and StepMix come with the extra `benchmarks`, and mclust needs R; those that are absent are left out. Ours has 20%
+gmmx, StepMix and Spark come with the extra `benchmarks`. mclust needs R, and Spark Java. Ours has 20%
 of the cells missing unless a table says otherwise, as has StepMix; the others take no missing values and get the same
 rows complete. The time of an iteration is the difference of two run lengths.
 """
 
+import os
 import shutil
 import subprocess
 import tempfile
@@ -14,6 +15,7 @@ from collections.abc import Callable
 from importlib.util import find_spec
 
 import numpy as np
+import pandas as pd
 from common import Fit, make_rows, ours, per_iteration, run_parts, seconds, show, start_of
 from r_tools import run_r
 from sklearn.mixture import GaussianMixture
@@ -140,6 +142,60 @@ def time_results(complete: Floats, incomplete: Floats, truth: Parameters) -> Non
         show(label, least(work), reference, "scikit-learn's predict_proba")
 
 
+def spark() -> None:
+    """Spark ML in local mode, on loopback. Its session is started, and its rows are cached, before the clock starts."""
+    os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
+    from pyspark.ml.clustering import GaussianMixture as SparkMixture
+    from pyspark.ml.feature import VectorAssembler
+    from pyspark.sql import SparkSession
+
+    complete, incomplete, truth = make_rows(1_000_000, 10, 5)
+    frame = pd.DataFrame(complete).add_prefix("x")
+    settings = {"spark.driver.host": "127.0.0.1", "spark.ui.enabled": "false", "spark.driver.memory": "4g"}
+    settings |= {"spark.ui.showConsoleProgress": "false", "spark.log.level": "ERROR"}
+
+    def report(label: str, taken: float, n_iter: int, means: Floats) -> None:
+        error = np.abs(means[:, None] - truth.means).max(axis=2).min(axis=0).max()
+        print(f"  {label:<12}{taken:7.1f} s, {n_iter:3} passes, means within {error:.3f}", flush=True)
+
+    print("\nDefault fits of 1,000,000 x 10, G=5")
+    model = dm.GaussianMixture(5, random_state=0)
+    report("distmmcem", seconds(lambda: model.fit(incomplete)), model.n_passes_, model.means_)
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        SparkSession.builder.master("local[*]").config(map=settings).getOrCreate() as session,
+    ):
+        frame.to_parquet(path := f"{folder}/rows.parquet", row_group_size=100_000)
+        vectors = VectorAssembler(inputCols=list(frame), outputCol="features").transform(session.read.parquet(path))
+        rows, fits = vectors.select("features").repartition(os.cpu_count()).cache(), []
+        rows.count()
+        taken = seconds(lambda: fits.append(SparkMixture(k=5, seed=0).fit(rows)))
+        means = np.array([each.mean.toArray() for each in fits[0].gaussians])
+        report("Spark ML", taken, fits[0].summary.numIter, means)
+
+
+def kinds() -> None:
+    """What the options cost, each by the exact method."""
+    _, rows, truth = make_rows(1_000_000, 10, 5)
+    print("\n1,000,000 x 10, G=5, seconds per iteration")
+    plain = time_ours(rows, truth, method="exact")
+    show("Gaussian", plain, plain, "that")
+    show("t components", time_ours(rows, truth, method="exact", robust="rows"), plain, "that")
+
+    complete, rows, truth = make_rows(20_000, 300, 5)
+    print("\n20,000 x 300, G=5, seconds per iteration")
+    reference = per_iteration(scikit_learn(complete, truth), 1, 3, repeats=1)
+    show("scikit-learn", reference, reference)
+    for label, robust in {"16 factors": None, "and t components": "rows", "or t noise": "cells"}.items():
+        model = dm.GaussianMixture(5, n_factors=16, robust=robust, method="exact", n_init=1, random_state=0, tol=0)
+
+        def fit(n_iter: int, model: dm.GaussianMixture = model) -> int:
+            return model.set_params(patience=n_iter, max_iter=n_iter, n_warmup=n_iter).fit(rows).n_iter_
+
+        fit(1)  # compiles
+        show(label, per_iteration(fit, 2, 12, repeats=1), reference)
+
+
 def corners() -> None:
     """From 10 to 22 columns, the rows pass from shared patterns to one each. Half missing is the dearest."""
     print("\n    rows  columns   G  missing  scikit-learn s   exact  mmcem2 (times as fast)")
@@ -154,4 +210,4 @@ def corners() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(iteration, corners, sparse)
+    run_parts(iteration, corners, sparse, kinds, spark)

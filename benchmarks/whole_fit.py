@@ -47,12 +47,12 @@ def maximum(model: dm.GaussianMixture, data: object) -> float:
 
 
 def reads() -> None:
-    print("\n30,000,000 x 10 in Zarr, G=5\nseed  method  memory    n_warmup  passes  seconds   reads   short")
+    print("\n20,000,000 x 10 in Zarr, G=5\nseed  method  memory    n_warmup  passes  seconds   reads   short")
     cases = [("exact", "stream", "auto"), ("mmcem2", "stream", "auto"), ("mmcem2", "resident", "auto")]
     for seed in SEEDS:
-        with simulated(30_000_000, seed) as store:
+        with simulated(20_000_000, seed) as store:
             top = None
-            for method, memory, n_warmup in cases + [("exact", "stream", 10), ("mmcem2", "stream", 10)] * (seed == 0):
+            for method, memory, n_warmup in cases + [("exact", "stream", 10)] * (seed == 0):
                 model = dm.GaussianMixture(5, method=method, memory=memory, n_warmup=n_warmup, random_state=seed)
                 taken, ratio = in_reads(store, lambda: model.fit(store))  # noqa: B023
                 top = top or maximum(model, store)
@@ -74,17 +74,16 @@ def overlap() -> None:
 
 
 def grid() -> None:
-    print("\n20,000,000 x 10 in Zarr, default settings\nseed  memory    one fit s  grid s   ratio  passes  chosen")
+    print("\n20,000,000 x 10 in Zarr, streamed\nseed  one fit s  grid s   ratio  passes  chosen")
     for seed in SEEDS:
         with simulated(20_000_000, seed) as store:
-            for memory in ("stream", "resident"):
-                found: list[dm.Selection] = []
-                options = {"memory": memory, "random_state": seed}
-                one = seconds(lambda: dm.GaussianMixture(5, **options).fit(store))  # noqa: B023
-                taken = seconds(lambda: found.append(dm.select_model(store, **options)))  # noqa: B023
-                best = found[0].best
-                figures = f"{one:9.1f}{taken:8.1f}{taken / one:8.1f}{best.n_passes_:8}"
-                print(f"{seed:4}  {memory:<10}{figures}  {best.covariance_type},{best.n_components}", flush=True)
+            found: list[dm.Selection] = []
+            options = {"memory": "stream", "random_state": seed}
+            one = seconds(lambda: dm.GaussianMixture(5, **options).fit(store))  # noqa: B023
+            taken = seconds(lambda: found.append(dm.select_model(store, **options)))  # noqa: B023
+            best = found[0].best
+            figures = f"{one:9.1f}{taken:8.1f}{taken / one:8.1f}{best.n_passes_:8}"
+            print(f"{seed:4}  {figures}  {best.covariance_type},{best.n_components}", flush=True)
 
 
 def beside() -> None:

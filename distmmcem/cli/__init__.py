@@ -1,5 +1,6 @@
 """The command line. Commands import the library only when they run, so that --help is quick."""
 
+import atexit
 import gc
 import logging
 import signal
@@ -39,6 +40,7 @@ class _Commands(click.Group):
         # Most of a short command is importing, which makes many objects and no garbage.
         context.call_on_close(partial(gc.set_threshold, *gc.get_threshold()))
         gc.set_threshold(100_000)
+        atexit.register(gc.freeze)  # and Python would search them all once more as it ends
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("default", category=UserWarning)

@@ -144,10 +144,9 @@ def _of_block(key: np.uint64, capacity: int, most: float, share: float, wanted: 
     signed = used = weights > 0 if wanted.holes else observed
     complete = (scan.n_observed == n_columns) & observed
 
-    contents = scan.contents[observed]
-    distinct = np.unique(contents[: 8 * most_distinct])
+    distinct = np.unique(scan.contents[: 8 * most_distinct][observed[: 8 * most_distinct]])
     if len(distinct) < most_distinct:
-        distinct = np.unique(contents)
+        distinct = np.unique(scan.contents[observed])
 
     signatures, labelled, labelled_empty = scan.signatures, np.zeros(MOST_COMPONENTS), 0.0
     if labels is not None:
@@ -156,11 +155,12 @@ def _of_block(key: np.uint64, capacity: int, most: float, share: float, wanted: 
         labelled += np.bincount(labels + 1, weights * used, MOST_COMPONENTS + 1)[1:]
         labelled_empty = float(weights.sum(where=used & ~signed))
     holes, n_paired = np.isnan(cells[:, : n_columns * wanted.holes]), n_columns * wanted.pairs
-    ranks, counted = scan.uniforms / np.maximum(weights, 1e-300), weights * used
+    counted = weights * used
+    ranks = np.divide(scan.uniforms, np.maximum(weights, 1e-300), out=np.full(len(cells), np.inf), where=used)
     n_most = _SPARE**2 + math.ceil(most * len(cells))
     return FirstPass(
-        int(used.sum()),
-        float(weights.sum(where=used)),
+        np.count_nonzero(used),
+        float(counted.sum()),
         float(np.einsum("i,i", counted, counted)),
         float(weights.min(where=used, initial=np.inf)),
         bool((counted == np.rint(counted)).all()),
@@ -175,7 +175,7 @@ def _of_block(key: np.uint64, capacity: int, most: float, share: float, wanted: 
         distinct[:most_distinct],
         most_distinct,
         int(signatures.sum(where=signed)),
-        Sample.of(block, np.where(used, ranks, np.inf), capacity, n_most),
+        Sample.of(block, ranks, capacity, n_most),
         Sample.of(block, np.where(complete, ranks, np.inf), capacity, n_most) if wanted.complete_sample else None,
         EvenRows.of(block, scan.uniforms, used, share),
     )

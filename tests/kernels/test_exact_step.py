@@ -160,3 +160,13 @@ def test_a_labelled_empty_row_counts_wherever_it_stands_among_the_others():
     expected = step(pack(X[:300])).second + truth.covariances * [[[0]], [[1]]]
     for place in (300, 599):
         np.testing.assert_allclose(step(pack(X, labels=np.where(np.arange(600) == place, 1, -1))).second, expected)
+
+
+@pytest.mark.parametrize(("n_columns", "missing"), [(4, 0.2), (40, 0.8)])
+def test_the_likelihood_alone_is_the_same(n_columns, missing):
+    truth = make_mixture(3, n_columns, 1.0, 0)
+    tiles, mixture = pack(draw(truth, 400, missing, 0)[0]), Mixture.of(truth, False)
+    whole, alone = (EStep(mixture, Sampler(moments=moments))(tiles) for moments in (True, False))
+    assert (alone.log_likelihood, alone.hard_entropy) == (whole.log_likelihood, whole.hard_entropy)
+    assert whole.first.all()
+    assert not alone.first.any()

@@ -9,9 +9,12 @@ from sklearn.exceptions import ConvergenceWarning
 
 import distmmcem as dm
 from distmmcem.common.options import EFFORTS, OPTIONS
+from distmmcem.model.sampling import sample_rows
+from distmmcem.model.simulation import random_mixture
 from distmmcem.report.progress import ProgressLine
 from distmmcem.search import budget
 from distmmcem.search.samples import Subsample
+from distmmcem.search.screening import Screening
 from tests.helpers import ROOT, assert_same_fit, fit, make_data, run_cli, write_zarr
 
 SKEWED = np.exp(make_data(2000, 5, 2, missing=0.1, separation=0.5)[0] / 2)  # some move always gains
@@ -106,3 +109,14 @@ def test_the_signatures_have_the_defaults_of_the_table_of_options(estimator):
 def test_the_search_and_the_engine_never_read_a_covariance():
     files = [file for part in ("search/*", "engine/*", "fitting/loop") for file in ROOT.glob(f"distmmcem/{part}.py")]
     assert [file.name for file in files if re.search(r"\.covariances\b", file.read_text())] == []
+
+
+def test_a_grid_spends_nothing_on_components_that_lead_by_luck(monkeypatch):
+    """On the lowest rows of this table, seven and eight components gain more than they lose on other rows."""
+    truth, generator, refined = random_mixture(5, 10, 2.0, 3), np.random.default_rng([3, 1]), []
+    rows = sample_rows(truth, 120_000, generator)[0]
+    rows[generator.random(rows.shape) < 0.2] = np.nan
+    refine = Screening._refine
+    monkeypatch.setattr(Screening, "_refine", lambda self, model: refined.append(model[1]) or refine(self, model))
+    assert dm.select_model(rows, range(4, 9), "VVV", method="exact", random_state=0).best.n_components == 5
+    assert max(refined) <= 6

@@ -9,6 +9,8 @@ from sklearn.datasets import load_digits
 from sklearn.metrics import adjusted_rand_score
 
 import distmmcem as dm
+from distmmcem.model.sampling import sample_rows
+from distmmcem.model.simulation import random_mixture
 from tests import oracle
 from tests.helpers import ROOT, assert_same_fit, fit, parameters_of
 
@@ -54,3 +56,12 @@ def test_smooth_profiles_end_soundly():
     assert not model.degenerate_
     assert adjusted_rand_score(regimes, model.predict(rows)) > 0.8
     assert np.abs(model.impute(rows) - truth).max() < truth.std()
+
+
+def test_the_groups_of_a_sparse_table_are_kept_apart():
+    """With the blur of complete rows, two of the five melt away and the index is about 0.5."""
+    truth, generator = random_mixture(5, 50, 1.0, 0), np.random.default_rng(1)
+    rows, groups = sample_rows(truth, 12_000, generator)
+    rows[generator.random(rows.shape) < 0.8] = np.nan
+    model = fit(rows, 5, method="exact", covariance_type="EEE", max_iter=3)
+    assert adjusted_rand_score(groups, model.predict(rows)) > 0.8
