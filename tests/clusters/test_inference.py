@@ -146,7 +146,7 @@ def test_simulated_tables_have_the_holes_and_the_steps_of_the_data(monkeypatch):
 
 @pytest.mark.parametrize(("share", "n_tables", "p_value"), [(2, 40, 0.5), (50, 199, 4 / 200), (1000, 199, 1 / 200)])
 def test_a_large_p_value_takes_few_tables(share, n_tables, p_value):
-    """One table in `share` reaches the statistic. The rule is Besag and Clifford's: 20 of them, over all that it took."""
+    """One table in `share` reaches the statistic. By Besag and Clifford's rule, it ends at the 20th such."""
     asked = []
     null = SimpleNamespace(
         settings=SimpleNamespace(n_components=1),

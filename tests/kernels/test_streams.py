@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 from distmmcem.kernels.simd import elementary, streams
-from distmmcem.kernels.simd.lanes import WIDTH, double, lanes, repeated
+from distmmcem.kernels.simd.lanes import WIDTH, lanes, repeated
 from distmmcem.kernels.simd.streams import Purpose, stream_key
 
 N = 2**17
@@ -74,18 +74,12 @@ def test_elementary_functions_are_accurate():
         for tile in range(x.shape[1]):
             lanes(out)[0, tile] = elementary.exp(lanes(x)[0, tile])
             lanes(out)[1, tile] = elementary.log(lanes(x)[1, tile])
-            cosine, sine = elementary.on_circle(lanes(x)[2, tile])
-            lanes(out)[2, tile], lanes(out)[3, tile] = double(cosine), double(sine)
-            lanes(out)[4, tile] = double(elementary.single_log(lanes(x)[3, tile]))
+            lanes(out)[2, tile], lanes(out)[3, tile] = elementary.on_circle(lanes(x)[2, tile])
 
     x = np.stack([-np.geomspace(1e-9, 299, 3200), np.geomspace(1e-300, 1e300, 3200), np.linspace(0, 1, 3200)])
-    x = np.vstack([x, np.exp(-np.geomspace(1e-15, 36, 3200))])
-    out = np.empty((5, 3200 // WIDTH, WIDTH))
-    apply(x.reshape(4, -1, WIDTH), out)
-    exp, log, cosine, sine, single_log = out.reshape(5, -1)
+    out = np.empty((4, 3200 // WIDTH, WIDTH))
+    apply(x.reshape(3, -1, WIDTH), out)
+    exp, log, cosine, sine = out.reshape(4, -1)
     assert (np.abs(exp / np.exp(x[0]) - 1) < 5e-16 * (1 - x[0])).all()
     np.testing.assert_allclose(log, np.log(x[1]), rtol=1e-15)
-    np.testing.assert_allclose(
-        cosine + 1j * sine, np.exp(2j * np.pi * (x[2] - 0.5)), rtol=0, atol=5 * np.finfo("f4").eps
-    )
-    np.testing.assert_allclose(single_log, np.log(x[3]), rtol=3 * np.finfo("f4").eps)
+    np.testing.assert_allclose(cosine + 1j * sine, np.exp(2j * np.pi * (x[2] - 0.5)), rtol=0, atol=1e-14)

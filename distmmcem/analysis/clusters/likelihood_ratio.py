@@ -1,8 +1,8 @@
 """The bootstrap likelihood-ratio test of G components against G + 1 (McLachlan, 1987).
 
-Tables are simulated from the null fit, rounded as the data is, and given its holes. The larger model gets the same search
-on them as on the data, which is what makes the test hold its level whatever that search misses. Two things save work: a
-table whose statistic is plainly short of the data's gets only a glance, and a large p-value needs few tables.
+Tables are simulated from the null fit, rounded as the data is, and given its holes. The larger model gets the same
+search on them as on the data, which is what makes the test hold its level whatever that search misses. Two things save
+work: a table whose statistic is plainly short of the data's gets only a glance, and a large p-value needs few tables.
 """
 
 import math

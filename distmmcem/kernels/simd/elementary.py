@@ -5,14 +5,13 @@ import math
 import numpy as np
 
 from distmmcem.common.compiled import step
-from distmmcem.kernels.simd.lanes import LaneArray, Lanes, as_bits, as_float, polynomial, repeated, single, where
+from distmmcem.kernels.simd.lanes import LaneArray, Lanes, as_bits, as_float, polynomial, repeated, where
 
 # Taylor series, cut where the next term is below round-off on the reduced range.
 _EXP = tuple(1 / math.factorial(k) for k in range(13))
 _ATANH = tuple(2 / (2 * k + 1) for k in range(10))
-_SINGLE_ATANH = _ATANH[:5]
-_SINGLE_SIN = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(7))
-_SINGLE_COS = tuple((-1) ** k / math.factorial(2 * k) for k in range(7))
+_SIN = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10))
+_COS = tuple((-1) ** k / math.factorial(2 * k) for k in range(10))
 
 _LOG_2 = math.log(2)
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
@@ -40,15 +39,6 @@ def log(x: Lanes) -> Lanes:
 
 
 @step
-def single_log(x: Lanes) -> Lanes:
-    """The same in float32, with all of its digits near x = 1 too."""
-    k, fraction = _split(x)
-    excess = single(fraction - 1.0)
-    ratio = excess / (excess + 2.0)
-    return single(k) * _LOG_2 + ratio * polynomial(ratio * ratio, _SINGLE_ATANH)
-
-
-@step
 def log_of_diagonal(matrix: LaneArray, size: int) -> Lanes:
     """The log of the product of the diagonal. The powers of 2 are kept apart, so that it cannot overflow."""
     powers, product = repeated(0.0), repeated(1.0)
@@ -67,8 +57,8 @@ def _split(x: Lanes) -> tuple[Lanes, Lanes]:
 
 @step
 def on_circle(turn: Lanes) -> tuple[Lanes, Lanes]:
-    """The cosine and sine of 2 pi (turn - 1/2) for turn in [0, 1], from those of half the angle, in float32."""
-    half = single(turn - 0.5) * math.pi
-    sine = half * polynomial(half * half, _SINGLE_SIN)
-    cosine = polynomial(half * half, _SINGLE_COS)
+    """The cosine and sine of 2 pi (turn - 1/2) for turn in [0, 1], from those of half the angle."""
+    half = (turn - 0.5) * math.pi
+    sine = half * polynomial(half * half, _SIN)
+    cosine = polynomial(half * half, _COS)
     return 1.0 - 2.0 * sine * sine, 2.0 * sine * cosine

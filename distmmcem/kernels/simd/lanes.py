@@ -2,8 +2,8 @@
 
 With it a kernel is written as the formula for a single row and runs on `WIDTH` rows at once. Each operation
 becomes one LLVM vector instruction, which LLVM splits to fit the processor, so nothing depends on an
-auto-vectoriser. There are four kinds of lanes: float64, uint64, the booleans that comparisons give, and float32 for
-what needs few digits. Plain numbers mix freely with them.
+auto-vectoriser. There are three kinds of lanes: float64, uint64, and the booleans that comparisons give.
+Plain numbers mix freely with them.
 
 Everything here but `empty_lanes` and `padded` exists only inside compiled code.
 """
@@ -61,7 +61,7 @@ class _LanesType(types.Type):  # type: ignore[misc]
         super().__init__(f"Lanes({scalar})")
 
     def __reduce__(self) -> tuple[object, ...]:
-        return _kind_of, (self.scalar,)
+        return lanes_of, (self.scalar,)
 
 
 class _LaneArrayType(types.Type):  # type: ignore[misc]
@@ -71,19 +71,14 @@ class _LaneArrayType(types.Type):  # type: ignore[misc]
 
 
 _FLOAT = _LanesType(types.float64, ir.DoubleType())
-_SINGLE = _LanesType(types.float32, ir.FloatType())
 _BITS = _LanesType(types.uint64, ir.IntType(64))
 _MASK = _LanesType(types.boolean, ir.IntType(1))
 _INDEX = ir.IntType(32)
 
 
 def lanes_of(scalar: types.Type) -> _LanesType:
-    """All floats are loaded as float64, and all integers as uint64."""
+    """All floats are float64 in lanes, and all integers uint64."""
     return _FLOAT if isinstance(scalar, types.Float) else _BITS if isinstance(scalar, types.Integer) else _MASK
-
-
-def _kind_of(scalar: types.Type) -> _LanesType:
-    return _SINGLE if scalar == types.float32 else lanes_of(scalar)
 
 
 def resized(builder: ir.IRBuilder, value: ir.Value, element: ir.Type) -> ir.Value:
@@ -149,10 +144,10 @@ def _comparison(symbol: str) -> Emitter:
 
 _emit = ir.IRBuilder
 for _name, _emitters in {
-    "add": {_FLOAT: _emit.fadd, _SINGLE: _emit.fadd, _BITS: _emit.add},
-    "sub": {_FLOAT: _emit.fsub, _SINGLE: _emit.fsub, _BITS: _emit.sub},
-    "mul": {_FLOAT: _emit.fmul, _SINGLE: _emit.fmul, _BITS: _emit.mul},
-    "truediv": {_FLOAT: _emit.fdiv, _SINGLE: _emit.fdiv},
+    "add": {_FLOAT: _emit.fadd, _BITS: _emit.add},
+    "sub": {_FLOAT: _emit.fsub, _BITS: _emit.sub},
+    "mul": {_FLOAT: _emit.fmul, _BITS: _emit.mul},
+    "truediv": {_FLOAT: _emit.fdiv},
     "and": {_BITS: _emit.and_, _MASK: _emit.and_},
     "or": {_BITS: _emit.or_, _MASK: _emit.or_},
     "xor": {_BITS: _emit.xor, _MASK: _emit.xor},
@@ -182,7 +177,7 @@ def primitive(typer: Callable[..., types.Type]) -> Callable[[Emitter], Emitter]:
 
 
 def _call_llvm(builder: ir.IRBuilder, name: str, value: ir.Value) -> ir.Value:
-    suffix = f"v{WIDTH}{value.type.element.intrinsic_name}" if isinstance(value.type, ir.VectorType) else "f64"
+    suffix = f"v{WIDTH}f64" if isinstance(value.type, ir.VectorType) else "f64"
     function_type = ir.FunctionType(value.type, [value.type])
     return builder.call(cgutils.get_or_insert_function(builder.module, function_type, f"llvm.{name}.{suffix}"), [value])
 
@@ -273,19 +268,7 @@ def to_float(context: BaseContext, builder: ir.IRBuilder, signature: Signature, 
     return builder.uitofp(bits, _FLOAT.vector)
 
 
-@primitive(lambda value: _SINGLE)
-def single(context: BaseContext, builder: ir.IRBuilder, signature: Signature, value: ir.Value) -> ir.Value:
-    """single(x): in float32, of which an instruction takes twice as many."""
-    return resized(builder, value, ir.FloatType())
-
-
-@primitive(lambda value: _FLOAT)
-def double(context: BaseContext, builder: ir.IRBuilder, signature: Signature, value: ir.Value) -> ir.Value:
-    """double(x): in float64 again."""
-    return resized(builder, value, ir.DoubleType())
-
-
-@primitive(lambda value, coefficients: value)
+@primitive(lambda value, coefficients: _FLOAT)
 def polynomial(
     context: BaseContext, builder: ir.IRBuilder, signature: Signature, value: ir.Value, coefficients: ir.Value
 ) -> ir.Value:
@@ -293,9 +276,8 @@ def polynomial(
 
     The odd and the even terms go by Horner's rule in x^2, side by side: each multiply-add waits for the one before.
     """
-    kind = signature.return_type
     terms = [
-        _widen(context, builder, each, types.float64, kind) for each in cgutils.unpack_tuple(builder, coefficients)
+        _widen(context, builder, each, types.float64, _FLOAT) for each in cgutils.unpack_tuple(builder, coefficients)
     ]
     square = builder.fmul(value, value)
     for k in range(len(terms) - 3, 0, -1):

@@ -14,20 +14,8 @@ import numpy as np
 
 from distmmcem.common.arrays import Floats, Words
 from distmmcem.common.compiled import lane_kernel, step, subroutine
-from distmmcem.kernels.simd.elementary import log, on_circle, single_log
-from distmmcem.kernels.simd.lanes import (
-    WIDTH,
-    Bits,
-    Lanes,
-    any_lane,
-    as_float,
-    double,
-    floor,
-    lanes,
-    repeated,
-    sqrt,
-    where,
-)
+from distmmcem.kernels.simd.elementary import log, on_circle
+from distmmcem.kernels.simd.lanes import WIDTH, Bits, Lanes, any_lane, as_float, floor, lanes, repeated, sqrt, where
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _FIRST = np.uint64(0xBF58476D1CE4E5B9)
@@ -101,13 +89,10 @@ def uniform(word: Bits) -> Lanes:
 
 @step
 def normal_pair(word: Bits) -> tuple[Lanes, Lanes]:
-    """Two independent standard normals by Box and Muller: 40 bits give the radius and 24 the angle.
-
-    They have the digits of a float32, which is all that such an angle has.
-    """
-    radius = sqrt(-2.0 * single_log(uniform(word)))
+    """Two independent standard normals by Box and Muller: 40 bits give the radius and 24 the angle."""
+    radius = sqrt(-2.0 * log(uniform(word)))
     cosine, sine = on_circle(uniform(word << 40))
-    return double(radius * cosine), double(radius * sine)
+    return radius * cosine, radius * sine
 
 
 @subroutine
