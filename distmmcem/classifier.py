@@ -28,8 +28,9 @@ from distmmcem.fitting.settings import Settings
 from distmmcem.interface.arguments import Columns, Limits, ScaleNames, Steps, rows_of, table_for, table_to_fit
 from distmmcem.interface.attributes import document_of, fit_of, unpickled, warn_of
 from distmmcem.interface.classes import encode_classes
-from distmmcem.io.table import Array, Table
-from distmmcem.io.write.staging import PathLike
+from distmmcem.io.places.staging import PathLike
+from distmmcem.io.table.rows import Array
+from distmmcem.io.table.table import Table
 from distmmcem.model.terms.missingness import KINDS
 from distmmcem.report.progress import showing_progress
 from distmmcem.report.summary import ClassifierSummary

@@ -47,8 +47,8 @@ from distmmcem.interface.attributes import (
     warn_of,
 )
 from distmmcem.interface.cluster_methods import ClusterMethods
-from distmmcem.io.levels import as_frame
-from distmmcem.io.write.staging import PathLike
+from distmmcem.io.places.staging import PathLike
+from distmmcem.io.table.levels import as_frame
 from distmmcem.merged import MergedMixture
 from distmmcem.model.criteria import Score
 from distmmcem.model.sampling import sample_levels, sample_rows

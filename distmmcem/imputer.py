@@ -27,9 +27,9 @@ from distmmcem.interface import automatic
 from distmmcem.interface.arguments import Columns, Limits, ScaleNames, Steps, rows_of, table_for, table_to_fit
 from distmmcem.interface.fillers import held_by
 from distmmcem.interface.where import chosen_cells
-from distmmcem.io.levels import as_frame
-from distmmcem.io.table import Layout, Table
-from distmmcem.io.write.staging import PathLike
+from distmmcem.io.places.staging import PathLike
+from distmmcem.io.table.levels import as_frame
+from distmmcem.io.table.table import Layout, Table
 from distmmcem.report.progress import showing_progress
 
 

@@ -20,7 +20,7 @@ from distmmcem.interface.attributes import fit_of
 from distmmcem.interface.cluster_methods import clusters_of
 from distmmcem.interface.fillers import held_by
 from distmmcem.io.options import ReadOptions
-from distmmcem.io.table import Table
+from distmmcem.io.table.table import Table
 from distmmcem.kernels.outputs import describe_rows
 from distmmcem.merged import MergedMixture
 from distmmcem.model.encoding import place_of

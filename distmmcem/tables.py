@@ -4,8 +4,8 @@ from collections.abc import Hashable, Iterable, Mapping
 
 from distmmcem.common.arrays import Source
 from distmmcem.io.options import TextOptions
-from distmmcem.io.read.sources import make_options, read_source
-from distmmcem.io.table import Table
+from distmmcem.io.source import make_options, read_source
+from distmmcem.io.table.table import Table
 from distmmcem.report.progress import showing_progress
 
 _Codes = float | str | Iterable[float | str]

@@ -8,7 +8,7 @@ from distmmcem.common.arrays import Floats
 from distmmcem.engine.rowwise import RowBlock
 from distmmcem.errors import listed
 from distmmcem.imputation.ensemble import Ensemble
-from distmmcem.io.table import Table
+from distmmcem.io.table.table import Table
 from distmmcem.model.domain import Domain
 from distmmcem.model.encoding import Encoding
 from distmmcem.search.directions import MOST_PAIRED

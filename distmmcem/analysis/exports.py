@@ -17,9 +17,10 @@ from distmmcem.engine.rows import Rows
 from distmmcem.engine.rowwise import RowBlock, RowJob, stream_rows
 from distmmcem.errors import listed
 from distmmcem.imputation.filling import Imputation
-from distmmcem.io.read.layouts import GridLayout
-from distmmcem.io.read.variables import Variable
-from distmmcem.io.table import RowSource, Table, TabularLayout
+from distmmcem.io.formats.cf.layout import GridLayout
+from distmmcem.io.formats.cf.variables import Variable
+from distmmcem.io.table.rows import RowSource
+from distmmcem.io.table.table import Table, TabularLayout
 from distmmcem.io.write.columns import with_levels, with_limits
 from distmmcem.io.write.results import Batch, Output, Result
 from distmmcem.io.write.variables import as_variables

@@ -17,8 +17,8 @@ from distmmcem.common.arrays import Flags, Floats, Json
 from distmmcem.common.validation import MOST_PLAIN_COLUMNS
 from distmmcem.components.gaussian import Gaussian
 from distmmcem.errors import DataWarning, SelectionWarning, listed
-from distmmcem.io.levels import MOST_LEVELS
-from distmmcem.io.options import describe_kinds
+from distmmcem.io.columns.kinds import describe_kinds
+from distmmcem.io.table.levels import MOST_LEVELS
 from distmmcem.kernels.costs import row_costs
 from distmmcem.kernels.factors.evidence import mixture_of
 from distmmcem.kernels.outputs import describe_rows

@@ -12,7 +12,7 @@ import numpy as np
 
 from distmmcem.common.arrays import Cells, Floats, Integers
 from distmmcem.common.sampling import sample_capacity
-from distmmcem.io.table import RowSource
+from distmmcem.io.table.rows import RowSource
 
 if TYPE_CHECKING:
     from distmmcem.engine.batches import Block

@@ -22,7 +22,8 @@ from distmmcem.fitting.loop import score_of
 from distmmcem.imputation.bounds import Bounds, bounds_of
 from distmmcem.imputation.filling import Imputation
 from distmmcem.imputation.single import SingleMixture
-from distmmcem.io.table import Array, Table
+from distmmcem.io.table.rows import Array
+from distmmcem.io.table.table import Table
 from distmmcem.kernels.factors.evidence import AnyMixture, FactorMixture, mixture_of
 from distmmcem.kernels.factors.outputs import factor_scores
 from distmmcem.kernels.outputs import describe_rows

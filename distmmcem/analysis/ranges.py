@@ -7,10 +7,10 @@ import numpy as np
 from distmmcem.common.arrays import UNSEEN, Flags, Floats
 from distmmcem.common.progress import current_progress
 from distmmcem.engine.batches import Block
-from distmmcem.engine.blocks import in_blocks
 from distmmcem.engine.rows import Rows
 from distmmcem.engine.sizing import plan_blocks
-from distmmcem.io.table import RowSource, Table
+from distmmcem.io.table.rows import RowSource, in_blocks
+from distmmcem.io.table.table import Table
 
 _FIRST_ROWS = 1000
 

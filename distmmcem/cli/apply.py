@@ -99,7 +99,7 @@ def prediction(model: str, where: data.Data) -> "Prediction":
 
 
 def claimed_output(given: options.Given, *inputs: str | None) -> str:
-    from distmmcem.io.write.paths import claim_output
+    from distmmcem.io.places.claims import claim_output
     from distmmcem.io.write.writers import find_writer
 
     find_writer(path := given["output"])

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from distmmcem.engine.rows import Rows
     from distmmcem.interface.arguments import Fitted
     from distmmcem.io.options import ReadOptions
-    from distmmcem.io.table import Table
+    from distmmcem.io.table.table import Table
 
 logger = logging.getLogger("distmmcem")
 
@@ -53,7 +53,7 @@ class Data:
     def take(cls, source: str, given: Given) -> "Data":
         """Removes the options of `columns` and `reading` from `given`."""
         from distmmcem.io.options import TextOptions
-        from distmmcem.io.read.sources import make_options
+        from distmmcem.io.source import make_options
 
         names, feature_dim = split_list(given.pop("columns", None)), given.pop("feature_dim")
         options = make_options(
@@ -72,15 +72,15 @@ class Data:
 
     def numeric(self, spared: Sequence[str] = (), to_fit: bool = False) -> "Table":
         """The columns that were named, or else all that hold numbers, or any categories, and are not `spared`."""
-        from distmmcem.io.read.kinds import CATEGORIES, LIMITS, ORDERED, TEXT, TRUTHS
-        from distmmcem.io.read.sources import read_source
+        from distmmcem.io.columns.kinds import Kind
+        from distmmcem.io.source import read_source
 
         table = read_source(self.source, replace(self.options, lenient=True, spared=spared, any_width=not to_fit))
         kinds = set(table.left_out.values()) if to_fit else set()
         remedy = " --categorical auto uses categories." * bool(
-            kinds & {TEXT, CATEGORIES, ORDERED, TRUTHS} and not self.options.categorical
+            kinds & {Kind.TEXT, Kind.CATEGORIES, Kind.ORDERED, Kind.TRUTHS} and not self.options.categorical
         )
-        remedy += " --censored COLUMN=: uses limits." * any(kind.startswith(LIMITS) for kind in kinds)
+        remedy += " --censored COLUMN=: uses limits." * (Kind.LIMITS in kinds)
         _say_left_out(dict(table.left_out), remedy)
         return replace(table, left_out={}) if to_fit else table
 
@@ -90,7 +90,7 @@ class Data:
         A file of rows carries what is left out into its outputs. So a constant column without holes is useless there,
         and new files need not have it. Any other is the model's to pass through.
         """
-        from distmmcem.io.table import TabularLayout
+        from distmmcem.io.table.table import TabularLayout
         from distmmcem.report.inspection import Inspection
 
         if self.options.columns is not None or 0 in table.shape:
@@ -121,7 +121,7 @@ class Data:
 
     def others(self, names: Sequence[str]) -> "Table":
         """Some columns, whichever are fitted."""
-        from distmmcem.io.read.sources import read_source
+        from distmmcem.io.source import read_source
 
         options = replace(self.options, exclude=(), categorical=(), censored=(), ordered=None)
         table = read_source(self.source, replace(options, columns=list(map(name_or_position, names))))
@@ -138,7 +138,7 @@ class Data:
 
 
 def _say_left_out(kinds: dict[str, str], remedy: str = "") -> None:
-    from distmmcem.io.options import describe_kinds
+    from distmmcem.io.columns.kinds import describe_kinds
 
     if kinds:
         logger.info("Leaving out %s.%s", describe_kinds(kinds), remedy)

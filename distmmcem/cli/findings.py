@@ -79,7 +79,7 @@ def merge(n_clusters: int | None, output: str | None, overwrite: bool, as_json: 
     import json
 
     from distmmcem.analysis.clusters.merged_file import Merge
-    from distmmcem.io.write.paths import claim_output
+    from distmmcem.io.places.claims import claim_output
     from distmmcem.merged import MergedMixture
 
     if output is not None:

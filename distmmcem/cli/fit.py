@@ -13,7 +13,8 @@ from distmmcem.cli.wording import in_flags
 if TYPE_CHECKING:
     from distmmcem.classifier import GaussianMixtureClassifier
     from distmmcem.estimator import GaussianMixture
-    from distmmcem.io.table import Array, Table
+    from distmmcem.io.table.rows import Array
+    from distmmcem.io.table.table import Table
 
 Fitted = TypeVar("Fitted", "GaussianMixture", "GaussianMixtureClassifier")
 
@@ -119,7 +120,7 @@ class _Job:
     """What the commands share. `options` are what is left for the library."""
 
     def __init__(self, given: options.Given) -> None:
-        from distmmcem.io.write.paths import claim_output
+        from distmmcem.io.places.claims import claim_output
 
         self.machines = cluster.ClusterChoice.take(given)
         source, overwrite, self._output, self._as_json = map(given.pop, ("source", "overwrite", "output", "as_json"))

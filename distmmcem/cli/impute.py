@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from distmmcem.imputation.bounds import Bounds
     from distmmcem.imputation.ensemble import Ensemble
     from distmmcem.imputation.filling import Imputation
-    from distmmcem.io.table import Table
+    from distmmcem.io.table.table import Table
 
 logger = logging.getLogger("distmmcem")
 
@@ -79,7 +79,7 @@ def impute(paths: tuple[str, ...], bounds: "Bounds", labels: str | None, save: s
     from distmmcem.common.seeds import fresh_seed
     from distmmcem.imputation.ordered import ordered_columns
     from distmmcem.interface.where import chosen_columns
-    from distmmcem.io.write.paths import claim_output
+    from distmmcem.io.places.claims import claim_output
     from distmmcem.io.write.writers import write_output
 
     model, source = options.model_and_data(paths)

@@ -13,10 +13,11 @@ from distmmcem.engine.rows import ClassNames
 from distmmcem.errors import listed
 from distmmcem.interface.arguments import NamedLabels
 from distmmcem.io.codes import codes_in
-from distmmcem.io.levels import as_frame
-from distmmcem.io.read.layouts import GridLayout
-from distmmcem.io.read.text.numbers import missing_words
-from distmmcem.io.table import Array, Table, TabularLayout, some_columns
+from distmmcem.io.columns.numbers import missing_words
+from distmmcem.io.formats.cf.layout import GridLayout
+from distmmcem.io.table.levels import as_frame
+from distmmcem.io.table.rows import Array, some_columns
+from distmmcem.io.table.table import Table, TabularLayout
 
 
 def take_classes(table: Table, name: str, unlabeled: str | None) -> tuple[Table, np.ndarray, np.ndarray]:

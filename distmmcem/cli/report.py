@@ -71,9 +71,9 @@ def report(paths: tuple[str, ...], output: str, overwrite: bool, refits: int | N
     from distmmcem.analysis.clusters.unusual import unusual_rows
     from distmmcem.common.progress import current_progress
     from distmmcem.errors import needs_extra
-    from distmmcem.io.read.places import without_query
-    from distmmcem.io.write.paths import claim_output
-    from distmmcem.io.write.staging import write_text
+    from distmmcem.io.places.claims import claim_output
+    from distmmcem.io.places.place import without_query
+    from distmmcem.io.places.staging import write_text
     from distmmcem.report.findings import Findings
     from distmmcem.report.inspection import Inspection
     from distmmcem.report.page import MAPPED_ROWS, render_page

@@ -46,7 +46,7 @@ def simulate(
       distmmcem simulate mar.zarr --missing 0.3 --mechanism mar --seed 1
     """
     from distmmcem.fitting.settings import require_within_limits
-    from distmmcem.io.write.paths import claim_output
+    from distmmcem.io.places.claims import claim_output
     from distmmcem.io.write.simulation import write_simulation
     from distmmcem.model.simulation import Holes, random_mixture
 

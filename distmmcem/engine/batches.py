@@ -9,7 +9,7 @@ import numpy as np
 
 from distmmcem.common.arrays import Cells, Floats, Integers
 from distmmcem.engine.row_checks import checked_labels, checked_weights
-from distmmcem.io.table import RowSource
+from distmmcem.io.table.rows import RowSource
 from distmmcem.model.marks import NO_MARKS, Marks
 
 

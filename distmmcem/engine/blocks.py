@@ -20,7 +20,7 @@ from distmmcem.common.progress import RowCounter
 from distmmcem.engine import cluster
 from distmmcem.engine.batches import BatchReader, Block, single_block
 from distmmcem.engine.sizing import is_small, packed_bytes, plan_batches, plan_blocks
-from distmmcem.io.table import Array, RowSource
+from distmmcem.io.table.rows import Array, RowSource, Sweep, in_blocks
 
 _FAN_IN = 8
 _MOST_INLINE_BYTES = 2**18
@@ -139,11 +139,11 @@ def open_blocks(cells: RowSource, weights: Array | None = None, labels: Array | 
     def read_by_tasks(batches: tuple[tuple[int, ...], ...]) -> _Tasks:
         sizes = tuple(map(sum, batches))
         arrays = (None if each is None else in_blocks(each, sizes) for each in beside)
-        return _Tasks(_map_opaque(_call, _Opaque(BatchReader(cells, lengths)), row_ends(sizes), *arrays), batches)
+        return _Tasks(_map_opaque(_call, _Opaque(BatchReader(swept, lengths)), row_ends(sizes), *arrays), batches)
 
     try:
         n_threads = max(cluster.count_threads(client), 1)
-        lengths = plan_blocks(cells, n_threads)
+        lengths, swept = plan_blocks(cells, n_threads), Sweep(cells)
         singly = tuple((length,) for length in lengths)
         beside = [None if each is None else in_graph(each[:, None], lengths) for each in (weights, labels)]
         size = packed_bytes(*shape, 4 if cells.dtype == np.float32 else 8, weights is not None)
@@ -174,30 +174,10 @@ class _Positions:
         return np.array([key[0].indices(self.shape[0])[:2]])
 
 
-def in_blocks(array: "RowSource | Array | _Positions", lengths: tuple[int, ...]) -> da.Array:
-    """A 2-D array as whole rows. The name is new each time: a path may hold other data than it did before."""
-    chunks = (lengths, (array.shape[1],))
-    if isinstance(array, da.Array):
-        result: da.Array = array.rechunk(chunks, method="tasks")
-    else:
-        meta = np.empty((0, 0), array.dtype)
-        result = da.from_array(array, chunks, name=_new_name("read"), meta=meta, fancy=False, inline_array=True)
-    return result
-
-
 def as_vector(cells: RowSource) -> Array:
     """The one column of a table, (n,). It is lazy unless it is in memory."""
-    column: Array = (cells if isinstance(cells, np.ndarray) else in_blocks(cells, plan_blocks(cells, 1)))[:, 0]
+    column: Array = (cells if isinstance(cells, np.ndarray) else in_blocks(cells))[:, 0]
     return column
-
-
-def side_by_side(first: RowSource, second: RowSource) -> RowSource:
-    """The columns of two tables of one length. It is lazy unless both are small and in memory."""
-    if isinstance(first, np.ndarray) and isinstance(second, np.ndarray) and is_small(first):
-        return np.hstack([first, second])
-    lengths = plan_blocks(first, 1, second.shape[1])
-    both: da.Array = da.hstack([in_blocks(first, lengths), in_blocks(second, lengths)]).rechunk({1: -1}, method="tasks")
-    return both
 
 
 def shipped(function: Callable[..., object], n_bytes: int) -> object:

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from distmmcem.engine.batches import Block
-from distmmcem.engine.blocks import Blocks, open_blocks, side_by_side
+from distmmcem.engine.blocks import Blocks, open_blocks
 from distmmcem.engine.first_pass import FirstPass
-from distmmcem.io.table import Array, RowSource, Sides, Table
+from distmmcem.io.table.rows import Array, RowSource, side_by_side
+from distmmcem.io.table.table import Sides, Table
 from distmmcem.model.encoding import Encoding
 
 

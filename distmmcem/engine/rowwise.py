@@ -14,12 +14,12 @@ from numpy.typing import DTypeLike
 from distmmcem.common.arrays import Cells, Flags, Integers
 from distmmcem.common.host import current_client, local_scheduler
 from distmmcem.common.progress import RowCounter
-from distmmcem.engine.blocks import in_blocks, row_ends, shipped
+from distmmcem.engine.blocks import row_ends, shipped
 from distmmcem.engine.cluster import compute, count_threads, release, require_ready
 from distmmcem.engine.row_checks import checked_labels
-from distmmcem.engine.sizing import is_small, plan_blocks, regular
+from distmmcem.engine.sizing import is_small, plan_blocks
 from distmmcem.errors import listed
-from distmmcem.io.table import Array, RowSource
+from distmmcem.io.table.rows import Array, RowSource, in_blocks, regular
 from distmmcem.model.marks import Signs
 
 _MOST_IN_FLIGHT = 8

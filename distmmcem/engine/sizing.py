@@ -3,10 +3,9 @@
 import math
 from itertools import pairwise
 
-import dask.array as da
 import numpy as np
 
-from distmmcem.io.table import RowSource
+from distmmcem.io.table.rows import RowSource, regular, row_lengths
 from distmmcem.kernels.simd.lanes import WIDTH
 
 BLOCK_BYTES = 40 * 2**20
@@ -41,14 +40,7 @@ def plan_blocks(cells: RowSource, n_threads: int, extra_columns: int = 0) -> tup
     # A whole number of rounds for all threads, unless that makes tasks tiny.
     n_blocks = n_threads * math.ceil(n_rows / most / n_threads)
     target = min(most, max(math.ceil(n_rows / max(n_blocks, 1)), int(_least_bytes(n_columns) / row_bytes)))
-    if isinstance(cells, da.Array):
-        chunks = cells.chunks[0]
-    elif hasattr(cells, "lengths"):
-        chunks = cells.lengths
-    else:
-        unit = cells.aligned_rows(target) if hasattr(cells, "aligned_rows") else 1
-        chunks = regular(n_rows, unit * max(1, target // unit))
-    return _regroup(chunks, target, most)
+    return _regroup(row_lengths(cells, target), target, most)
 
 
 def plan_batches(lengths: tuple[int, ...], n_threads: int) -> tuple[tuple[int, ...], ...]:
@@ -59,11 +51,6 @@ def plan_batches(lengths: tuple[int, ...], n_threads: int) -> tuple[tuple[int, .
     if len(lengths) < 2 * n_tasks:
         return tuple((length,) for length in lengths)
     return tuple(lengths[first:stop] for first, stop in pairwise(len(lengths) * np.arange(n_tasks + 1) // n_tasks))
-
-
-def regular(n_rows: int, length: int) -> tuple[int, ...]:
-    whole, rest = divmod(n_rows, length)
-    return (length,) * whole + ((rest,) if rest or not whole else ())
 
 
 def _regroup(chunks: tuple[int, ...], target: int, most: int) -> tuple[int, ...]:

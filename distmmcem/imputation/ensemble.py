@@ -18,7 +18,7 @@ from distmmcem.imputation.relations import Relations
 from distmmcem.imputation.truncation import Drawn
 from distmmcem.imputation.views import View
 from distmmcem.io.codes import Codes
-from distmmcem.io.table import Table
+from distmmcem.io.table.table import Table
 from distmmcem.kernels.imputations import record_streams
 from distmmcem.kernels.simd.streams import Purpose, stream_key
 from distmmcem.model.domain import Domain

@@ -9,13 +9,13 @@ import numpy as np
 
 from distmmcem.common.arrays import Cells, Flags, Floats, Source
 from distmmcem.common.progress import current_progress
-from distmmcem.engine.blocks import side_by_side
 from distmmcem.engine.rows import encoding_of, stored_cells
 from distmmcem.engine.rowwise import RowBlock, RowJob, map_rows, stream_rows
 from distmmcem.errors import DataWarning, warn
 from distmmcem.imputation.relations import Relations
 from distmmcem.imputation.truncation import cell_bounds
-from distmmcem.io.table import Array, RowSource, Table
+from distmmcem.io.table.rows import Array, RowSource, side_by_side
+from distmmcem.io.table.table import Table
 from distmmcem.model.domain import Domain
 from distmmcem.model.encoding import Encoding
 

@@ -12,11 +12,11 @@ from distmmcem.common.names import name_or_position
 from distmmcem.common.validation import refuse_mask
 from distmmcem.errors import listed
 from distmmcem.imputation.rehearsal import Ranks
-from distmmcem.io.categories import Category
-from distmmcem.io.levels import Value
 from distmmcem.io.options import ReadOptions
-from distmmcem.io.table import Table
-from distmmcem.io.values import distinct
+from distmmcem.io.table.categories import Category
+from distmmcem.io.table.levels import Value
+from distmmcem.io.table.table import Table
+from distmmcem.io.table.values import distinct
 
 Ordered: TypeAlias = str | Sequence[str | int] | Mapping[str, Sequence[Value]] | Mapping[int, Sequence[Value]] | None
 

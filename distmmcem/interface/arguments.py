@@ -16,11 +16,12 @@ from distmmcem.errors import listed
 from distmmcem.fitting.preparation import Execution
 from distmmcem.imputation.ordered import ordered_columns
 from distmmcem.io.codes import Codes, ColumnCode
+from distmmcem.io.formats.arrays import as_array
 from distmmcem.io.options import ReadOptions
-from distmmcem.io.read.arrays import as_array
-from distmmcem.io.read.sources import read_source
-from distmmcem.io.table import Array, Table
-from distmmcem.io.write.staging import PathLike
+from distmmcem.io.places.staging import PathLike
+from distmmcem.io.source import read_source
+from distmmcem.io.table.rows import Array
+from distmmcem.io.table.table import Table
 from distmmcem.model.encoding import Encoding
 from distmmcem.model.family import term_defaults
 from distmmcem.model.parameters import Parameters

@@ -10,7 +10,7 @@ from distmmcem.common.arrays import Json, Source
 from distmmcem.errors import listed
 from distmmcem.imputation.ensemble import Ensemble
 from distmmcem.imputation.imputer_file import IMPUTER, OWN_OPTIONS, ensemble_from_json, ensemble_to_json, write_imputer
-from distmmcem.io.write.staging import PathLike
+from distmmcem.io.places.staging import PathLike
 
 ENSEMBLE, _DOCUMENT = "_ensemble", "_imputer_document"
 _TAKEN = {"n_components", "bounds", "categorical", "scales", "censored"}

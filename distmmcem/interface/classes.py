@@ -13,8 +13,9 @@ from distmmcem.common.host import current_client
 from distmmcem.engine.cluster import compute
 from distmmcem.engine.row_checks import MOST_COMPONENTS
 from distmmcem.interface.arguments import one_for_each_row
-from distmmcem.io.read.arrays import as_array, with_chunks
-from distmmcem.io.table import Array, Table
+from distmmcem.io.formats.arrays import as_array, with_chunks
+from distmmcem.io.table.rows import Array
+from distmmcem.io.table.table import Table
 
 
 def encode_classes(y: Source, table: Table, weights: Array | None, unlabeled: Source) -> tuple[np.ndarray, Array]:

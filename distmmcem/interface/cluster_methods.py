@@ -16,7 +16,7 @@ from distmmcem.common.seeds import RandomState, resolve_seed
 from distmmcem.common.validation import whole_number
 from distmmcem.engine.rows import Rows
 from distmmcem.interface.arguments import rows_of, table_for, table_to_fit
-from distmmcem.io.table import Table
+from distmmcem.io.table.table import Table
 from distmmcem.report.progress import showing_progress
 
 

@@ -16,7 +16,7 @@ from distmmcem.imputation.filling import Imputation
 from distmmcem.interface import automatic
 from distmmcem.interface.arguments import Fitted, rows_of
 from distmmcem.interface.attributes import fit_of
-from distmmcem.io.table import Table
+from distmmcem.io.table.table import Table
 
 
 class Held(Protocol):

@@ -11,8 +11,8 @@ from distmmcem.errors import listed
 from distmmcem.imputation.filling import Chosen
 from distmmcem.interface.arguments import Fitted
 from distmmcem.io.options import ReadOptions
-from distmmcem.io.read.sources import read_source
-from distmmcem.io.table import Table
+from distmmcem.io.source import read_source
+from distmmcem.io.table.table import Table
 
 
 def chosen_cells(where: Source, X: Source, table: Table, fit: Fitted) -> Chosen:

@@ -1,1 +1,1 @@
-"""Every source becomes one Table; files are written whole or not at all."""
+"""From a source to a table, by the stages `places`, `formats`, `columns` and `table`; and outputs, in `write`."""

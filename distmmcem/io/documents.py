@@ -9,7 +9,7 @@ from pathlib import Path
 
 from distmmcem import __version__
 from distmmcem.common.arrays import Json
-from distmmcem.io.write.staging import PathLike, write_text
+from distmmcem.io.places.staging import PathLike, write_text
 
 
 @dataclass(frozen=True)

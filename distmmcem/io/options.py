@@ -201,11 +201,6 @@ def warn_of_absent_columns(absent: Mapping[str, Sequence[Hashable]]) -> None:
         )
 
 
-def describe_kinds(kinds: Mapping[str, str]) -> str:
-    groups = {kind: [name for name in kinds if kinds[name] == kind] for kind in kinds.values()}
-    return ", ".join(f"{listed(names)} ({kind})" for kind, names in groups.items())
-
-
 def _describe(names: list[str], named: bool) -> str:
     return f"Its columns are {listed(names, 30)}" if named else f"They are numbered 0 to {len(names) - 1}"
 

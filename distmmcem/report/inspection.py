@@ -10,7 +10,7 @@ from distmmcem.analysis.overview import Overview
 from distmmcem.common.arrays import Flags, Floats, Json
 from distmmcem.common.progress import current_progress
 from distmmcem.errors import listed, printable
-from distmmcem.io.table import Table
+from distmmcem.io.table.table import Table
 from distmmcem.report.abridged import first_rows
 
 _MOST_NAMED = 20  # columns of a pattern

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from distmmcem.common.arrays import Floats
-from distmmcem.io.table import Coordinate, Table
+from distmmcem.io.table.table import Coordinate, Table
 from distmmcem.model.encoding import Encoding
 
 _FEWEST_COLUMNS = 8  # fewer are as easily read one by one, and may look smooth by chance

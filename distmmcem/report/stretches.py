@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from distmmcem.common.arrays import Flags, Floats
-from distmmcem.io.table import Table
+from distmmcem.io.table.table import Table
 from distmmcem.model.encoding import Encoding
 from distmmcem.report.order import Order, dates_of, find_orders
 

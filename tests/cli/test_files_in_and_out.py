@@ -18,7 +18,7 @@ import zarr
 import distmmcem as dm
 from distmmcem.analysis import exports
 from distmmcem.cli import main
-from distmmcem.io.read.text import parsing
+from distmmcem.io.formats.text import parsing
 from tests.helpers import OCEAN, assert_same_fit, cells_of, fit, make_data, run_cli, write_zarr
 
 pytestmark = [

@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import distmmcem as dm
-from distmmcem.io import grids
+from distmmcem.io.table import grids
 from tests.helpers import OCEAN, assert_same_fit, cells_of, fit, make_data
 
 pytestmark = [

@@ -21,13 +21,13 @@ import zarr
 import distmmcem as dm
 from distmmcem.analysis import exports
 from distmmcem.analysis.ranges import constant_columns
-from distmmcem.engine.blocks import in_blocks
 from distmmcem.engine.rows import Rows
-from distmmcem.io.levels import as_frame
+from distmmcem.io.formats.text import parsing
 from distmmcem.io.options import ReadOptions
-from distmmcem.io.read import scratch
-from distmmcem.io.read.sources import make_options, read_source
-from distmmcem.io.read.text import parsing
+from distmmcem.io.places import scratch
+from distmmcem.io.source import make_options, read_source
+from distmmcem.io.table.levels import as_frame
+from distmmcem.io.table.rows import in_blocks
 from distmmcem.io.write.writers import write_output
 from distmmcem.model.domain import Domain
 

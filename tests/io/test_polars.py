@@ -7,7 +7,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import distmmcem as dm
-from distmmcem.io.read import scratch
+from distmmcem.io.places import scratch
 from tests.helpers import cells_of, fit, make_data
 
 X = make_data(300, 4)[0]

@@ -11,7 +11,8 @@ import pyreadstat
 import pytest
 
 import distmmcem as dm
-from distmmcem.io.read import readstat, scratch
+from distmmcem.io.formats import readstat
+from distmmcem.io.places import scratch
 from tests.helpers import cells_of, make_data, run_cli
 
 X = make_data(60, 2)[0].round(3)

@@ -15,8 +15,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import distmmcem as dm
-from distmmcem.io.read import scratch
-from distmmcem.io.read.text import batches, parsing, rows, stream
+from distmmcem.io.formats.text import batches, parsing, rows, stream
+from distmmcem.io.places import scratch
 from tests.helpers import assert_same_fit, cells_of, fit, make_data, run_cli
 
 X = make_data(80, 3)[0] * [1, 1000, 1e-7]

@@ -11,11 +11,12 @@ import numpy as np
 from distmmcem.analysis.prediction import Prediction
 from distmmcem.common.arrays import Cells, Flags, Floats, Integers
 from distmmcem.engine.batches import Block
-from distmmcem.engine.blocks import open_blocks, side_by_side
+from distmmcem.engine.blocks import open_blocks
 from distmmcem.engine.rows import Rows, encoding_of, stored_cells
 from distmmcem.engine.rowwise import require_finite
 from distmmcem.fitting.fit import Fit
-from distmmcem.io.table import RowSource, Table
+from distmmcem.io.table.rows import RowSource, side_by_side
+from distmmcem.io.table.table import Table
 from distmmcem.kernels.factors.evidence import AnyMixture
 from distmmcem.kernels.outputs import describe_rows
 from distmmcem.model.encoding import Encoding

@@ -28,7 +28,7 @@ from distmmcem.fitting.checks import find_floor
 from distmmcem.fitting.preparation import Execution
 from distmmcem.fitting.run import Run
 from distmmcem.fitting.settings import Settings
-from distmmcem.io.table import Table
+from distmmcem.io.table.table import Table
 from distmmcem.kernels.simd.streams import Purpose, generator_for
 from distmmcem.model.domain import Domain
 from distmmcem.model.parameters import Parameters

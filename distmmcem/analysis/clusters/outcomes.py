@@ -24,8 +24,8 @@ from distmmcem.engine.rowwise import require_finite
 from distmmcem.errors import DataWarning, DegenerateFitWarning, listed, warn
 from distmmcem.fitting.fit import Fit
 from distmmcem.fitting.run import Run
-from distmmcem.io.read.kinds import NotNumericError
-from distmmcem.io.table import Table
+from distmmcem.io.columns.kinds import NotNumericError
+from distmmcem.io.table.table import Table
 from distmmcem.kernels.simd.streams import Purpose, generator_for
 from distmmcem.model.floor import FLOOR, Floor
 from distmmcem.model.parameters import Parameters

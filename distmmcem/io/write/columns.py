@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from distmmcem.common.arrays import Floats
-from distmmcem.io.read.chosen import HOLDS_LIMITS
-from distmmcem.io.values import Values, is_text, values_of
+from distmmcem.io.formats.cf.reader import HOLDS_LIMITS
+from distmmcem.io.table.values import Values, is_text, values_of
 from distmmcem.io.write.results import Batch, Output, Result
 
 _Dress = Callable[[pa.Array, Floats], pa.Array]

@@ -8,7 +8,7 @@ import numpy as np
 
 from distmmcem.common.arrays import Json, Source
 from distmmcem.errors import needs_extra
-from distmmcem.io.write.paths import MARK
+from distmmcem.io.marks import MARK
 from distmmcem.io.write.results import Output, Result
 from distmmcem.io.write.stores import write_store
 

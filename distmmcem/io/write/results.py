@@ -8,9 +8,9 @@ import pandas as pd
 import pyarrow as pa
 
 from distmmcem.common.arrays import Json, Source
-from distmmcem.io.read.layouts import GridLayout
-from distmmcem.io.read.variables import Variable
-from distmmcem.io.table import Table, TabularLayout
+from distmmcem.io.formats.cf.layout import GridLayout
+from distmmcem.io.formats.cf.variables import Variable
+from distmmcem.io.table.table import Table, TabularLayout
 
 Batch = dict[str, Source]
 """An array for each result: NumPy's or, for a column that has a type of its own, one of pandas."""

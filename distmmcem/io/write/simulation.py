@@ -10,8 +10,8 @@ import zarr
 from distmmcem.common.arrays import Json
 from distmmcem.common.blas import one_blas_thread
 from distmmcem.common.progress import current_progress
-from distmmcem.io.write.paths import MARK
-from distmmcem.io.write.staging import PathLike, staged
+from distmmcem.io.marks import MARK
+from distmmcem.io.places.staging import PathLike, staged
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.sampling import sample_rows
 from distmmcem.model.simulation import Holes

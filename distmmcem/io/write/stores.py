@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from distmmcem.common.arrays import Json
-from distmmcem.io.grids import slab_shape, slabs_of_rows
-from distmmcem.io.read.layouts import GridLayout
-from distmmcem.io.read.variables import REFERENCES, Variable, as_text
+from distmmcem.io.formats.cf.layout import GridLayout
+from distmmcem.io.formats.cf.variables import REFERENCES, Variable, as_text
+from distmmcem.io.table.grids import slab_shape, slabs_of_rows
 from distmmcem.io.write.results import Output, Result, free_name, require_flat
 
 _CHUNK_CELLS = 2**20

@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from distmmcem.io.levels import UNTICKED
+from distmmcem.io.table.levels import UNTICKED
 from distmmcem.io.write.results import Output, require_flat
 
 _PIECE_CELLS = 2**19

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from distmmcem.common.arrays import Cells
-from distmmcem.io.read.choice import Place, column_name
-from distmmcem.io.read.layouts import GridLayout
-from distmmcem.io.read.variables import REFERENCES, Variable
+from distmmcem.io.formats.cf.choice import Place, column_name
+from distmmcem.io.formats.cf.layout import GridLayout
+from distmmcem.io.formats.cf.variables import REFERENCES, Variable
 from distmmcem.io.write.results import Batch, Records, Result, free_name
 
 

@@ -8,9 +8,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from distmmcem.io.places.staging import PathLike, staged
 from distmmcem.io.write import netcdf
 from distmmcem.io.write.results import Output
-from distmmcem.io.write.staging import PathLike, staged
 from distmmcem.io.write.text import write_csv
 
 

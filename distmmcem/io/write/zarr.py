@@ -8,8 +8,8 @@ import numpy as np
 import zarr
 
 from distmmcem.common.arrays import Json
-from distmmcem.io.read.zarr_rows import ZarrArray
-from distmmcem.io.write.paths import MARK, ORDER
+from distmmcem.io.formats.zarr.rows import ZarrArray
+from distmmcem.io.marks import MARK, ORDER
 from distmmcem.io.write.results import Output, Result
 from distmmcem.io.write.stores import write_store
 

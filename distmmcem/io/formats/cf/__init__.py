@@ -1,0 +1,1 @@
+"""Variables along dimensions, by the CF conventions: what Zarr, NetCDF and xarray have in common."""
