@@ -26,9 +26,9 @@ from distmmcem.fitting.model_file import CLASSIFIER
 from distmmcem.fitting.preparation import for_each_class
 from distmmcem.fitting.settings import Settings
 from distmmcem.interface.arguments import Columns, Limits, ScaleNames, Steps, rows_of, table_for, table_to_fit
-from distmmcem.interface.attributes import document_of, fit_of, unpickled, warn_of
+from distmmcem.interface.attributes import describe_input, document_of, fit_of, unpickled, warn_of
 from distmmcem.interface.classes import encode_classes
-from distmmcem.io.places.staging import PathLike
+from distmmcem.io.places.addresses import PathLike
 from distmmcem.io.table.rows import Array
 from distmmcem.io.table.table import Table
 from distmmcem.model.terms.missingness import KINDS
@@ -155,6 +155,7 @@ class GaussianMixtureClassifier(ClassifierMixin, BaseEstimator):  # type: ignore
             rows = rows_of(table_to_fit(X, vars(self)), sample_weight)
             classes, labels = encode_classes(y, rows.table, rows.weights, self.unlabeled)
             fit_classes(self, rows, labels, classes)
+        describe_input(self, X)
         return self
 
     def predict(self, X: Source) -> Source:

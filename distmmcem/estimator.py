@@ -39,7 +39,9 @@ from distmmcem.interface.arguments import (
 from distmmcem.interface.attributes import (
     Covariances,
     adopt,
+    adopt_bootstrap,
     adopt_outcome,
+    describe_input,
     document_of,
     fit_of,
     pickled,
@@ -47,7 +49,7 @@ from distmmcem.interface.attributes import (
     warn_of,
 )
 from distmmcem.interface.cluster_methods import ClusterMethods
-from distmmcem.io.places.staging import PathLike
+from distmmcem.io.places.addresses import PathLike
 from distmmcem.io.table.levels import as_frame
 from distmmcem.merged import MergedMixture
 from distmmcem.model.criteria import Score
@@ -292,7 +294,9 @@ class GaussianMixture(ClusterMethods, DensityMixin, BaseEstimator):  # type: ign
         execution_of(self.memory, self.checkpoint)  # a wrong option should not wait for the data
         with showing_progress(self.progress):
             table = table_to_fit(X, vars(self))
-        return self._fit_rows(rows_of(table, sample_weight, labels))
+        self._fit_rows(rows_of(table, sample_weight, labels))
+        describe_input(self, X)
+        return self
 
     def _fit_rows(self, rows: Rows) -> Self:
         execution = execution_of(self.memory, self.checkpoint)
@@ -307,6 +311,7 @@ class GaussianMixture(ClusterMethods, DensityMixin, BaseEstimator):  # type: ign
         with showing_progress(self.progress):
             rows = rows_of(table_to_fit(X, vars(self)), sample_weight, labels)
         self.fit(rows.table, None, rows.weights, rows.labels)
+        describe_input(self, X)
         with self._applied_to(rows.table) as prediction:
             return prediction.labels(rows.labels)
 
@@ -335,7 +340,7 @@ class GaussianMixture(ClusterMethods, DensityMixin, BaseEstimator):  # type: ign
         with self._applied_to(X) as prediction:
             rows = rows_of(prediction.table, sample_weight, labels)
             seed = resolve_seed(self.random_state if random_state is None else random_state)
-            adopt(self, replace(fit, bootstrap=bootstrap_fit(fit, rows, count, method, seed, execution)))
+            adopt_bootstrap(self, replace(fit, bootstrap=bootstrap_fit(fit, rows, count, method, seed, execution)))
         assert self.bootstrap_ is not None
         return self.bootstrap_
 

@@ -25,9 +25,10 @@ from distmmcem.imputation.imputer_file import OWN_OPTIONS
 from distmmcem.imputation.ordered import Ordered
 from distmmcem.interface import automatic
 from distmmcem.interface.arguments import Columns, Limits, ScaleNames, Steps, rows_of, table_for, table_to_fit
+from distmmcem.interface.attributes import describe_input
 from distmmcem.interface.fillers import held_by
 from distmmcem.interface.where import chosen_cells
-from distmmcem.io.places.staging import PathLike
+from distmmcem.io.places.addresses import PathLike
 from distmmcem.io.table.levels import as_frame
 from distmmcem.io.table.table import Layout, Table
 from distmmcem.report.progress import showing_progress
@@ -156,6 +157,7 @@ class GaussianMixtureImputer(OneToOneFeatureMixin, TransformerMixin, GaussianMix
             fit = self._fit_many if is_auto(self.n_components) else self._fit_one
             fit(table, sample_weight, labels)
             self.indicated_ = columns_with_holes(table) if indicates else []
+        describe_input(self, X)
         if empty := [label for j, label in enumerate(table.labels) if j not in self._kept()]:
             warn(f"Column {listed(empty)} is never observed and cannot be imputed, so transform drops it.", DataWarning)
         return self
@@ -229,7 +231,7 @@ class GaussianMixtureImputer(OneToOneFeatureMixin, TransformerMixin, GaussianMix
 
     def get_feature_names_out(self, input_features: Sequence[str] | None = None) -> np.ndarray:
         """The fitted columns, less any that were never observed, and then any indicators."""
-        names = super().get_feature_names_out(input_features)
+        names = super().get_feature_names_out(input_features)[vars(self).get(automatic.PLACES, slice(None))]
         return np.array([*names[self._kept()], *(f"missingindicator_{names[j]}" for j in self.indicated_)], object)
 
     def __getstate__(self) -> Json:
@@ -267,8 +269,8 @@ class GaussianMixtureImputer(OneToOneFeatureMixin, TransformerMixin, GaussianMix
         return replace(imputation, chosen=chosen_cells(where, X, table, held.fitted))
 
     def _kept(self) -> list[int]:
-        empty = held_by(self).empty
-        return [j for j in range(self.n_features_in_) if self.keep_empty_features or j not in empty]
+        held = held_by(self)
+        return [j for j in range(held.fitted.n_columns) if self.keep_empty_features or j not in held.empty]
 
 
 @dataclass(frozen=True)

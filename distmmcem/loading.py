@@ -11,7 +11,7 @@ from distmmcem.imputation.imputer_file import IMPUTER, ensemble_from_json, setti
 from distmmcem.imputer import GaussianMixtureImputer
 from distmmcem.interface import automatic
 from distmmcem.interface.attributes import adopt
-from distmmcem.io.places.staging import PathLike
+from distmmcem.io.places.addresses import PathLike
 from distmmcem.merged import MergedMixture
 from distmmcem.model.in_place import with_constants
 

@@ -6,7 +6,7 @@ from distmmcem.analysis.clusters.grouping import Clusters
 from distmmcem.analysis.clusters.merged_file import MERGED, Merge
 from distmmcem.common.arrays import Json, Source
 from distmmcem.interface.cluster_methods import ClusterMethods
-from distmmcem.io.places.staging import PathLike
+from distmmcem.io.places.addresses import PathLike
 from distmmcem.report import html
 from distmmcem.report.summary import describe_merge, entropy_curve
 

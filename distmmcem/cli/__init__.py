@@ -21,6 +21,7 @@ from distmmcem.cli.impute import impute
 from distmmcem.cli.report import report
 from distmmcem.cli.simulate import simulate
 from distmmcem.cli.wording import for_terminal
+from distmmcem.io.places.addresses import without_secrets
 from distmmcem.report.progress import progress_is_shown
 
 
@@ -53,7 +54,7 @@ class _Commands(click.Group):
         except (ValueError, OSError, RuntimeError, ImportError, MemoryError) as error:
             if context.params["debug"]:
                 raise
-            raise click.ClickException(for_terminal(str(error) or type(error).__name__)) from None
+            raise click.ClickException(for_terminal(without_secrets(str(error)) or type(error).__name__)) from None
         except KeyboardInterrupt:
             click.echo("Interrupted.", err=True)
             sys.exit(130)
@@ -68,7 +69,7 @@ class _BriefUsageError(click.ClickException):
     def __init__(self, error: click.UsageError) -> None:
         command = error.ctx.command_path if error.ctx else "distmmcem"
         hint = " A pattern of files goes in quotes." * ("unexpected extra argument" in error.format_message())
-        super().__init__(f"{error.format_message()}{hint}\nSee '{command} --help'.")
+        super().__init__(f"{without_secrets(error.format_message())}{hint}\nSee '{command} --help'.")
 
 
 class _ToStandardError(logging.Handler):

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import click
 
 from distmmcem.cli.options import Given, together
+from distmmcem.common.interrupts import starting_deaf_processes
 
 if TYPE_CHECKING:
     from distributed import Client, LocalCluster
@@ -72,7 +73,8 @@ class ClusterChoice:
             if self.workers:
                 from distributed import Client
 
-                stack.enter_context(Client(stack.enter_context(self._start())))
+                with starting_deaf_processes():
+                    stack.enter_context(Client(stack.enter_context(self._start())))
             elif self.scheduler or self.scheduler_file:
                 stack.enter_context(stack.enter_context(self._join()).as_current())
             yield

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger("distmmcem")
 
-_FOR_FITTING = ("effort", "ordered", *options.COLUMN_KINDS)
+_FOR_FITTING = ("effort", "memory", "ordered", *options.COLUMN_KINDS)
 _MOST_SHOWN = 40
 _NO_BETTER = 0.95
 
@@ -60,6 +60,11 @@ def _as_ordered(context: click.Context, parameter: click.Parameter, text: str | 
     help="Categories in an order: of numbers, or as in 'B=low<mid<high'.",
 )
 @options.effort
+@click.option(
+    "--memory",
+    type=click.Choice(["auto", "stream"]),
+    help="As in `fit`. The automatic imputer makes few passes, and keeps no rows between them.",
+)
 @apply.keep("[default: all of a CSV, Excel or Parquet file's]")
 @click.option("--labels", metavar="COLUMN", help="Known components, as in `fit`. Those rows are filled from them.")
 @apply.common
@@ -85,8 +90,8 @@ def impute(paths: tuple[str, ...], bounds: "Bounds", labels: str | None, save: s
     model, source = options.model_and_data(paths)
     if model is not None and (save or any(given[name] for name in ("columns", "exclude", *_FOR_FITTING))):
         raise click.UsageError(
-            "--save, --effort, --columns, --exclude, --categorical, --ordered, --scales and --censored are for a new "
-            "imputer. Leave them out, or MODEL."
+            "--save, --effort, --memory, --columns, --exclude, --categorical, --ordered, --scales and --censored are "
+            "for a new imputer. Leave them out, or MODEL."
         )
     path, machines = apply.claimed_output(given, source, model), cluster.ClusterChoice.take(given)
     if save is not None:

@@ -23,6 +23,7 @@ _FOR_SELECTION = (
     "exclude",
     "save",
     "effort",
+    "memory",
     "n_factors",
     "robust",
     *options.COLUMN_KINDS,
@@ -45,6 +46,7 @@ _REFITS, _MOST_REFITTED_COLUMNS = 10, 40  # on wider tables one refit can take m
 @options.factors
 @options.robust
 @options.effort
+@options.flag("memory")
 @options.seed
 @options.weights
 @options.weight_kind
@@ -71,8 +73,8 @@ def report(paths: tuple[str, ...], output: str, overwrite: bool, refits: int | N
     from distmmcem.analysis.clusters.unusual import unusual_rows
     from distmmcem.common.progress import current_progress
     from distmmcem.errors import needs_extra
+    from distmmcem.io.places.addresses import without_secrets
     from distmmcem.io.places.claims import claim_output
-    from distmmcem.io.places.place import without_query
     from distmmcem.io.places.staging import write_text
     from distmmcem.report.findings import Findings
     from distmmcem.report.inspection import Inspection
@@ -85,8 +87,8 @@ def report(paths: tuple[str, ...], output: str, overwrite: bool, refits: int | N
     model, source = options.model_and_data(paths)
     if model is not None and any(given[name] for name in _FOR_SELECTION):
         raise click.UsageError(
-            "-g, --save, --factors, --robust, --effort, --weight-kind, --columns, --exclude, --categorical, "
-            "--scales and --censored are for a new model, not for MODEL."
+            "-g, --save, --factors, --robust, --effort, --memory, --weight-kind, --columns, --exclude, "
+            "--categorical, --scales and --censored are for a new model, not for MODEL."
         )
     machines = cluster.ClusterChoice.take(given)
     claim_output(output, overwrite, source, model, folder=False)
@@ -110,7 +112,7 @@ def report(paths: tuple[str, ...], output: str, overwrite: bool, refits: int | N
             merge = saved.merge or Merge.of(fit, rows)
             findings = Findings(clusters, profile(clusters, rows), merge, firm, naming, unusual_rows(clusters, rows))
         current_progress().stage("Drawing")
-        name = os.path.basename(without_query(source).rstrip("/"))
+        name = os.path.basename(without_secrets(source).rstrip("/"))
         write_text(output, render_page(name, findings, in_flags(Summary.of(fit)), inspection, sample))
     click.echo(f"{findings.headline()} Wrote {output}.", err=True)
 
@@ -135,7 +137,8 @@ def _chosen(rows: "Rows", overview: "Overview", given: options.Given) -> SavedMo
     from distmmcem.interface.attributes import fit_of
     from distmmcem.selection import select_model
 
-    names = "n_components", "n_factors", "robust", "weight_kind", "effort", "random_state", *options.COLUMN_KINDS
+    names = ["n_components", "n_factors", "robust", "weight_kind", "effort", "memory", "random_state"]
+    names += options.COLUMN_KINDS
     chosen = options.given({name: given[name] for name in names})
     if not {"n_factors", "robust", "scales", "censored"} & set(chosen) and (found := suited(overview, rows.encoding)):
         chosen |= {"n_factors": ["auto"], "robust": found.kind}

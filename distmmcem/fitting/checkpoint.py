@@ -13,7 +13,8 @@ from distmmcem.fitting.run import Run
 from distmmcem.fitting.settings import PAPER_WARM_UP, Settings, stored_defaults
 from distmmcem.fitting.trust import Trust
 from distmmcem.io.documents import Format
-from distmmcem.io.places.staging import PathLike, writable_path
+from distmmcem.io.places.addresses import PathLike
+from distmmcem.io.places.staging import writable_path
 from distmmcem.model.criteria import Score
 from distmmcem.model.encoding import Encoding
 from distmmcem.model.family import Family

@@ -21,7 +21,7 @@ from distmmcem.fitting.fit import Fit
 from distmmcem.fitting.loop import iterate
 from distmmcem.fitting.run import Run
 from distmmcem.fitting.settings import Settings
-from distmmcem.io.places.staging import PathLike
+from distmmcem.io.places.addresses import PathLike
 from distmmcem.model.domain import Domain
 from distmmcem.model.encoding import Encoding
 from distmmcem.model.floor import Floor

@@ -17,7 +17,7 @@ from distmmcem.imputation.relations import Relations
 from distmmcem.imputation.views import View
 from distmmcem.io.codes import as_codes, code_to_json, codes_in, column_codes_to_json
 from distmmcem.io.documents import Format
-from distmmcem.io.places.staging import PathLike
+from distmmcem.io.places.addresses import PathLike
 from distmmcem.model.domain import Domain
 from distmmcem.model.encoding import Encoding
 from distmmcem.model.family import term_defaults

@@ -18,7 +18,7 @@ from distmmcem.imputation.ordered import ordered_columns
 from distmmcem.io.codes import Codes, ColumnCode
 from distmmcem.io.formats.arrays import as_array
 from distmmcem.io.options import ReadOptions
-from distmmcem.io.places.staging import PathLike
+from distmmcem.io.places.addresses import PathLike
 from distmmcem.io.source import read_source
 from distmmcem.io.table.rows import Array
 from distmmcem.io.table.table import Table

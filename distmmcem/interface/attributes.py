@@ -15,12 +15,14 @@ from sklearn.utils.validation import check_is_fitted
 from distmmcem.analysis.bootstrap import replicated_estimates
 from distmmcem.analysis.notes import Note, find_notes
 from distmmcem.bootstrap import Bootstrap
-from distmmcem.common.arrays import Floats, Json
+from distmmcem.common.arrays import Floats, Json, Source, is_a
 from distmmcem.errors import DegenerateFitWarning, warn
 from distmmcem.fitting.fit import Fit
 from distmmcem.fitting.model_file import MODEL, fit_from_json, fit_to_json
-from distmmcem.interface.automatic import ENSEMBLE
+from distmmcem.interface.automatic import ENSEMBLE, PLACES
 from distmmcem.interface.migration import upgraded
+from distmmcem.io.options import name_of
+from distmmcem.io.table.table import Table
 from distmmcem.model.covariance import ALIASES, MODELS
 from distmmcem.model.factors.covariance import general_twin
 from distmmcem.model.in_place import with_constants, without_constants
@@ -51,9 +53,32 @@ class Covariances:
 
 
 def adopt(estimator: BaseEstimator, fit: Fit) -> None:
-    for name in ("feature_names_in_", _COVARIANCES):
+    for name in ("feature_names_in_", PLACES, _COVARIANCES):
         vars(estimator).pop(name, None)
     vars(estimator).update(_attributes(estimator, fit))
+
+
+def describe_input(estimator: BaseEstimator, X: Source) -> None:
+    """As scikit-learn has it: by all the columns of a frame, fitted or not, and by name only if all are text."""
+    if isinstance(X, Table) or not hasattr(type(X), "columns") or is_a(X, "dask.dataframe", "Series"):
+        return
+    columns = (
+        X.collect_schema().names() if hasattr(X, "collect_schema") else list(getattr(X, "column_names", X.columns))
+    )
+    state, fitted = vars(estimator), list(getattr(estimator, "feature_names_in_", map(str, columns)))
+    places = {name_of(column): place for place, column in enumerate(columns)}
+    state |= {"n_features_in_": len(columns), PLACES: [places[name] for name in fitted]}
+    state.pop("feature_names_in_", None)
+    if all(isinstance(column, str) for column in columns):
+        state["feature_names_in_"] = np.array(columns, object)
+
+
+def adopt_bootstrap(estimator: BaseEstimator, fit: Fit) -> None:
+    """The same fit, with its replicates."""
+    vars(estimator).pop(_COVARIANCES, None)
+    vars(estimator).update(
+        {name: value for name, value in _attributes(estimator, fit).items() if "feature" not in name}
+    )
 
 
 def adopt_outcome(estimator: BaseEstimator, outcome: Outcome) -> list[Note]:
@@ -143,7 +168,10 @@ def unpickled(estimator: BaseEstimator, state: Json) -> Json:
     fit = fit_from_json(document)
     if np.array_equal(plain.get(_COVARIANCES, ()), fit.parameters.covariances):  # the releases pickled it always
         del plain[_COVARIANCES]
-    return _attributes(estimator, fit) | plain
+    derived = _attributes(estimator, fit)
+    if PLACES in plain:
+        derived.pop("feature_names_in_", None)
+    return derived | plain
 
 
 def _unsound(outcome: Outcome) -> Iterator[Note]:

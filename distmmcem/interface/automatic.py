@@ -10,9 +10,11 @@ from distmmcem.common.arrays import Json, Source
 from distmmcem.errors import listed
 from distmmcem.imputation.ensemble import Ensemble
 from distmmcem.imputation.imputer_file import IMPUTER, OWN_OPTIONS, ensemble_from_json, ensemble_to_json, write_imputer
-from distmmcem.io.places.staging import PathLike
+from distmmcem.io.places.addresses import PathLike
 
 ENSEMBLE, _DOCUMENT = "_ensemble", "_imputer_document"
+PLACES = "_places_in"
+"""The attribute that says where the fitted columns stood in the frame that `fit` was given."""
 _TAKEN = {"n_components", "bounds", "categorical", "scales", "censored"}
 _TAKEN |= {"weight_kind", "effort", "progress", "random_state", *OWN_OPTIONS}
 _ALWAYS = {"method": "exact", "memory": "stream", "n_factors": "auto"}  # what it does anyway
@@ -44,7 +46,7 @@ def require_no_labels(labels: Source) -> None:
 def adopt(imputer: BaseEstimator, ensemble: Ensemble) -> None:
     """In place of all that an earlier fit left."""
     state = vars(imputer)
-    for name in [name for name in state if name.endswith("_") or name == "_fit"]:
+    for name in [name for name in state if name.endswith("_") or name in ("_fit", PLACES)]:
         del state[name]
     state[ENSEMBLE] = ensemble
     state["errors_"] = pd.Series(ensemble.errors.copy(), ensemble.columns and list(ensemble.columns), name="error")
@@ -77,4 +79,6 @@ def unpickled(state: Json) -> Json:
         return state
     IMPUTER.require_readable(state[_DOCUMENT], "This pickle")
     adopt(holder := BaseEstimator(), ensemble_from_json(state[_DOCUMENT]))
+    if PLACES in state:
+        vars(holder).pop("feature_names_in_", None)
     return dict(vars(holder)) | {name: value for name, value in state.items() if name != _DOCUMENT}

@@ -2,14 +2,16 @@
 
 import hashlib
 import json
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 
 from distmmcem import __version__
 from distmmcem.common.arrays import Json
-from distmmcem.io.places.staging import PathLike, write_text
+from distmmcem.io.places.addresses import PathLike
+from distmmcem.io.places.place import Place
+from distmmcem.io.places.staging import write_text
 
 
 @dataclass(frozen=True)
@@ -39,11 +41,14 @@ class Format:
     @contextmanager
     def read(self, path: PathLike) -> Iterator[Json]:
         """Yield the contents. An error in taking them apart is reported as damage."""
-        file = Path(path).expanduser()
-        if not file.is_file():
+        place = Place.of(os.fspath(path))
+        with place.reaching():
+            content = place.files.cat_file(place.path) if place.files.isfile(place.path) else None
+        path = place.name
+        if content is None:
             raise FileNotFoundError(f"There is no {self.noun} file at {path}. Check the path.")
         try:
-            document = json.loads(file.read_bytes())
+            document = json.loads(content)
         except (ValueError, RecursionError) as error:
             raise self._damaged(path, f"it is not valid JSON: {error}") from None
         if not isinstance(document, dict) or document.get("format") != f"distmmcem-{self.noun}":
@@ -59,7 +64,9 @@ class Format:
     def matches(self, path: PathLike) -> bool:
         """Whether the file says that it has this format."""
         try:
-            return bool(json.loads(Path(path).expanduser().read_bytes())["format"] == f"distmmcem-{self.noun}")
+            place = Place.of(os.fspath(path))
+            with place.reaching():
+                return bool(json.loads(place.files.cat_file(place.path))["format"] == f"distmmcem-{self.noun}")
         except (OSError, ValueError, RecursionError, KeyError, TypeError):
             return False
 

@@ -1,5 +1,13 @@
-"""The attributes by which this package knows its own stores, and what they hold."""
+"""The marks that this package leaves in what it writes, and knows again when it reads that."""
 
 MARK = {"created_by": "distmmcem"}
 """In the attributes of every Zarr store that this package writes."""
 ORDER = "column_order"  # an attribute, since the members of a Zarr group have none
+COLUMN = "distmmcem_column"  # of a variable: the name of its column, if a variable cannot have that
+UNFINISHED = "distmmcem_unfinished"  # of each variable, until all have been written
+
+_SPACES = "\t-\r\x1c- \x85\xa0\u1680\u2000-\u200a\u2028\u2029\u202f\u205f\u3000"
+FORMULA = f"(?:[{_SPACES}]*[=+@-]|[\t\r])"
+"""The start of a cell that a spreadsheet would run. In CSV it gets an apostrophe, after any number of those."""
+GUARDED = f"^'('*{FORMULA})"
+PLAIN_NUMBER = r"^[-+]?\d+([.,]\d+)?([eE][-+]?\d+)?$"  # which needs none

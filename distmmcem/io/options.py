@@ -13,6 +13,24 @@ from distmmcem.errors import DataWarning, listed, warn
 from distmmcem.io.codes import Code, Codes, ColumnCode, EachColumn, codes_in
 
 
+class Renamed(str):
+    """A column's name, with its `former` ones: those that a release gave it, which models and programs still use."""
+
+    former: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, name: str, *former: str) -> "Renamed":
+        (label := cls(name)).former = former
+        return label
+
+
+def places_of(labels: Sequence[Hashable]) -> dict[str, int]:
+    """By every name that each has or had."""
+    names = _as_names(labels)[0]
+    former = {old: j for j, name in enumerate(names) for old in getattr(name, "former", ())}
+    return former | {name: j for j, name in enumerate(names)}
+
+
 @dataclass(frozen=True)
 class TextOptions:
     """None means "find out"."""
@@ -80,7 +98,7 @@ class ReadOptions:
         wanted = [
             each
             for each in dict.fromkeys(self.exclude)
-            if self.columns is None or str(each) in names or isinstance(each, int)
+            if self.columns is None or str(each) in places_of(names) or isinstance(each, int)
         ]
         return set() if self.for_model and self.columns is not None else set(self._find(wanted, names, named))
 
@@ -139,7 +157,7 @@ class ReadOptions:
         general, (names, named) = codes_in(self.missing_values), _as_names(labels)
         as_fitted = self.for_model and (self.columns is None or not self._finds_columns(named))
         known = list(map(str, self.columns or range(len(names)))) if as_fitted else names
-        places = {**(groups or {}), **{name: [j] for j, name in enumerate(known)}}
+        places = {**(groups or {}), **{name: [j] for name, j in places_of(known).items()}}
         own: dict[int, list[Code]] = {}
         for column, code in (each for each in self.missing_values if isinstance(each, ColumnCode)):
             if (found := places.get(str(column))) is None:
@@ -157,7 +175,7 @@ class ReadOptions:
         return tuple(chosen) if named or (self.numbered and chosen != names) else None
 
     def _find_each(self, columns: Sequence[Hashable], names: list[str], named: bool, option: str) -> list[int]:
-        places = {name: position for position, name in enumerate(names)}
+        places = places_of(names)
         found = {wanted: places.get(str(wanted), _as_position(wanted, len(names))) for wanted in as_columns(columns)}
         if absent := [wanted for wanted, place in found.items() if place is None]:
             raise ValueError(f"{option}= names {listed(absent)}, which the data lacks. {_describe(names, named)}.")
@@ -168,7 +186,7 @@ class ReadOptions:
         return named or (self.numbered and all(str(column).isdigit() for column in self.columns or ()))
 
     def _find(self, columns: Sequence[Hashable], names: list[str], named: bool) -> list[int]:
-        places = {name: position for position, name in enumerate(names)}
+        places = places_of(names)
         found = [places.get(str(wanted), _as_position(wanted, len(names))) for wanted in columns]
         if absent := [wanted for wanted, place in zip(columns, found, strict=True) if place is None]:
             remedy = "Pass data with the columns that the model was fitted on" if self.for_model else "Choose those"
@@ -205,8 +223,12 @@ def _describe(names: list[str], named: bool) -> str:
     return f"Its columns are {listed(names, 30)}" if named else f"They are numbered 0 to {len(names) - 1}"
 
 
+def name_of(label: Hashable) -> str:
+    return label.decode() if isinstance(label, bytes) else str(label)
+
+
 def _as_names(labels: Sequence[Hashable]) -> tuple[list[str], bool]:
-    names = [label.decode() if isinstance(label, bytes) else str(label) for label in labels]
+    names = [label if isinstance(label, Renamed) else name_of(label) for label in labels]
     return names, any(isinstance(label, str | bytes) or label != place for place, label in enumerate(labels))
 
 

@@ -29,7 +29,9 @@ def _for_model(table: Table, options: ReadOptions, read: _Read) -> Table:
     if options.columns is None or table.columns is None or tuple(options.columns) == table.columns:
         levels = options.levels_among(table.columns, table.shape[1])
         return table if levels == table.levels else _with_levels(table, levels, False, read)
-    options.choose([*table.columns, *table.left_out])  # a column with one level in these rows is still the model's
+    # A column with one level in these rows is still the model's.
+    renamed = {str(name): name for name in table.renamed}
+    options.choose([renamed.get(name, name) for name in (*table.columns, *table.left_out)])
     source, earlier = _origin(table)
     earlier = replace(earlier, columns=options.columns, exclude=(), categorical=(), censored=(), ordered=None)
     numeric = [name for name in options.columns if str(name) not in options.levels]

@@ -289,11 +289,15 @@ def _folded(title: str, contents: str) -> str:
 
 
 def _image(title: str, draw: Callable[["Axes"], object], height: float = 3.8) -> str:
+    """Where matplotlib's font lacks a letter of a column's name, the browser draws the text, with its own fonts."""
+    from matplotlib import rc_context
     from matplotlib.figure import Figure
 
-    figure, png = Figure((6, height), layout="constrained"), io.BytesIO()
+    figure, picture, kind = Figure((6, height), layout="constrained"), io.BytesIO(), "png"
     draw(figure.subplots())
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables have the names in full
-        figure.savefig(png, format="png", dpi=160)
-    return f"<img alt='{title}' src='data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}'>"
+    with warnings.catch_warnings(record=True, action="always") as caught, rc_context({"svg.fonttype": "none"}):
+        figure.savefig(picture, format="png", dpi=160)
+        if any("missing from" in str(each.message) for each in caught):
+            picture, kind = io.BytesIO(), "svg+xml"
+            figure.savefig(picture, format="svg", metadata={"Date": None})
+    return f"<img alt='{title}' src='data:image/{kind};base64,{base64.b64encode(picture.getvalue()).decode()}'>"

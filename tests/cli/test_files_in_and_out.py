@@ -1,3 +1,4 @@
+import base64
 import csv
 import json
 import os
@@ -7,6 +8,8 @@ import subprocess
 import sys
 import termios
 from datetime import date
+from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
@@ -270,3 +273,12 @@ def test_progress_shows_in_a_terminal_and_not_in_a_pipe():
 @pytest.mark.parametrize("command", ["", *main.commands])
 def test_help_has_examples(command):
     assert re.search(rf"Examples?:\n +distmmcem {command}", run_cli(*command.split(), "--help").stdout)
+
+
+def test_a_browser_draws_the_names_that_matplotlib_has_no_letters_for():
+    frame = FRAME[NAMES].set_axis(["身長", "ऊँचाई", "<b>"], axis=1)
+    frame.to_csv("other.csv", index=False)
+    run_cli("report", "other.csv", "-o", "page.html", "-g2", "--refits=0", "--memory=stream", "--seed=0")
+    pictures = re.findall(r"data:image/svg\+xml;base64,([^']*)", Path("page.html").read_text())
+    texts = {text for each in pictures for text in ElementTree.fromstring(base64.b64decode(each)).itertext()}
+    assert texts >= set(frame)

@@ -2,12 +2,15 @@
 
 import json
 
+import click
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
 import distmmcem as dm
+from distmmcem.cli import main
+from distmmcem.cli.wording import for_terminal
 from tests.helpers import assert_same_fit, fit, make_mixture, run_cli
 from tests.options.common import informative, partly, with_outliers
 
@@ -113,3 +116,23 @@ def test_a_bootstrap_that_is_refused_does_not_cost_the_fit():
     result = run_cli("fit", "data.csv", "-g1", "--resolution=none", "--bootstrap=5", "-o", "model.json", status=1)
     assert "Fit again with --prior" in result.stderr
     assert dm.load("model.json").degenerate_
+
+
+@pytest.mark.parametrize(
+    ("command", "advice"),
+    [
+        ("fit", "Give more, use --memory 'stream', or raise --tol. Set --columns or --variable. If so, set --prior."),
+        ("predict", "Give more."),
+        ("inspect", "Give more. Set --columns or --variable."),
+    ],
+)
+def test_a_message_advises_only_flags_that_the_command_has(command, advice):
+    text = "'--x' fails. Give more, use memory='stream', or raise tol=. Set columns= or variable=. If so, set prior=."
+    with click.Context(main) as context:
+        context.invoked_subcommand = command
+        assert for_terminal(text) == f"'--x' fails. {advice}"
+
+
+def test_every_command_that_fits_all_rows_takes_memory():
+    for name in ("fit", "select", "classify", "report", "impute"):
+        assert "--memory " in run_cli(name, "--help").stdout

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import s3fs
+import zarr
 from moto.server import ThreadedMotoServer
 
 import distmmcem as dm
@@ -59,3 +60,13 @@ def test_the_command_line(storage):
     summary = json.loads(run_cli("fit", URL, "-g3", "--seed=0", "--json", *flags).stdout)
     assert summary["log_likelihood"] == pytest.approx(fit(X).log_likelihood_, rel=1e-12)
     assert "nothing at s3://bucket/typo" in run_cli("fit", "s3://bucket/typo", "-g3", *flags, status=1).stderr
+
+
+def test_a_variable_that_is_added_to_a_group_is_seen(storage, tmp_path):
+    group, files = zarr.open_group(tmp_path / "g.zarr", mode="w"), s3fs.S3FileSystem(**storage)
+    for count, name in enumerate("abc", 1):
+        group.create_array(name, data=np.ones(5))
+        for path in (tmp_path / "g.zarr").rglob("*"):
+            if path.is_file():
+                files.put_file(str(path), f"bucket/{path.relative_to(tmp_path).as_posix()}")
+        assert dm.open_table("s3://bucket/g.zarr", storage_options=storage).shape == (5, count)

@@ -82,6 +82,7 @@ def test_a_bare_array_in_every_guise(version, path, monkeypatch):
         (np.int8([-1, -2, 4]), 0, {"_FillValue": -1, "_Unsigned": "true"}, [np.nan, 254, 4]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*chunks, which are read as zeros")
 def test_fill_values_and_packing(stored, fill, attributes, expected, version, path):
     write_zarr(path, stored[:, None], (1, 1), fill_value=fill, attributes=attributes, zarr_format=version)
     np.testing.assert_array_equal(cells_of(path)[:, 0], expected)

@@ -14,7 +14,7 @@ from distmmcem.errors import DataWarning, listed, warn
 from distmmcem.io.columns.kinds import describe_kinds
 from distmmcem.io.columns.limits import numbers_in, sides_in
 from distmmcem.io.columns.roles import Roles, Stored, find_roles
-from distmmcem.io.options import ReadOptions
+from distmmcem.io.options import ReadOptions, Renamed
 from distmmcem.io.table.categories import Categories, Category
 from distmmcem.io.table.rows import RowSource, side_by_side, some_columns
 from distmmcem.io.table.table import Layout, Sides, Table
@@ -35,7 +35,7 @@ class Columns:
         """`left_out` are others that the reader has passed over."""
         stored, roles, positions = self.stored, self.roles, self.positions
         categories = {
-            k: roles.categories[j]._replace(label=self.names[k] if self.names else str(k))
+            k: roles.categories[j]._replace(label=str(self.names[k] if self.names else k))
             for k, j in enumerate(positions)
             if j in roles.categories
         }
@@ -45,9 +45,10 @@ class Columns:
         limited = {j: partial(sides_in, roles.spellings[j]) for j in positions if roles.written.get(j)}
         return Table(
             self._cells(),
-            self.names,
+            self.names and tuple(map(str, self.names)),
             layout,
             left_out={**{str(stored.labels[j]): roles.left_out[j] for j in sorted(roles.left_out)}, **(left_out or {})},
+            renamed=[name for name in self.names or () if isinstance(name, Renamed)],
             codes=[roles.spellings[j].codes for j in positions],
             levels={k: each.coding.levels for k, each in categories.items()},
             sides=Sides(tuple(map(positions.index, limited)), self._converted(limited)) if limited else None,

@@ -12,7 +12,7 @@ from distmmcem.io.codes import EachColumn
 from distmmcem.io.columns.census import Census, Censuses
 from distmmcem.io.columns.kinds import TEXTUAL, WITH_LEVELS, Kind, are_stray, kind_of_words, require_numeric
 from distmmcem.io.columns.numbers import limit_in, marks_of
-from distmmcem.io.options import ReadOptions
+from distmmcem.io.options import ReadOptions, name_of
 from distmmcem.io.table.categories import Category
 from distmmcem.io.table.levels import MOST_LEVELS, UNTICKED, Coding, Spelling, look_alikes
 from distmmcem.io.table.rows import RowSource
@@ -230,7 +230,7 @@ class _Judge:
         return [self.roles.spellings[j] for j in positions]
 
     def _name(self, j: int) -> str:
-        return label.decode() if isinstance(label := self.stored.labels[j], bytes) else str(label)
+        return name_of(self.stored.labels[j])
 
 
 def _among_numbers(word: str) -> str:

@@ -16,7 +16,8 @@ from distmmcem.io.columns.arrow import kind_of_field
 from distmmcem.io.formats.parquet.reader import read_parquet_files
 from distmmcem.io.formats.parquet.rows import ParquetFile
 from distmmcem.io.options import ReadOptions
-from distmmcem.io.places.listing import natural
+from distmmcem.io.places.addresses import without_secrets
+from distmmcem.io.places.listing import files_below, natural
 from distmmcem.io.places.place import Place
 from distmmcem.io.table.table import Table
 
@@ -34,7 +35,7 @@ _UNDERSTOOD = {
 _REMEDY = "Export it as plain Parquet, or read it with a library that can and pass the DataFrame."
 
 
-def read_delta(folder: Place, options: ReadOptions) -> Table:
+def read(folder: Place, options: ReadOptions) -> Table:
     """The latest version, with files in the order in which they were written."""
     with needs_extra("delta", f"Reading the Delta table {folder.name}"):
         import deltalake
@@ -65,7 +66,7 @@ def _with_log_of(folder: Place, copy: str) -> str:
     """`deltalake` has its own way to reach a store, with other options. On a copy of the log it needs none."""
     log = folder.inside("_delta_log/")
     with folder.reaching():
-        for path in folder.files.find(log.path):
+        for path in files_below(folder, log.path):
             name = path.removeprefix(log.path)
             if re.fullmatch(r"(_sidecars/)?\w[\w.-]*", name):
                 os.makedirs(os.path.dirname(target := os.path.join(copy, "_delta_log", name)), exist_ok=True)
@@ -108,6 +109,7 @@ def _place_of(folder: Place, address: str) -> Place:
     """The log holds URLs. A shallow clone's point outside its folder."""
     if "://" in address or posixpath.isabs(address) or address.startswith("file:"):
         raise ValueError(
-            f"The Delta table {folder.name} refers to files outside its folder, such as {address}. {_REMEDY}"
+            f"The Delta table {folder.name} refers to files outside its folder, such as {without_secrets(address)}. "
+            + _REMEDY
         )
-    return folder.inside(address if folder.is_on_web else unquote(address))
+    return folder.inside(unquote(address))

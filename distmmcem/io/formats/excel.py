@@ -5,7 +5,7 @@ import math
 import warnings
 import zipfile
 import zlib
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import IO, Any
@@ -13,13 +13,14 @@ from typing import IO, Any
 import numpy as np
 import pyarrow as pa
 
-from distmmcem.errors import listed, needs_extra
+from distmmcem.errors import DataWarning, listed, needs_extra, warn
 from distmmcem.io.columns.numbers import marks_of, missing_words
 from distmmcem.io.formats.text.batches import Batch
 from distmmcem.io.formats.text.dialect import HEAD_LINES, Dialect, find_sheet_dialect
 from distmmcem.io.formats.text.parts import Part
 from distmmcem.io.formats.text.reader import all_missing_words, read_parts
 from distmmcem.io.options import ReadOptions
+from distmmcem.io.places.place import Place
 from distmmcem.io.table.table import Table
 
 Value = int | float | str
@@ -27,18 +28,20 @@ Value = int | float | str
 Rows = list[list[Value]]
 
 
-def read_excel(name: str, file: IO[bytes], version: Hashable, options: ReadOptions) -> Table:
+def read(place: Place, options: ReadOptions) -> Table:
     """`variable` names the sheet."""
     with needs_extra("excel", "Reading .xlsx"):
         import openpyxl
-    with warnings.catch_warnings():
+    name, place = place.name, place.on_disk()
+    with warnings.catch_warnings(), place.open() as file:
         warnings.simplefilter("ignore")  # about styles and extensions
         try:
             results, formulas = (openpyxl.load_workbook(file, read_only=True, data_only=each) for each in (True, False))
             for sheet in (*results.worksheets, *formulas.worksheets):
                 sheet.reset_dimensions()  # some programs store wrong ones
             title = _choose_sheet(name, results, options)
-            rows = _read_sheet(name, results[title], formulas[title])
+            rows, left = _read_sheet(name, results[title], formulas[title])
+            merged = _merged_ranges(file, title)
         except (zipfile.BadZipFile, zlib.error, KeyError, SyntaxError) as error:
             raise ValueError(f"{name} cannot be read as a workbook ({error}). Open it and save it again.") from None
 
@@ -46,8 +49,10 @@ def read_excel(name: str, file: IO[bytes], version: Hashable, options: ReadOptio
     shown = [(line, list(map(str, row))) for line, row in head]
     written = {line: [value.strip() if isinstance(value, str) else "" for value in row] for line, row in head}
     dialect = find_sheet_dialect(name, shown, written, options.text, all_missing_words(options))
+    if merged := [each for each in merged if dialect.first_line <= each.min_row <= len(rows)]:
+        _fill_down(name, rows, left, merged)
     part = Part(name, dialect, partial(_batches, rows))
-    return read_parts(name, [part], (version, title), replace(options, variable=None))
+    return read_parts(name, [part], (place.version, title), replace(options, variable=None))
 
 
 def _choose_sheet(name: str, book: Any, options: ReadOptions) -> str:
@@ -63,8 +68,8 @@ def _count_numbers(sheet: Any) -> int:
     return sum(bool(marks_of(str(_value(cell)))) for row in sheet.iter_rows(max_row=HEAD_LINES) for cell in row)
 
 
-def _read_sheet(name: str, results: Any, formulas: Any) -> Rows:
-    """Rows of one length, without the empty columns on either side or the empty rows at the end."""
+def _read_sheet(name: str, results: Any, formulas: Any) -> tuple[Rows, int]:
+    """Rows of one length, without empty ones at the end or empty columns on either side; and the first column."""
     rows = []
     for cells, unevaluated in zip(results.iter_rows(), formulas.iter_rows(), strict=True):
         for cell, formula in zip(cells, unevaluated, strict=True):
@@ -77,7 +82,30 @@ def _read_sheet(name: str, results: Any, formulas: Any) -> Rows:
         rows.pop()
     used = {j for row in rows for j, value in enumerate(row) if value != ""} or {0}
     first, end = min(used), max(used) + 1
-    return [[*row, *[""] * (end - len(row))][first:end] for row in rows]
+    return [[*row, *[""] * (end - len(row))][first:end] for row in rows], first
+
+
+def _merged_ranges(file: IO[bytes], title: str) -> list[Any]:
+    """openpyxl knows them only if it holds every cell, which is slow. Most workbooks have none."""
+    import openpyxl
+
+    with zipfile.ZipFile(file) as archive:
+        if not any(b"mergeCell " in archive.read(each) for each in archive.namelist() if "worksheets/" in each):
+            return []
+    return sorted(openpyxl.load_workbook(file)[title].merged_cells.ranges, key=lambda each: each.bounds)
+
+
+def _fill_down(name: str, rows: Rows, left: int, merged: list[Any]) -> None:
+    """A range shows one value for all its rows, and stores it in the first."""
+    for each in merged:
+        if 0 <= (j := each.min_col - 1 - left) < len(rows[0]):
+            for row in rows[each.min_row : each.max_row]:
+                row[j] = rows[each.min_row - 1][j]
+    warn(
+        f"{name} has the merged cells {listed(map(str, merged), 3)}. Such a value counts in each of its rows, but only "
+        "in its first column. Unmerge them if that is wrong.",
+        DataWarning,
+    )
 
 
 def _value(cell: Any) -> Value:

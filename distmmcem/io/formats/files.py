@@ -1,39 +1,47 @@
-"""A path, a pattern or a URL to its reader, by what is there and not by its name.
+"""A path, a pattern or a URL to its format's module, by what is there and not by its name.
 
-The readers whose libraries are slow to load are imported on use.
+Such a module has `read(place, options)`, which gives a `Table`. One whose files can be joined also has
+`read_several(name, listing, options)`. Each is imported on use, since their libraries are slow to load.
 """
 
 import os
+import re
 from dataclasses import replace
-from urllib.parse import parse_qsl
+from importlib import import_module
+from types import ModuleType
 
-from distmmcem.io.formats.excel import read_excel
-from distmmcem.io.formats.readstat import PACKAGES, read_stat_file
-from distmmcem.io.formats.signatures import UNREAD, format_of, format_of_archive, is_zarr, root_in_archive
-from distmmcem.io.formats.text.reader import read_text
-from distmmcem.io.formats.text.stream import TextFile
+from distmmcem.errors import DataWarning, listed, warn
+from distmmcem.io.formats.signatures import UNREAD, format_of, format_of_archive, is_zarr
 from distmmcem.io.options import ReadOptions
-from distmmcem.io.places.listing import Listing, is_pattern, list_folder, list_matches, partition_values
+from distmmcem.io.places.listing import PARQUET_ENDINGS, Listing, is_pattern, list_folder, list_matches
 from distmmcem.io.places.place import Place
 from distmmcem.io.table.table import Table
 
+_MODULES = {
+    "text": "text.reader",
+    "Excel": "excel",
+    "Parquet": "parquet.reader",
+    "Delta": "delta",
+    "Zarr": "zarr.reader",
+    "NetCDF": "netcdf",
+    ".npy": "npy",
+    **dict.fromkeys(("dta", "sav", "por", "sas7bdat", "xport"), "readstat"),
+}
+_IN_PLACE = "Parquet", "Delta", "Zarr", *UNREAD  # the others cannot be read in pieces from a web server
+_OTHER_DATA = re.compile(r"(?i).*\.(csv|tsv|xlsx|orc|avro|feather|arrow|jsonl)(\.\w+)?")
+
 
 def read_file(path: str, options: ReadOptions) -> Table:
-    place = Place.of(path, options)
+    place = Place.of(path, options.storage_options)
     with place.reaching():
         kind = _kind(place)
-    if kind == "Zarr":
-        return _read_zarr(place.path if place.is_local or place.is_on_web else path, place, options)
-    if kind == "Delta":
-        from distmmcem.io.formats.delta import read_delta
-
-        return read_delta(place, options)
-    if kind == "pattern":
-        return _read_matches(place, list_matches(place), options)
-    if kind != "folder":
+    if kind not in ("folder", "pattern"):
         return _read_one(place, kind, options)
-    if (listing := list_folder(place).of_parquet()).names:
-        return _read_parquet(listing.files, listing.names, options)
+    listing = list_folder(place) if kind == "folder" else list_matches(place, is_zarr)
+    if (parquet := _only_parquet(listing)).names:
+        return _read_several("Parquet", place.name, parquet, options)
+    if kind == "pattern":
+        return _read_matches(place.name, listing, options)
     if place.is_on_web:
         raise ValueError(f"{place.name} {UNREAD['HTML']}.")
     raise ValueError(
@@ -44,100 +52,72 @@ def read_file(path: str, options: ReadOptions) -> Table:
 
 def _kind(place: Place) -> str:
     files, path = place.files, place.path
+    if place.is_on_web:
+        return _kind_on_web(place)
     if is_zarr(place):
         return "Zarr"
-    if place.is_on_web:
-        if (kind := format_of(place.head())) != "HTML" or "?" in path:
-            return kind
-        return "Delta" if _has_delta_log(place) else "folder"  # the page may be a listing
     if files.isdir(path):
         return "Delta" if files.isdir(place.inside("_delta_log").path) else "folder"
-    if not files.exists(path):
-        if is_pattern(place):
-            return "pattern"
-        raise FileNotFoundError(f"There is nothing at {place.name}. Check the path.")
+    if is_pattern(place) and not files.exists(path):
+        return "pattern"
     if files.info(path)["type"] != "file" and not os.path.isfile(path):
         raise ValueError(f"{place.name} is a pipe or a device, which cannot be read twice. Save the data to a file.")
     return format_of(place.head())
 
 
-def _has_delta_log(page: Place) -> bool:
-    return any(name.rstrip("/").endswith("/_delta_log") for name in page.files.ls(page.path, detail=False))
+def _kind_on_web(place: Place) -> str:
+    """At a store's own address a server may have nothing, or a listing in some markup."""
+    try:
+        head = place.head()
+    except OSError:
+        if is_zarr(place):
+            return "Zarr"
+        raise
+    if re.match(rb"\W*[<\[{]|\s*\Z", head) and is_zarr(place):
+        return "Zarr"
+    if (kind := format_of(head)) != "HTML":
+        return kind
+    return "Delta" if place.inside("_delta_log").path in place.files.ls(place.path, detail=False) else "folder"
 
 
 def _read_one(place: Place, kind: str, options: ReadOptions) -> Table:
-    if kind == "Parquet":
-        return _read_parquet([place], [""], options)
-    if place.is_on_web and kind not in UNREAD:
+    if place.is_on_web and kind not in _IN_PLACE:
         place = place.on_disk()
-    if kind == "zip":
-        kind = format_of_archive(place)
-    if kind in UNREAD:
+    if (kind := format_of_archive(place) if kind == "zip" else kind) in UNREAD:
         raise ValueError(f"{place.name} {UNREAD[kind]}.")
-    if kind == "text":
-        return _read_texts(place.name, [place], options)
-    place = place.on_disk()
-    if kind == "Excel":
-        with place.open() as file:
-            return read_excel(place.name, file, place.version, options)
-    if kind in PACKAGES:
-        return read_stat_file(place, kind, options)
-    if kind == "zipped Zarr":
-        return _read_zipped_zarr(place.path, options)
-    options.refuse_text_options(kind)
-    if kind == ".npy":
-        from distmmcem.io.formats.npy import read_npy
-
-        return read_npy(place.path, options)
-    from distmmcem.io.formats.netcdf import read_netcdf
-
-    return read_netcdf(place.path, options)
+    table: Table = _module(kind).read(place, options)
+    return table
 
 
-def _read_matches(pattern: Place, listing: Listing, options: ReadOptions) -> Table:
-    if (parquet := listing.of_parquet()).names:
-        return _read_parquet(parquet.files, parquet.names, options)
-    files = listing.files
-    for file in files:
+def _read_matches(name: str, listing: Listing, options: ReadOptions) -> Table:
+    for file in listing.files:
         kind = format_of(file.head())
-        if len(files) == 1:
+        if len(listing.names) == 1:
             return _read_one(file, kind, options)
         if (format_of_archive(file) if kind == "zip" else kind) != "text":
             raise ValueError(
-                f"{pattern.name} matches {file.name}, but a pattern can join only Parquet files or only text files. "
+                f"{name} matches {file.name}, but a pattern can join only Parquet files or only text files. "
                 "Narrow it, or name one file."
             )
-    return _read_texts(pattern.name, files, options)
+    return _read_several("text", name, listing, options)
 
 
-def _read_texts(name: str, places: list[Place], options: ReadOptions) -> Table:
-    files = [TextFile(place.name, place.open, options.text.encoding) for place in places]
-    return read_text(name, files, tuple(place.version for place in places), options)
+def _read_several(kind: str, name: str, listing: Listing, options: ReadOptions) -> Table:
+    table: Table = _module(kind).read_several(name, listing, options)
+    return table
 
 
-def _read_parquet(files: list[Place], names: list[str], options: ReadOptions) -> Table:
-    """The `names` are below the folder that was given, so that those above it add no columns."""
-    from distmmcem.io.formats.parquet.reader import read_parquet
-
-    return read_parquet(list(zip(files, map(partition_values, names), strict=True)), options)
+def _module(kind: str) -> ModuleType:
+    return import_module(f"{__package__}.{_MODULES[kind]}")
 
 
-def _read_zarr(location: str, place: Place, options: ReadOptions) -> Table:
-    from distmmcem.io.formats.zarr.reader import read_zarr
-    from distmmcem.io.formats.zarr.stores import open_store
-
-    options.refuse_text_options("Zarr")
-    if place.is_on_web and "?" in location:  # the query belongs after the name of each of the store's files
-        location, _, query = location.partition("?")
-        storage = {**(options.storage_options or {}), "params": dict(parse_qsl(query, keep_blank_values=True))}
-        options = replace(options, storage_options=storage)
-    return read_zarr(open_store(location, options), options)
-
-
-def _read_zipped_zarr(path: str, options: ReadOptions) -> Table:
-    import zarr
-
-    from distmmcem.io.formats.zarr.reader import read_zarr
-
-    options.refuse_text_options("Zarr")
-    return read_zarr(zarr.open(zarr.storage.ZipStore(path, mode="r"), path=root_in_archive(path), mode="r"), options)
+def _only_parquet(listing: Listing) -> Listing:
+    """A file that is named as Parquet stays, so that damage to it is an error."""
+    found = [
+        name
+        for name, file in zip(listing.names, listing.files, strict=True)
+        if name.endswith(PARQUET_ENDINGS) or format_of(file.head()) == "Parquet"
+    ]
+    if found and (others := [name for name in sorted({*listing.names} - {*found}) if _OTHER_DATA.fullmatch(name)]):
+        warn(f"Only the Parquet files in {listing.root.name} are read, and not {listed(others, 3)}.", DataWarning)
+    return replace(listing, names=found)

@@ -3,7 +3,6 @@
 import math
 import os
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cache, partial
 from posixpath import join
 
@@ -20,13 +19,16 @@ from distmmcem.io.formats.cf.reader import table_of_choice
 from distmmcem.io.formats.cf.variables import Contents
 from distmmcem.io.formats.xarray import chosen_cells
 from distmmcem.io.options import ReadOptions
+from distmmcem.io.places.place import Place
 from distmmcem.io.table.table import Table
 
 
-def read_netcdf(path: str, options: ReadOptions) -> Table:
+def read(place: Place, options: ReadOptions) -> Table:
+    options.refuse_text_options("NetCDF")
     with needs_extra("netcdf", "Reading NetCDF"):
         import netCDF4
     opener: Source = netCDF4.Dataset
+    name, path = place.name, place.on_disk().path
     # All tables of one file share a handle. With two, closing one after it has read text can crash the library.
     status = os.stat(path)
     version = status.st_ino, status.st_size, status.st_mtime_ns
@@ -34,11 +36,11 @@ def read_netcdf(path: str, options: ReadOptions) -> Table:
     try:
         groups = list(_groups_in(file.acquire(), ""))
     except OSError as error:
-        raise ValueError(f"{path} cannot be read as NetCDF ({error.strerror}). Copy or write it again.") from None
+        raise ValueError(f"{name} cannot be read as NetCDF ({error.strerror}). Copy or write it again.") from None
     if status.st_size < (least := _least_size(file.acquire())):
-        raise ValueError(f"{path} is cut short: it has {status.st_size:,} of its {least:,} bytes. Copy it again.")
+        raise ValueError(f"{name} is cut short: it has {status.st_size:,} of its {least:,} bytes. Copy it again.")
     contents, options = gather(cache(partial(_look, file, groups)), lambda: groups[1:], options)
-    return table_of_choice(choose(contents, options), options, partial(chosen_cells, lazy=True), GridLayout)
+    return table_of_choice(choose(contents, options), options, partial(chosen_cells, file=name), GridLayout)
 
 
 def _groups_in(group: Source, path: str) -> Iterator[str]:
@@ -78,4 +80,4 @@ def _look(file: CachingFileManager[Source], groups: list[str], path: str) -> Con
         create_default_indexes=False,
         cache=False,
     )
-    return replace(Contents.of_xarray(dataset), dated=True)
+    return Contents.of_xarray(dataset)

@@ -12,6 +12,7 @@ from distmmcem.io.columns.decoding import Decoding, is_verbatim, require_numbers
 from distmmcem.io.formats.arrays import read_array, table_of_array
 from distmmcem.io.formats.pandas import read_frame
 from distmmcem.io.options import ReadOptions
+from distmmcem.io.places.place import Place
 from distmmcem.io.places.scratch import out_of_reach
 from distmmcem.io.table.rows import RowSource, some_columns
 from distmmcem.io.table.table import Table
@@ -40,11 +41,15 @@ class _Rows:
         return self.decoding(np.array(stored[key[0]]))[:, key[1]]
 
 
-def read_npy(path: str, options: ReadOptions) -> Table:
+def read(place: Place, options: ReadOptions) -> Table:
+    options.refuse_text_options(".npy")
+    path = place.on_disk().path
     try:
         array = np.load(path, mmap_mode="r", allow_pickle=False)
     except ValueError as error:
-        raise ValueError(f"{path} cannot be read as numbers ({error}). Save it again, as an array of floats.") from None
+        raise ValueError(
+            f"{place.name} cannot be read as numbers ({error}). Save it again, as an array of floats."
+        ) from None
     if array.dtype.names:
         return read_frame(pd.DataFrame(array), options)
     if array.ndim == 1:
@@ -52,12 +57,12 @@ def read_npy(path: str, options: ReadOptions) -> Table:
     if array.ndim != 2 or options.mask is not None or array.size == 0 or is_verbatim(array.dtype):
         return read_array(array, options)
     options.refuse("an array", "variable", "feature_dim")
-    require_numbers(array.dtype, path)
+    require_numbers(array.dtype, place.name)
     order: Literal["C", "F"] = "C" if array.flags.c_contiguous else "F"
     codes = options.codes_by_column(range(array.shape[1]), range(array.shape[1]))
     rows = _Rows(path, array.shape, array.dtype, array.offset, order, Decoding().with_codes(codes))
 
-    def read(positions: list[int], _: Decoding) -> RowSource:
+    def some(positions: list[int], _: Decoding) -> RowSource:
         return some_columns(rows, positions)
 
-    return table_of_array(array, read, options)
+    return table_of_array(array, some, options)

@@ -20,9 +20,10 @@ from distmmcem.io.columns.decoding import Decoding
 from distmmcem.io.columns.kinds import Kind
 from distmmcem.io.columns.roles import Stored
 from distmmcem.io.columns.spool import Spool
+from distmmcem.io.formats.signatures import format_of
 from distmmcem.io.options import ReadOptions
 from distmmcem.io.places.place import Place
-from distmmcem.io.table.table import Table, TabularLayout
+from distmmcem.io.table.table import Records, Table, TabularLayout
 from distmmcem.io.table.values import FIRST_ROWS, Batch, as_arrow
 
 PACKAGES = {"dta": "Stata", "sav": "SPSS", "por": "SPSS", "sas7bdat": "SAS", "xport": "SAS"}
@@ -34,6 +35,7 @@ _DATE_FORMATS = {
     "SAS": r"(DATE(TIME|AMPM)?|DT[A-Z]+|(DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQR?)[BCDNPS]?|MONYY|YYMON|JULIAN|MDYAMPM"
     r"|(WEEK|WORD)DAT[EX]|(IS|[BE])8601[A-Z]+|TIME(AMPM)?|TOD|HHMM|MMSS|NL(DAT|TIM)[A-Z]+|EURDF[A-Z]+)[\d.]*",
 }
+_CLOCK_FORMATS = r"([DM]?TIME(AMPM)?|TOD|HHMM|MMSS|(IS|[BE])8601TM)[\d.]*"  # of seconds, which may exceed a day
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +73,9 @@ class _StatFile:
             )
 
 
-def read_stat_file(place: Place, kind: str, options: ReadOptions) -> Table:
+def read(place: Place, options: ReadOptions) -> Table:
+    place = place.on_disk()
+    kind = format_of(place.head())
     what = f"{PACKAGES[kind]} files"
     options.refuse(what, "variable", "feature_dim", "mask")
     replace(
@@ -107,7 +111,8 @@ def read_stat_file(place: Place, kind: str, options: ReadOptions) -> Table:
             [each for each in formats.values() if re.match(start, each or "")] for start in ("%-?t?d", "%-?t[cC]")
         )
         pieces = partial(pieces, extra_date_formats=days, extra_datetime_formats=moments)
-    layout = TabularLayout(labels, [], partial(_records, pieces, stored, dates))
+    clocks = [name for name in dates if re.fullmatch(_CLOCK_FORMATS, formats[name])]
+    layout = TabularLayout(labels, [], partial(_records, pieces, stored, dates, clocks))
     source = Stored(
         labels,
         kinds,
@@ -128,17 +133,29 @@ def _require_one_member(place: Place) -> None:
 
 
 def _records(
-    pieces: Callable[[list[str]], Iterator[pd.DataFrame]], stored: dict[str, str], dates: list[str], names: list[str]
+    pieces: Callable[..., Iterator[pd.DataFrame]],
+    stored: dict[str, str],
+    dates: list[str],
+    clocks: list[str],
+    names: list[str],
 ) -> Iterator[pd.DataFrame]:
     """With types that are the same in every piece, though a column of dates may begin with none."""
-    found: dict[str, pa.DataType] = {}
-    for frame in pieces(wanted) if (wanted := [name for name in names if name in dates]) else ():
+    seconds, others = [name for name in names if name in clocks], [name for name in names if name not in clocks]
+    found: dict[str, pa.DataType] = dict.fromkeys(seconds, pa.time64("us"))
+    raw = partial(pieces, names, disable_datetime_conversion=True)
+    for frame in raw() if seconds else ():  # pyreadstat would drop the whole days of a duration
+        found |= {name: pa.duration("us") for name in seconds if (frame[name] // 86_400).fillna(0).any()}
+    for frame in pieces(wanted) if (wanted := [name for name in others if name in dates]) else ():
         found = {name: pa.array(frame[name].dropna()).type for name in wanted if frame[name].notna().any()} | found
-        if len(found) == len(wanted):
+        if found.keys() >= set(wanted):
             break
     plain = {"string": pa.string(), "float": pa.float32(), "double": pa.float64()}
     types = {name: found.get(name) or plain.get(stored[name], pa.int64()) for name in names}
-    for frame in pieces(names):
+    converted = Records(pieces(others))
+    for frame in raw() if seconds else pieces(names):
+        if seconds:
+            counts = (frame[seconds] * 1e6).round().astype("Int64").reset_index(drop=True)
+            frame = counts.join(converted.take(len(frame)).reset_index(drop=True)) if others else counts
         arrays = {
             name: pa.array(frame[name], from_pandas=True).cast(types[name])
             if frame[name].notna().any()

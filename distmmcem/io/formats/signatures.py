@@ -47,7 +47,7 @@ def format_of_archive(place: Place) -> str:
             if member in names:
                 return kind
         if any(name.rpartition("/")[2] in _ZARR_DOCUMENTS for name in names):
-            return "zipped Zarr"
+            return "Zarr"
     return "text"
 
 

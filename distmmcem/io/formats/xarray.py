@@ -140,12 +140,12 @@ def read_xarray(source: xr.DataArray | xr.Dataset, options: ReadOptions) -> Tabl
 
     for each in sources.values():
         _check(each, choice.mask)
-    return table_of_choice(choice, options, partial(chosen_cells, lazy=False), layout)
+    return table_of_choice(choice, options, chosen_cells, layout)
 
 
-def chosen_cells(choice: Choice, lazy: bool) -> Array:
-    """The table, from variables of xarray. `lazy` makes it a Dask array even if they are not."""
-    parts = [_part_cells(choice, part, lazy) for part in choice.parts]
+def chosen_cells(choice: Choice, file: str | None = None) -> Array:
+    """The table, from variables of xarray. If they lie in a `file`, it is a Dask array even if they are not."""
+    parts = [_part_cells(choice, part, file) for part in choice.parts]
     cells = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
     if choice.among is not None and choice.mask is not None:
         positions, width = choice.among
@@ -156,28 +156,36 @@ def chosen_cells(choice: Choice, lazy: bool) -> Array:
     return cells if order == sorted(order) else cells[:, order]
 
 
-def _part_cells(choice: Choice, part: Part, lazy: bool) -> Array:
+def _part_cells(choice: Choice, part: Part, file: str | None) -> Array:
     """(*grid, columns)."""
     variable, dim = part.variable, choice.feature_dim
     decoding, arrays = part.decoding, [variable.array]
     if choice.mask is not None and choice.among is None and (dim is None or part.positions is not None):
         arrays.append(_mask_like(variable, choice.mask))
-    if lazy:
-        arrays = [each if each.chunks else _lazy(each, part.verbatim) for each in arrays]
+    if file is not None:
+        arrays = [each if each.chunks else _lazy(each, part.verbatim, file) for each in arrays]
     if part.positions is not None and part.positions != list(range(variable.sizes[dim])):
         arrays = [each.isel({dim: part.positions}) for each in arrays]
     cells = decode(decoding, *(as_array(each.transpose(*choice.rows_of(choice.first), ...)) for each in arrays))
     return cells[..., None] if part.positions is None else cells
 
 
-def _lazy(variable: xr.Variable, verbatim: bool) -> xr.Variable:
+def _lazy(variable: xr.Variable, verbatim: bool, file: str) -> xr.Variable:
     """In chunks that are made of the file's own, under a new name: a path may hold other data than it did before."""
     if variable.dtype.kind == "O" and not verbatim:
         raise ValueError("The data holds text or arrays of uneven length. Choose numbers with variable= or columns=.")
     stored = variable.encoding.get("chunksizes")
     like = np.dtype("S256") if verbatim else variable.dtype  # roughly what a cell takes as an object
     chunks = da.core.normalize_chunks("auto", variable.shape, dtype=like, previous_chunks=stored)
-    return variable.chunk(dict(zip(variable.dims, chunks, strict=True)), name=f"netcdf-{uuid.uuid4().hex}")
+    sizes, reading = dict(zip(variable.dims, chunks, strict=True)), {"getitem": partial(_read_chunk, file)}
+    return variable.chunk(sizes, name=f"netcdf-{uuid.uuid4().hex}", from_array_kwargs=reading)
+
+
+def _read_chunk(file: str, array: Source, key: object, *_: object) -> np.ndarray:
+    try:
+        return np.asarray(array[key])
+    except (RuntimeError, OSError) as error:
+        raise OSError(f"{file} could not be read ({error}). Check that it is whole, and that workers see it.") from None
 
 
 def _mask_like(variable: Variable, mask: Source) -> xr.Variable:

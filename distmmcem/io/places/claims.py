@@ -6,16 +6,16 @@ import os
 from pathlib import Path
 
 from distmmcem.io.marks import MARK
-from distmmcem.io.places.staging import PathLike, writable_path
+from distmmcem.io.places.addresses import PathLike, local_path
+from distmmcem.io.places.staging import writable_path
 
 
 def claim_output(path: PathLike, overwrite: bool, *inputs: PathLike | None, folder: bool) -> Path:
     """Make sure, before any long work, that writing `path` loses nothing that the user has not given up."""
     target = writable_path(path)
     for source in inputs:
-        if source is None or "://" in (location := os.fspath(source).removeprefix("file://")):
+        if source is None or (location := local_path(source)) is None:
             continue
-        location = os.path.expanduser(location)
         matches = [] if os.path.exists(location) else glob.glob(location, recursive=True)
         if any(_overlap(target, Path(each).resolve()) for each in [location, *matches]):
             raise ValueError(

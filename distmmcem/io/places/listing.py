@@ -1,19 +1,16 @@
 """The files that a folder or a pattern stands for."""
 
 import glob
-import os
 import posixpath
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from urllib.parse import unquote
 
-from distmmcem.errors import DataWarning, listed, warn
-from distmmcem.io.formats.signatures import format_of, is_zarr
 from distmmcem.io.places.place import Place
 
-_PARQUET_ENDINGS = (".parquet", ".parq", ".pq")
+PARQUET_ENDINGS = (".parquet", ".parq", ".pq")
 _NOTES = re.compile(r"(?i)(readme|licen[cs]e|changelog|citation)\b.*|.*\.(md|rst|pdf|html?|crc|ya?ml)")
-_OTHER_DATA = re.compile(r"(?i).*\.(csv|tsv|xlsx|orc|avro|feather|arrow|jsonl)(\.\w+)?")
 _LOGS = {"_delta_log": "a Delta", ".hoodie": "a Hudi"}
 
 
@@ -26,17 +23,6 @@ class Listing:
     def files(self) -> list[Place]:
         return list(map(self.root.inside, self.names))
 
-    def of_parquet(self) -> "Listing":
-        """Without the other files. One that is named as Parquet stays, so that damage to it is an error."""
-        found = [
-            name
-            for name in self.names
-            if name.endswith(_PARQUET_ENDINGS) or format_of(self.root.inside(name).head()) == "Parquet"
-        ]
-        if found and (others := [name for name in sorted({*self.names} - {*found}) if _OTHER_DATA.fullmatch(name)]):
-            warn(f"Only the Parquet files in {self.root.name} are read, and not {listed(others, 3)}.", DataWarning)
-        return Listing(self.root, found)
-
 
 def is_pattern(place: Place) -> bool:
     return not place.is_on_web and glob.has_magic(place.path)
@@ -44,11 +30,10 @@ def is_pattern(place: Place) -> bool:
 
 def list_folder(folder: Place) -> Listing:
     _require_no_log_above(folder)
-    start = folder.path.rstrip("/") + "/"
-    return _listing(folder, _below(folder, start))
+    return _listing(folder, files_below(folder, folder.path))
 
 
-def list_matches(pattern: Place) -> Listing:
+def list_matches(pattern: Place, is_zarr: Callable[[Place], bool]) -> Listing:
     """A folder that matches stands for all that is in it."""
     steps, shown = pattern.path.split("/"), pattern.name.split("/")
     # A folder's own name may have brackets in it.
@@ -58,7 +43,7 @@ def list_matches(pattern: Place) -> Listing:
     if root.is_local:
         matches = [
             f"{root.path}/{each}"
-            for each in glob.glob("/".join(steps[fixed:]), root_dir=root.path or "/", recursive=True)
+            for each in glob.glob("/".join(steps[fixed:]), root_dir=f"{root.path}/", recursive=True)
         ]
         folders = set(filter(root.files.isdir, matches))
     else:
@@ -68,7 +53,9 @@ def list_matches(pattern: Place) -> Listing:
         raise ValueError(f"{pattern.name} matches a Zarr store, and a pattern can join only Parquet or text. Name one.")
     for path in {root.path, *folders, *map(posixpath.dirname, matches)}:
         _require_no_log_above(Place(pattern.name, root.files, path))
-    listing = _listing(root, [each for path in matches for each in (_below(root, path) if path in folders else [path])])
+    listing = _listing(
+        root, [each for path in matches for each in (files_below(root, path) if path in folders else [path])]
+    )
     if not listing.names:
         raise FileNotFoundError(f"There is nothing at {pattern.name}: no file matches the pattern. Check the path.")
     return listing
@@ -90,15 +77,17 @@ def _is_start(pattern: Place, steps: list[str]) -> bool:
     return not glob.has_magic(path) or (pattern.is_local and pattern.files.isdir(path))
 
 
-def _below(root: Place, path: str) -> list[str]:
-    """Of a disk, also through links to folders."""
-    if root.is_local:
-        return [
-            f"{folder}/{name}".replace(os.sep, "/")
-            for folder, _, names in os.walk(path.rstrip("/"), followlinks=True)
-            for name in names
-        ]
-    return [each for each in root.files.find(path) if not each.endswith("/")]
+def files_below(root: Place, path: str) -> list[str]:
+    """Also through links to folders. A folder that cannot be listed is an error: fsspec's `find` would leave it out."""
+    found, path = [], path.rstrip("/")
+    with Place(root.name, root.files, path).reaching():
+        entries = root.files.ls(f"{path}/", detail=True)
+    for entry in entries:
+        if (name := entry["name"].rstrip("/")) != path:
+            is_folder = entry["type"] == "directory" or (entry.get("islink") and root.files.isdir(name))
+            is_hidden = _is_hidden(step := posixpath.basename(name)) and step not in (*_LOGS, "_sidecars")
+            found += [name] if not is_folder else [] if is_hidden else files_below(root, name)
+    return found
 
 
 def _listing(root: Place, paths: list[str]) -> Listing:
@@ -112,10 +101,13 @@ def _listing(root: Place, paths: list[str]) -> Listing:
 
 
 def _is_data(name: str) -> bool:
-    """Writers keep their own files, and unfinished ones, under names that begin with a dot or an underscore."""
     steps = name.split("/")
-    hidden = any(step.startswith(".") or (step.startswith("_") and "=" not in step) for step in steps)
-    return not hidden and (name.endswith(_PARQUET_ENDINGS) or not _NOTES.fullmatch(steps[-1]))
+    return not any(map(_is_hidden, steps)) and (name.endswith(PARQUET_ENDINGS) or not _NOTES.fullmatch(steps[-1]))
+
+
+def _is_hidden(step: str) -> bool:
+    """Writers keep their own files, and unfinished ones, under names that begin with a dot or an underscore."""
+    return step.startswith(".") or (step.startswith("_") and "=" not in step)
 
 
 def _require_no_log_above(folder: Place) -> None:

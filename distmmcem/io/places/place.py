@@ -1,18 +1,19 @@
 """Where a file or a folder is: on this machine, or at a URL."""
 
 import os
-from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import IO
-from urllib.parse import urlsplit
+from typing import IO, TypeVar
 
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
-from distmmcem.io.options import ReadOptions
+from distmmcem.io.places.addresses import is_web_address, local_path, without_secrets
 from distmmcem.io.places.scratch import local_copy
+
+Found = TypeVar("Found")
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,17 +23,20 @@ class Place:
     path: str  # in `files`
 
     @classmethod
-    def of(cls, given: str, options: ReadOptions) -> "Place":
-        location, storage = given.removeprefix("file://"), dict(options.storage_options or {})
-        if "://" not in location:
-            options.refuse("a local path", "storage_options")
-            path = os.path.abspath(os.path.expanduser(location))  # workers have other working directories
-            return cls(given, LocalFileSystem(), path.replace(os.sep, "/"))
-        if is_web_address(location) and "%" in location and location.isascii() and " " not in location:
-            storage.setdefault("encoded", True)  # a signature holds only for the address as it is spelled
-        files, path = fsspec.core.url_to_fs(location, **storage)
+    def of(cls, given: str, storage: Mapping[str, object] | None = None) -> "Place":
+        if (path := local_path(given)) is not None:
+            if storage is not None:
+                raise ValueError("storage_options= does not apply to a local path. Leave it out.")
+            # Workers have other working directories.
+            return cls(given, LocalFileSystem(), os.path.abspath(path).replace(os.sep, "/"))
+        if is_web_address(given):
+            from distmmcem.io.places.web import Web  # aiohttp is slow to load
+
+            web = Web(given, **storage or {})
+            return cls(without_secrets(given.partition("?")[0]), web, web.root)
+        files, path = fsspec.core.url_to_fs(given, **storage or {})
         files.invalidate_cache()
-        return cls(without_query(given), files, path)
+        return cls(without_secrets(given), files, path)
 
     @property
     def is_local(self) -> bool:
@@ -48,70 +52,60 @@ class Place:
         return self.path, self.files.ukey(self.path)
 
     def inside(self, name: str) -> "Place":
-        folder, mark, query = self.path.partition("?") if self.is_on_web else (self.path, "", "")
-        return replace(self, name=f"{self.name.rstrip('/')}/{name}", path=f"{folder.rstrip('/')}/{name}{mark}{query}")
+        return replace(self, name=f"{self.name.rstrip('/')}/{name}", path=f"{self.path.rstrip('/')}/{name}")
 
     def open(self) -> IO[bytes]:
         stream: IO[bytes] = self.files.open(self.path, "rb")
         return stream
 
     def head(self, size: int = 1024) -> bytes:
-        head = b""
-        with self._streamed(size) as stream:
+        def first(stream: IO[bytes]) -> bytes:
+            head = b""
             while len(head) < size and (more := stream.read(size - len(head))):
                 head += more
-        return head
+            return head
+
+        return self._streamed(size, first)
 
     def on_disk(self) -> "Place":
         """For a library that reads only local files, or a server that cannot send part of one."""
         if self.is_local:
             return self
-        with self._streamed(2**24) as stream:
-            return Place(self.name, LocalFileSystem(), local_copy(iter(partial(stream.read, 2**22), b""), self.name))
+        path = self._streamed(2**24, lambda stream: local_copy(iter(partial(stream.read, 2**22), b""), self.name))
+        return Place(self.name, LocalFileSystem(), path)
 
     def seekable(self) -> "Place":
         """Itself, unless its server sends only whole files."""
         if not self.is_on_web:
             return self
-        with self.reaching(), self.files.open(self.path, "rb", cache_type="none") as file:
-            try:
-                file.seek(4)
-                if len(file.read(4)) == 4:
-                    return self
-            except ValueError:
-                pass
+        with self.reaching(), self.files.open(self.path, "rb", cache_type="none") as file, suppress(ValueError):
+            file.seek(4)
+            if len(file.read(4)) == 4:
+                return self
         return self.on_disk()
 
     @contextmanager
     def reaching(self) -> Iterator[None]:
-        """Each file system has errors of its own. An address's query may be a secret, and is not repeated."""
+        """Each file system has errors of its own, which may name no file, or show a secret."""
         try:
             yield
+        except (ImportError, ValueError):
+            raise
         except Exception as error:
-            if not self.is_on_web and isinstance(error, ImportError | ValueError | OSError):
-                raise
             cause = error.__cause__ or error
-            status = getattr(cause, "status", None)
-            if status == 404 or isinstance(cause, FileNotFoundError):
+            if isinstance(cause, FileNotFoundError):
                 raise FileNotFoundError(f"There is nothing at {self.name}. Check the path.") from None
-            reason = f"HTTP {status}" if status else str(cause).partition("?")[0] or type(cause).__name__
-            raise OSError(
-                f"{self.name} cannot be reached ({reason}). Check the address and storage_options=."
-            ) from None
+            kind, reason = type(cause) if isinstance(cause, PermissionError) else OSError, without_secrets(str(cause))
+            if reason.endswith("."):  # one of ours, with a remedy
+                raise kind(reason if self.name in reason else f"{self.name}: {reason}") from None
+            remedy = "its permissions" if self.is_local else "the address and storage_options="
+            raise kind(f"{self.name} cannot be reached ({reason or type(cause).__name__}). Check {remedy}.") from None
 
-    @contextmanager
-    def _streamed(self, block_size: int) -> Iterator[IO[bytes]]:
-        with self.reaching(), self.files.open(self.path, "rb", block_size=0 if self.is_on_web else block_size) as file:
-            yield file
+    def _streamed(self, block_size: int, consume: Callable[[IO[bytes]], Found]) -> Found:
+        def read() -> Found:
+            with self.files.open(self.path, "rb", block_size=0 if self.is_on_web else block_size) as file:
+                return consume(file)
 
-
-def is_web_address(location: str) -> bool:
-    return location.startswith(("http://", "https://"))
-
-
-def without_query(location: str) -> str:
-    """Fit to be shown: a query or a password in a web address grants access."""
-    if not is_web_address(location):
-        return location
-    parts = urlsplit(location)
-    return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path}"
+        with self.reaching():
+            found: Found = getattr(self.files, "patiently", lambda read: read)(read)()
+            return found

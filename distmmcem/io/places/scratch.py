@@ -25,7 +25,7 @@ def local_copy(pieces: Iterable[bytes], name: str) -> str:
             digest.update(piece)
             size += len(piece)
             current_progress().stage(f"Fetching {os.path.basename(name)}: {size / 1e6:,.0f} MB")
-        if os.path.exists(copy := os.path.join(_folder(), digest.hexdigest())):
+        if os.path.exists(copy := os.path.join(folder(), digest.hexdigest())):
             os.remove(path())
         else:
             os.rename(path(), copy)
@@ -35,7 +35,7 @@ def local_copy(pieces: Iterable[bytes], name: str) -> str:
 @contextmanager
 def new_file() -> Iterator[Callable[[], str]]:
     """Gives a path on demand. The file is removed if it could not be finished."""
-    path = cache(lambda: os.path.join(_folder(), uuid.uuid4().hex))
+    path = cache(lambda: os.path.join(folder(), uuid.uuid4().hex))
     try:
         yield path
     except BaseException:
@@ -59,12 +59,12 @@ def _append(path: str, data: bytes, name: str) -> None:
 
 
 @cache
-def _folder() -> str:
+def folder() -> str:
     import dask
 
-    folder = tempfile.mkdtemp(prefix="distmmcem-", dir=dask.config.get("temporary-directory", None))
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    return os.path.abspath(folder)
+    path = tempfile.mkdtemp(prefix="distmmcem-", dir=dask.config.get("temporary-directory", None))
+    atexit.register(shutil.rmtree, path, ignore_errors=True)
+    return os.path.abspath(path)
 
 
 def out_of_reach(path: str) -> FileNotFoundError:

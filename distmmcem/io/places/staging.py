@@ -3,19 +3,23 @@
 import errno
 import os
 import shutil
+import stat
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
-PathLike = str | os.PathLike[str]
+from distmmcem.common.interrupts import uninterrupted
+from distmmcem.io.places.addresses import PathLike, local_path, without_secrets
 
 
 def writable_path(path: PathLike) -> Path:
     """The absolute path, once it is clear that something can be written there."""
-    if "://" in os.fspath(path):
-        raise ValueError(f"Cannot write to the URL {path}. Write to a local path and copy the result.")
-    target = Path(path).expanduser().resolve()
+    if (location := local_path(path)) is None:
+        raise ValueError(
+            f"Cannot write to the URL {without_secrets(os.fspath(path))}. Write to a local path and copy the result."
+        )
+    target = Path(location).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {target.parent} does not exist. Create it first.")
     if not os.access(target.parent, os.W_OK):
@@ -24,21 +28,32 @@ def writable_path(path: PathLike) -> Path:
 
 
 @contextmanager
-def staged(path: PathLike) -> Iterator[Path]:
-    """Yield a path for a new file or folder that replaces `path` if the block ends without an error."""
+def staged(path: PathLike, folder: bool = False) -> Iterator[Path]:
+    """Yield an empty file or `folder` that replaces `path` if the block ends without an error.
+
+    Nobody can read it who could not read what it replaces.
+    """
     target = writable_path(path)
-    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
+    draft, old = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial"), None
     try:
+        old = target.stat() if target.exists() else None
+        mode = (0o777 if folder else 0o666) & (0o700 if old else 0o777)
+        draft.mkdir(mode) if folder else draft.touch(mode)
         yield draft
+        if old and stat.S_ISDIR(old.st_mode) == folder:
+            with suppress(OSError, AttributeError):  # if that is allowed here
+                os.chown(draft, -1, old.st_gid)
+            draft.chmod(stat.S_IMODE(old.st_mode))
         _swap(draft, target)
     except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT):
-            raise OSError(
-                error.errno,
-                f"The disk is full, so {path} could not be written; any earlier version is intact. "
-                "Free some space or choose another place",
-            ) from error
-        raise
+        if error.errno is None:  # it is one of ours, about the input
+            raise
+        cause = "The disk is full" if error.errno in (errno.ENOSPC, errno.EDQUOT) else f"There was a fault ({error})"
+        raise OSError(
+            error.errno,
+            f"{cause}, so {path} could not be written; any earlier version is intact. "
+            "Free some space or choose another place",
+        ) from error
     finally:
         _remove(draft)
 
@@ -52,6 +67,7 @@ def write_text(path: PathLike, text: str) -> None:
         os.fsync(file.fileno())
 
 
+@uninterrupted()
 def _swap(draft: Path, target: Path) -> None:
     if not (target.exists() and (draft.is_dir() or target.is_dir())):
         os.replace(draft, target)
@@ -66,6 +82,7 @@ def _swap(draft: Path, target: Path) -> None:
     _remove(old)
 
 
+@uninterrupted()
 def _remove(path: Path) -> None:
     if path.is_dir():
         shutil.rmtree(path, ignore_errors=True)

@@ -11,7 +11,7 @@ import pyarrow as pa
 from distmmcem.common.arrays import Levels, Source
 from distmmcem.errors import listed
 from distmmcem.io.codes import Codes, EachColumn
-from distmmcem.io.options import ReadOptions
+from distmmcem.io.options import ReadOptions, Renamed
 from distmmcem.io.table.categories import Categories
 from distmmcem.io.table.rows import Array, RowSource, some_columns
 
@@ -82,6 +82,23 @@ class TabularLayout(Layout):
     types: Mapping[str, pa.DataType] = field(default_factory=dict)  # where the file declares them
 
 
+class Records:
+    """Batches of the input's columns, cut to the lengths of the results' batches."""
+
+    def __init__(self, batches: Iterator[pd.DataFrame], names: Sequence[str] = ()) -> None:
+        self._batches, self._names = batches, list(names)
+        self._spare: list[pd.DataFrame] = []
+
+    def take(self, n_rows: int) -> pd.DataFrame:
+        while not self._spare or sum(map(len, self._spare)) < n_rows:
+            if (more := next(self._batches, None if n_rows else pd.DataFrame(columns=self._names))) is None:
+                raise RuntimeError("The input changed while it was being read. Run the command again.")
+            self._spare.append(more)
+        joined = pd.concat(self._spare, ignore_index=True)
+        self._spare = [joined.iloc[n_rows:]]
+        return joined.iloc[:n_rows]
+
+
 class Sides(NamedTuple):
     """Of the columns that have text cells such as "<0.5", whose limits stand in `Table.cells`."""
 
@@ -104,6 +121,7 @@ class Table:
     levels: Mapping[int, Levels] = field(default_factory=dict)
     """Of the categorical columns, by position. Their cells are places among these, or UNSEEN for another value."""
     sides: Sides | None = None
+    renamed: Sequence[Renamed] = ()  # those of the `columns` that a model may know by other names
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -1,5 +1,6 @@
 """An output as a NetCDF-4 file, by the CF conventions."""
 
+import errno
 import json
 import re
 from pathlib import Path
@@ -8,7 +9,7 @@ import numpy as np
 
 from distmmcem.common.arrays import Json, Source
 from distmmcem.errors import needs_extra
-from distmmcem.io.marks import MARK
+from distmmcem.io.marks import MARK, UNFINISHED
 from distmmcem.io.write.results import Output, Result
 from distmmcem.io.write.stores import write_store
 
@@ -20,8 +21,13 @@ def library() -> Source:
 
 
 def write_netcdf(path: Path, output: Output) -> None:
-    with library().Dataset(path, "w", clobber=False) as file:
-        write_store(_File(file), output)
+    try:
+        with library().Dataset(path, "w") as file:
+            write_store(_File(file), output)
+    except RuntimeError as error:  # the library's word for any fault of the disk
+        if not str(error).startswith("NetCDF:"):
+            raise
+        raise OSError(errno.EIO, str(error)) from None
 
 
 class _File:
@@ -42,7 +48,7 @@ class _File:
         own = result.input_dims if result else ()
         dims = (*(dim for dim in chunks if dim not in own), *own)
         kind = {"O": str, "b": np.int8}.get(dtype.kind, np.float32 if dtype == np.float16 else dtype.newbyteorder("="))
-        packing = {"zlib": True, "complevel": 1, "chunksizes": [chunks[dim][1] for dim in dims]}
+        packing = {"zlib": True, "complevel": 1, "fletcher32": True, "chunksizes": [chunks[dim][1] for dim in dims]}
         variable = self.file.createVariable(
             name,
             kind,
@@ -51,6 +57,7 @@ class _File:
             **packing if dims and kind is not str else {},
         )
         variable.set_auto_maskandscale(False)
+        variable.setncattr(UNFINISHED, 1)
         if dtype.kind == "b":
             variable.setncattr("dtype", "bool")  # as xarray marks them
 
@@ -71,6 +78,8 @@ class _File:
             own = [name for name in coordinates if {*variables[name].dimensions} <= {*result.dimensions}]
             if auxiliary := [name for name in own if variables[name].dimensions != (name,)]:
                 result.setncattr("coordinates", " ".join(auxiliary))
+        for variable in variables.values():
+            variable.delncattr(UNFINISHED)
         self.file.setncatts(MARK)
 
 

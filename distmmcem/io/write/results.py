@@ -10,7 +10,7 @@ import pyarrow as pa
 from distmmcem.common.arrays import Json, Source
 from distmmcem.io.formats.cf.layout import GridLayout
 from distmmcem.io.formats.cf.variables import Variable
-from distmmcem.io.table.table import Table, TabularLayout
+from distmmcem.io.table.table import Records, Table, TabularLayout
 
 Batch = dict[str, Source]
 """An array for each result: NumPy's or, for a column that has a type of its own, one of pandas."""
@@ -29,23 +29,6 @@ class Result:
     input_dims: tuple[str, ...] = ()  # of the variable that it stands for, in their order there
     is_flag: bool = False  # tells which cells of another were filled
     complete: bool = False  # it has no holes, so that a store can hold its truths as such
-
-
-class Records:
-    """Batches of the input's columns, cut to the lengths of the results' batches."""
-
-    def __init__(self, batches: Iterator[pd.DataFrame], names: Sequence[str] = ()) -> None:
-        self._batches, self._names = batches, list(names)
-        self._spare: list[pd.DataFrame] = []
-
-    def take(self, n_rows: int) -> pd.DataFrame:
-        while not self._spare or sum(map(len, self._spare)) < n_rows:
-            if (more := next(self._batches, None if n_rows else pd.DataFrame(columns=self._names))) is None:
-                raise RuntimeError("The input changed while it was being read. Run the command again.")
-            self._spare.append(more)
-        joined = pd.concat(self._spare, ignore_index=True)
-        self._spare = [joined.iloc[n_rows:]]
-        return joined.iloc[:n_rows]
 
 
 @dataclass(frozen=True, eq=False)

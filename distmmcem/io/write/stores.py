@@ -14,6 +14,7 @@ import pandas as pd
 from distmmcem.common.arrays import Json
 from distmmcem.io.formats.cf.layout import GridLayout
 from distmmcem.io.formats.cf.variables import REFERENCES, Variable, as_text
+from distmmcem.io.marks import COLUMN
 from distmmcem.io.table.grids import slab_shape, slabs_of_rows
 from distmmcem.io.write.results import Output, Result, free_name, require_flat
 
@@ -75,6 +76,8 @@ def write_store(store: Store, output: Output) -> None:
                 writer.write_rows(names[str(key)], chunks, start, *_storable(column))
             for result in output.results:
                 values, attributes = batch[result.name], {**result.attributes, **mapping}
+                if titles[result.name] != result.name and not result.is_flag:
+                    attributes[COLUMN] = result.name
                 if not isinstance(values, np.ndarray):
                     truths = result.complete and values.dtype.kind == "b"
                     values, more = _storable(pd.Series(values, dtype=bool if truths else None))
@@ -101,7 +104,7 @@ class _Writer:
         return self.taken[-1]
 
     def title_of(self, result: Result, dims: list[str]) -> str:
-        """One that is named after a flat file's column keeps what it can of that name, so that a model finds it."""
+        """One that is named after a flat file's column keeps what it can of that name."""
         legal = " ".join(map(self.store.legal, result.name.split())) or "_"
         if result.input_dims or result.dim or (legal == result.name and legal not in dims):
             return result.name
@@ -185,11 +188,10 @@ def _storable(column: pd.Series) -> tuple[np.ndarray, Json]:
     lowest = np.int64(np.iinfo(np.int64).min)
     coded: Json = {"missing_value": lowest} if column.hasnans else {}
     if column.dtype.kind == "M":
-        times = pd.to_datetime(column, utc=True).dt.tz_localize(None).to_numpy("datetime64[us]")
-        return times.view(np.int64), {
-            "units": "microseconds since 1970-01-01",
-            "calendar": "proleptic_gregorian",
-        } | coded
+        unit, word = ("ns", "nano") if "[ns" in str(column.dtype) else ("us", "micro")
+        times = pd.to_datetime(column, utc=True).dt.tz_localize(None).to_numpy(f"datetime64[{unit}]")
+        units = {"units": f"{word}seconds since 1970-01-01", "calendar": "proleptic_gregorian"}
+        return times.view(np.int64), units | coded
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
         return column.to_numpy(), {}
     if column.dtype.kind == "f":

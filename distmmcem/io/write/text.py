@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from distmmcem.io.marks import FORMULA, PLAIN_NUMBER
 from distmmcem.io.table.levels import UNTICKED
 from distmmcem.io.write.results import Output, require_flat
 
@@ -76,9 +77,9 @@ def _floats(values: np.ndarray) -> pa.Array:
 
 def _guarded(cells: pa.Array) -> pa.Array:
     """In quotes where it needs them, and inert: a spreadsheet runs a cell that begins with = + - or @."""
-    runs = pc.match_substring_regex(cells, r"^([\s\p{Z}\x0b\x1c-\x1f\x85]*[=+\-@]|[\t\r])")
+    runs = pc.match_substring_regex(cells, f"^'*{FORMULA}")
     if runs.true_count:
-        runs = pc.and_not(runs, pc.match_substring_regex(cells, r"^[-+]?\d+([.,]\d+)?([eE][-+]?\d+)?$"))
+        runs = pc.and_not(runs, pc.match_substring_regex(cells, PLAIN_NUMBER))
         cells = pc.if_else(runs, pc.binary_join_element_wise(_APOSTROPHE, cells, _NOTHING), cells)
     breaks = pc.match_substring_regex(cells, '[,"\r\n]')
     if breaks.true_count:

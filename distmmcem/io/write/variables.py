@@ -11,7 +11,8 @@ from distmmcem.common.arrays import Cells
 from distmmcem.io.formats.cf.choice import Place, column_name
 from distmmcem.io.formats.cf.layout import GridLayout
 from distmmcem.io.formats.cf.variables import REFERENCES, Variable
-from distmmcem.io.write.results import Batch, Records, Result, free_name
+from distmmcem.io.table.table import Records
+from distmmcem.io.write.results import Batch, Result, free_name
 
 
 def as_variables(layout: GridLayout, names: list[str], blocks: Iterator[Cells]) -> tuple[list[Result], Iterator[Batch]]:

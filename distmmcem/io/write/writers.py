@@ -8,7 +8,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from distmmcem.io.places.staging import PathLike, staged
+from distmmcem.io.places.addresses import PathLike, without_secrets
+from distmmcem.io.places.staging import staged
 from distmmcem.io.write import netcdf
 from distmmcem.io.write.results import Output
 from distmmcem.io.write.text import write_csv
@@ -17,15 +18,18 @@ from distmmcem.io.write.text import write_csv
 def find_writer(path: PathLike) -> Callable[[Path, Output], None]:
     writers = {".zarr": _write_zarr, ".nc": netcdf.write_netcdf, ".parquet": _write_parquet, ".csv": write_csv}
     if (writer := writers.get(Path(path).suffix.lower())) is None:
-        raise ValueError(f"The format of {path} is not clear. End its name in .zarr, .nc, .parquet or .csv.")
+        raise ValueError(
+            f"The format of {without_secrets(str(path))} is not clear. End its name in .zarr, .nc, .parquet or .csv."
+        )
     if writer is netcdf.write_netcdf:
         netcdf.library()  # before any long work
     return writer
 
 
 def write_output(path: PathLike, output: Output) -> None:
-    with staged(path) as draft:
-        find_writer(path)(draft, output)
+    writer = find_writer(path)
+    with staged(path, folder=writer is _write_zarr) as draft:
+        writer(draft, output)
 
 
 def _write_zarr(path: Path, output: Output) -> None:
@@ -38,7 +42,7 @@ def _write_parquet(path: Path, output: Output) -> None:
     frames = output.frames(output.integers(True, ()))
     # Without pandas' notes on types, some of which it cannot read back.
     first = pa.Table.from_pandas(_plain(next(frames)), preserve_index=False).replace_schema_metadata()
-    with pq.ParquetWriter(path, first.schema) as writer:
+    with pq.ParquetWriter(path, first.schema, write_page_checksum=True) as writer:
         writer.write_table(first)
         for frame in frames:
             writer.write_table(pa.Table.from_pandas(_plain(frame), first.schema, preserve_index=False))

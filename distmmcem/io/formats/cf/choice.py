@@ -12,7 +12,7 @@ from distmmcem.errors import listed
 from distmmcem.io.codes import EachColumn
 from distmmcem.io.columns.decoding import Decoding, is_verbatim
 from distmmcem.io.formats.cf.variables import Contents, Variable
-from distmmcem.io.options import ReadOptions
+from distmmcem.io.options import ReadOptions, Renamed, name_of, places_of
 
 _MOST_LABELS = 100_000  # a longer dimension is not searched for a model's columns
 
@@ -105,8 +105,9 @@ def _choose(contents: Contents, options: ReadOptions, measured: dict[str, Variab
     data, wanted = contents.data, [str(column) for column in options.columns or ()]
     if (name := options.variable or options.fitted.get("variable")) in data:
         return of_one(contents, str(name), options)
-    if wanted and options.feature_dim is None and all(name in data for name in wanted):
-        return _one_for_each_column(contents, wanted, options)
+    places = places_of(list(map(contents.title, data)))
+    if wanted and options.feature_dim is None and all(name in places for name in wanted):
+        return _one_for_each_column(contents, [list(data)[places[name]] for name in wanted], options)
 
     flags = [name for name, each in measured.items() if len(each.dims) > 1 and each.holds_flags]
     matrices = {name: each for name, each in measured.items() if len(each.dims) > 1 and name not in flags}
@@ -160,7 +161,7 @@ def of_one(contents: Contents, name: str, options: ReadOptions, dim: Hashable | 
 
 def column_name(variable: str, label: Hashable) -> str:
     """Of a place along the feature dimension, where several variables lie side by side."""
-    return f"{variable}_{label.decode() if isinstance(label, bytes) else label}"
+    return Renamed.of(f"{variable}_{name_of(label)}", *(f"{variable}_{old}" for old in getattr(label, "former", ())))
 
 
 def _of_several(contents: Contents, variables: list[str], dim: Hashable | None, options: ReadOptions) -> Choice:
@@ -183,10 +184,10 @@ def _of_several(contents: Contents, variables: list[str], dim: Hashable | None, 
 
 def _one_for_each_column(contents: Contents, variables: list[str], options: ReadOptions) -> Choice:
     options.refuse("one variable for each column", "feature_dim")
-    positions, names = options.choose(variables)
+    positions, names = options.choose(labels := list(map(contents.title, variables)))
     places = [Place(variables[position], None) for position in positions]
-    codes = _codes(contents, variables, variables, positions, options)
-    return Choice(contents, places, names, codes, variables, positions, one_each=True)
+    codes = _codes(contents, labels, variables, positions, options)
+    return Choice(contents, places, names, codes, labels, positions, one_each=True)
 
 
 def _side_by_side(contents: Contents, variables: list[str], dim: Hashable, options: ReadOptions) -> Choice:
@@ -232,7 +233,7 @@ def _names_variables(contents: Contents, dim: Hashable, wanted: list[str]) -> bo
     """Whether the wanted columns are variables or parts of them, and not the labels along `dim`."""
     mentioned = [name for name in contents.data if any(column.startswith(name) for column in wanted)]
     along = [name for name in mentioned if dim in contents.data[name].dims]
-    known = {*along, *(name for name, _ in _columns_along(contents, along, dim))}
+    known = {*along, *places_of([name for name, _ in _columns_along(contents, along, dim)])}
     return bool(known.intersection(wanted))
 
 
@@ -281,7 +282,7 @@ def _feature_dim(contents: Contents, variable: Variable, options: ReadOptions) -
 
 
 def _has_columns(labels: Sequence[Hashable], columns: Sequence[Hashable]) -> bool:
-    return {*map(str, columns)} <= {label.decode() if isinstance(label, bytes) else str(label) for label in labels}
+    return {*map(str, columns)} <= places_of(labels).keys()
 
 
 def _is_our_store(contents: Contents) -> bool:

@@ -23,7 +23,7 @@ def coordinates_of(choice: Choice) -> list[Coordinate]:
         stored = choice.contents.coordinate(variable, dim)
         values, unit = (np.arange(variable.sizes[dim]), "") if stored is None else _decoded(stored)
         if values.dtype.kind in "iufM" and not pd.isna(values[positions]).any():
-            labels = [choice.names[j] if choice.names else str(j) for j in columns]
+            labels = [str(choice.names[j] if choice.names else j) for j in columns]
             found.append(Coordinate(labels, values[positions], dim, unit, variable.name, _unit(variable)))
     return found
 

@@ -12,7 +12,7 @@ from distmmcem.io.columns.roles import Stored
 from distmmcem.io.formats.arrays import arrow_type, kind_in_array
 from distmmcem.io.formats.cf.choice import Choice
 from distmmcem.io.formats.cf.variables import Variable
-from distmmcem.io.options import ReadOptions
+from distmmcem.io.options import ReadOptions, places_of
 from distmmcem.io.table.rows import RowSource
 from distmmcem.io.table.table import Layout, Table
 from distmmcem.io.table.values import Values, values_of
@@ -80,5 +80,5 @@ def _expanded(names: Sequence[Hashable], choice: Choice) -> tuple[Hashable, ...]
     own: dict[Hashable, list[Hashable]] = {}
     for place, position in zip(choice.places, choice.positions, strict=True):
         own.setdefault(place.variable, []).append(choice.labels[position])
-    labels = set(map(str, choice.labels)) if names else set()
+    labels = places_of(choice.labels) if names else {}
     return tuple(each for name in names for each in ([name] if str(name) in labels else own.get(name, [name])))

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from posixpath import basename
+from posixpath import basename, dirname, join
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,13 +16,13 @@ from distmmcem.io.columns.decoding import (
     Attributes,
     Decoding,
     Verbatim,
-    counts_time,
     kind_of,
     require_numbers,
 )
 from distmmcem.io.columns.kinds import Kind
-from distmmcem.io.formats.cf.times import as_dates
-from distmmcem.io.marks import MARK
+from distmmcem.io.formats.cf.times import date_names
+from distmmcem.io.marks import COLUMN, MARK, UNFINISHED
+from distmmcem.io.options import Renamed
 from distmmcem.io.table.values import text_of
 
 if TYPE_CHECKING:
@@ -169,7 +169,13 @@ class Contents:
     data: Mapping[str, Variable]
     coordinates: Mapping[str, Variable] = field(default_factory=dict)
     attrs: Attributes = field(default_factory=dict)
-    dated: bool = False  # columns along a time are known by their dates, and not by the stored numbers
+
+    def __post_init__(self) -> None:
+        if unfinished := [name for name, each in self.data.items() if UNFINISHED in each.attrs]:
+            raise ValueError(
+                f"The writing of {unfinished[0] or 'this array'!r} was cut short or is still under way, so rows are "
+                "lacking. Run the command that wrote it again, or wait for it to end."
+            )
 
     @classmethod
     def of_xarray(cls, dataset: "xr.Dataset") -> "Contents":
@@ -206,10 +212,12 @@ class Contents:
         """Of the places along a dimension: its coordinate, or else 0, 1, 2..."""
         if (coordinate := self.coordinate(variable, dim)) is None:
             return range(variable.sizes[dim])
-        values = np.asarray(coordinate.array[:])
-        if self.dated and counts_time(coordinate.attrs):
-            values = np.ma.getdata(as_dates(np.ma.array(values), coordinate.attrs, "ns"))
-        return list(values.tolist())
+        return date_names(coordinate.array, coordinate.attrs) or list(np.asarray(coordinate.array[:]).tolist())
+
+    def title(self, name: str) -> str:
+        """Of the column that a variable is."""
+        own = self.data[name].attrs.get(COLUMN)
+        return name if own is None else Renamed.of(join(dirname(name), str(own)), name)
 
 
 def as_text(values: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """One or many Parquet files as a table. They may differ in their index, and in their columns' types and order."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from functools import partial
 
 import numpy as np
@@ -14,6 +14,7 @@ from distmmcem.io.columns.kinds import Kind
 from distmmcem.io.columns.roles import Stored
 from distmmcem.io.formats.parquet.rows import ParquetFile, ParquetRows, ParquetValues
 from distmmcem.io.options import ReadOptions, warn_of_absent_columns
+from distmmcem.io.places.listing import Listing, partition_values
 from distmmcem.io.places.place import Place
 from distmmcem.io.table.table import Table, TabularLayout
 from distmmcem.io.table.values import Sliced, Values
@@ -21,12 +22,17 @@ from distmmcem.io.table.values import Sliced, Values
 _UNNAMED_INDEX = "__index_level_0__"
 
 
-def read_parquet(places: Sequence[tuple[Place, Mapping[str, str | None]]], options: ReadOptions) -> Table:
-    """Each file comes with the values that its folders' names give."""
-    files = [
-        ParquetFile.open(place, {key: pa.scalar(value, pa.string()) for key, value in values.items()})
-        for place, values in places
-    ]
+def read(place: Place, options: ReadOptions) -> Table:
+    return _read_files([ParquetFile.open(place, {})], options)
+
+
+def read_several(name: str, listing: Listing, options: ReadOptions) -> Table:
+    """The folders below the one that was given add columns, and those above it do not."""
+    keys = ({key: pa.scalar(each, pa.string()) for key, each in partition_values(own).items()} for own in listing.names)
+    return _read_files(list(map(ParquetFile.open, listing.files, keys)), options)
+
+
+def _read_files(files: list[ParquetFile], options: ReadOptions) -> Table:
     filled = [file for file in files if sum(file.lengths)] or files  # a file without rows may have any types
     fields: dict[str, dict[pa.DataType, tuple[pa.Field, str]]] = {}
     for file in filled:

@@ -18,6 +18,8 @@ from distmmcem.io.table.rows import Derived
 from distmmcem.io.table.values import plain
 
 _SCANNING = {"batch_size": 2**16, "batch_readahead": 1, "fragment_readahead": 1, "use_threads": False}
+_CHECKING = pyarrow.dataset.ParquetFragmentScanOptions(page_checksum_verification=True)
+_FORMAT = pyarrow.dataset.ParquetFileFormat()
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +35,12 @@ class ParquetFile:
         place = place.seekable()
         remote = None if place.is_local else pyarrow.fs.PyFileSystem(pyarrow.fs.FSSpecHandler(place.files))
         try:
-            fragment = pyarrow.dataset.ParquetFileFormat().make_fragment(
-                place.path, remote or pyarrow.fs.LocalFileSystem()
-            )
+            fragment = _FORMAT.make_fragment(place.path, remote or pyarrow.fs.LocalFileSystem())
             names, lengths = fragment.physical_schema.names, tuple(group.num_rows for group in fragment.row_groups)
         except (pa.ArrowException, OSError) as error:
+            if isinstance(error, OSError) and place.is_on_web:
+                with place.reaching():
+                    raise
             cause = str(error).partition("\n")[0].replace(place.path, place.name)
             raise ValueError(f"{place.name} cannot be read as Parquet ({cause}). Copy or write it again.") from None
         if len(set(names)) < len(names):
@@ -49,14 +52,14 @@ class ParquetFile:
         try:
             part = self.fragment if group is None else self.fragment.subset(row_group_ids=[group])
             own = [self.stored[name] for name in names if name in self.stored]
-            for batch in part.to_batches(columns=own, **_SCANNING):
+            for batch in part.to_batches(columns=own, fragment_scan_options=_CHECKING, **_SCANNING):
                 yield [
                     batch[self.stored[name]] if name in self.stored else pa.repeat(self.constants.get(name), len(batch))
                     for name in names
                 ]
             return
         except (OSError, pa.ArrowException) as error:
-            cause = str(error).partition("\n")[0].partition("?")[0]
+            cause = str(error).partition("\n")[0]
         raise OSError(
             f"{self.name} could not be read on {whereabouts()} ({cause}). Check that it is whole and visible there."
         )

@@ -13,7 +13,8 @@ from distmmcem.io.columns.numbers import is_two_faced, limit_in, marks_of
 from distmmcem.io.formats.text.rows import Row, long_cells, split_rows
 from distmmcem.io.formats.text.stream import TextFile
 from distmmcem.io.formats.text.units import are_units
-from distmmcem.io.options import TextOptions
+from distmmcem.io.marks import GUARDED
+from distmmcem.io.options import Renamed, TextOptions
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 HEAD_LINES, _HEAD_CHARACTERS = 1000, 2**17
@@ -102,7 +103,7 @@ def _dialect_of(name: str, reading: "_Reading", options: TextOptions, by_line: M
         raise NoRowsError(f"{name} has no rows of data. Check the path, or set header=.")
     if header is not None and header[0] == "#" and len(header) == reading.width + 1:  # NumPy's, split at spaces
         header = header[1:]
-    names = None if header is None else [_clean_name(name) for name in header]
+    names = None if header is None else [_clean_name(name, j == 0) for j, name in enumerate(header)]
     if names is not None and len(names) == reading.width - 1:  # R's write.table, or a delimiter at the end of each row
         ends_empty = sum(cells[-1] == "" for _, cells in body) > len(body) / 2
         names = [*names, ""] if ends_empty else ["", *names]
@@ -168,7 +169,7 @@ class _Reading:
             if self._is_title(place, kinds):
                 continue
             if told is None:
-                told = self._is_header(place, kinds)
+                told = self._is_header(name, place, kinds)
             if told is None:
                 raise ValueError(
                     f"{name}, line {line}: {self.delimiter.join(cells)[:60]!r} could be a header or a row of data. "
@@ -225,7 +226,7 @@ class _Reading:
         below = Counter(self._kind(later[j]) for j in self.numeric if j < len(later))
         return set_off and (below["word"] > below["number"] or len(later) < self.width - 1)
 
-    def _is_header(self, place: int, kinds: Counter[str]) -> bool | None:
+    def _is_header(self, name: str, place: int, kinds: Counter[str]) -> bool | None:
         """None if that cannot be told."""
         cells, below = self.rows[place][1], [row for _, row in self.rows[place + 1 :] if len(row) == self.width]
         if self._comes_again(cells, below):
@@ -234,8 +235,17 @@ class _Reading:
             return any(self._kind(cell) == "word" for cell in cells)
         counted = cells[1:] if cells[0] == "" else cells
         if counted == list(map(str, range(len(counted)))):  # as pandas calls columns, unless the data is like that
-            whole = all(re.fullmatch(r"-?\d*", cell) for row in below for cell in row)
-            return True if cells[0] == "" or len(cells) > 3 or not whole else None
+            whole = [all(re.fullmatch(r"-?\d*", cell) for cell in _column(below, j)) for j in _looked_at(self.width)]
+            if cells[0] and all(whole) and len(cells) <= 3:
+                return None
+            written = [cell for row in below for cell in self._above_numbers(row) if marks_of(cell)]
+            if cells[0] and (any(whole) or sum(map(str.isdigit, written)) > len(written) / 5):
+                warn(
+                    f"{name}: the first row counts 0, 1, 2 and so on, and is taken for the columns' numbers. If it is "
+                    "a row of data, set header=False.",
+                    DataWarning,
+                )
+            return True
         places = [j for j in self.numeric[:_FIRST_COLUMNS] if self._kind(cells[j]) == "number"]
         columns = [[_rough_value(row[j]) for row in below if marks_of(row[j])] for j in places]
         if _could_be_names([cells[j] for j in places], columns):
@@ -295,9 +305,11 @@ def _column(rows: list[list[str]], position: int) -> list[str]:
     return [cells[position] for cells in rows if position < len(cells)]
 
 
-def _clean_name(name: str) -> str:
-    """Without NumPy's comment sign, or the apostrophe that keeps a spreadsheet from running a name."""
-    return re.sub(r"^# +|^'(?=[=+@-])", "", name)
+def _clean_name(name: str, is_first: bool) -> str:
+    """Without the sign before NumPy's header, or the apostrophe that keeps a spreadsheet from running a name."""
+    if (bare := re.sub(r"^# +", "", name)) != name:
+        return bare if is_first and not bare.startswith("of ") else Renamed.of(name, bare)
+    return re.sub(GUARDED, r"\1", name)
 
 
 def _rough_value(cell: str) -> float:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from distmmcem.io.columns.kinds import Kind, are_stray, kind_of_words
 from distmmcem.io.columns.numbers import OTHER_MARK, Cells, like_ids, limit_in, marks_of, missing_words, read_cells
 from distmmcem.io.formats.text.batches import Batch
 from distmmcem.io.formats.text.parts import Part
+from distmmcem.io.marks import FORMULA, GUARDED, PLAIN_NUMBER
 
 _BATCH_CELLS = 2**19
 _SUMMARY_ROW = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
@@ -42,14 +43,12 @@ class Piece(NamedTuple):
         return replace(cells, values=np.where(written, cells.values, self.stored))
 
     def as_written(self, codes: tuple[Code, ...], decimal: str) -> pa.Array:
-        """Null where missing, with this decimal mark in numbers, and without the apostrophe that makes text inert."""
+        """Null where missing, with this decimal mark in numbers."""
         cells, texts, own = self.cells(codes), self.texts, self.part.dialect.decimal
         stored = np.zeros(len(texts), bool) if self.stored is None else ~np.isnan(self.stored)
         if (other := ~np.isnan(cells.values) & np.where(stored, decimal != ".", decimal != own)).any():
             marked = pc.replace_substring(pc.replace_substring(texts, decimal, ""), OTHER_MARK[decimal], decimal)
             texts = pc.if_else(other, marked, texts)
-        if pc.starts_with(texts, "'").true_count:
-            texts = pc.replace_substring_regex(texts, r"^'([=+@-])", r"\1")
         return pc.if_else(np.isnan(cells.values) & ~cells.words, pa.scalar(None, pa.string()), texts)
 
 
@@ -73,6 +72,30 @@ def read_batches(parts: list[Part], wanted: list[int]) -> Iterator[list[Piece]]:
                 for place in places
             ]
             first_row += len(batch.lines)
+
+
+@dataclass(frozen=True, eq=False)
+class Unguarding:
+    """Takes off the apostrophes that make text inert in a spreadsheet, as our own CSV files have them.
+
+    In a column that also has a formula without one they are the user's text, and taking them off would join two values.
+    """
+
+    parts: list[Part]
+    _is_guarded: dict[int, bool] = field(default_factory=dict)
+
+    def __call__(self, column: int, texts: pa.Array) -> pa.Array:
+        if not pc.starts_with(texts, "'").true_count:
+            return texts
+        if column not in self._is_guarded:
+            runs = (
+                each.texts.filter(pc.match_substring_regex(each.texts, f"^{FORMULA}"))
+                for (each,) in read_batches(self.parts, [column])
+            )
+            self._is_guarded[column] = not any(
+                pc.match_substring_regex(each, PLAIN_NUMBER).false_count for each in runs
+            )
+        return pc.replace_substring_regex(texts, GUARDED, r"\1") if self._is_guarded[column] else texts
 
 
 @dataclass

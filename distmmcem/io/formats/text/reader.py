@@ -11,18 +11,31 @@ from distmmcem.io.columns.assembly import choose_columns
 from distmmcem.io.columns.numbers import missing_words
 from distmmcem.io.columns.roles import Stored
 from distmmcem.io.columns.spool import Spool
-from distmmcem.io.formats.text.parsing import Column, parse, read_batches, require_clean
+from distmmcem.io.formats.text.parsing import Column, Unguarding, parse, read_batches, require_clean
 from distmmcem.io.formats.text.parts import Part, aligned, parts_of
 from distmmcem.io.formats.text.records import read_records
 from distmmcem.io.formats.text.stream import TextFile
 from distmmcem.io.options import ReadOptions, warn_of_absent_columns
+from distmmcem.io.places.listing import Listing
+from distmmcem.io.places.place import Place
 from distmmcem.io.table.table import Table, TabularLayout
 from distmmcem.io.table.values import Batch
 
 
-def read_text(name: str, files: list[TextFile], version: Hashable, options: ReadOptions) -> Table:
-    """`version` changes whenever the files do."""
+def read(place: Place, options: ReadOptions) -> Table:
+    return _read_files(place.name, [place], options)
+
+
+def read_several(name: str, listing: Listing, options: ReadOptions) -> Table:
+    return _read_files(name, listing.files, options)
+
+
+def _read_files(name: str, places: list[Place], options: ReadOptions) -> Table:
     options.refuse("a text file", "variable")
+    files, version = (
+        [TextFile(place, options.text.encoding) for place in places],
+        tuple(each.version for each in places),
+    )
     return read_parts(name, parts_of(files, options.text, all_missing_words(options)), version, options)
 
 
@@ -87,8 +100,9 @@ def read_parts(name: str, parts: list[Part], version: Hashable, options: ReadOpt
 
 
 def _as_written(parts: list[Part], codes: EachColumn, wanted: list[int]) -> Iterator[Batch]:
+    unguarded, decimal = Unguarding(parts), parts[0].dialect.decimal
     for pieces in read_batches(parts, wanted):
-        yield [piece.as_written(codes[j], parts[0].dialect.decimal) for j, piece in zip(wanted, pieces, strict=True)]
+        yield [unguarded(j, piece.as_written(codes[j], decimal)) for j, piece in zip(wanted, pieces, strict=True)]
 
 
 def _unnamed_at_end(parts: list[Part], data: list[int]) -> range:

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from distmmcem.io.codes import EachColumn
 from distmmcem.io.columns.numbers import are_plain
-from distmmcem.io.formats.text.parsing import Column, Piece, read_batches
+from distmmcem.io.formats.text.parsing import Column, Piece, Unguarding, read_batches
 from distmmcem.io.formats.text.parts import Part
 
 
@@ -16,8 +16,9 @@ def read_records(
     parts: list[Part], places: Mapping[str, int], codes: EachColumn, names: list[str]
 ) -> Iterator[pd.DataFrame]:
     columns = {places[name]: Column(name, codes[places[name]]) for name in names}
-    types = _find_types(parts, columns)
+    types, unguarded = _find_types(parts, columns), Unguarding(parts)
     for pieces in read_batches(parts, list(columns)):
+        pieces = [piece._replace(texts=unguarded(j, piece.texts)) for j, piece in zip(columns, pieces, strict=True)]
         each = zip(columns.values(), pieces, types, strict=True)
         yield pd.DataFrame({column.name: _carried(column, piece, dtype) for column, piece, dtype in each})
 

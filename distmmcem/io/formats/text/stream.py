@@ -1,33 +1,23 @@
 """A file as text, whatever its compression and encoding."""
 
-import bz2
 import codecs
-import gzip
 import io
-import lzma
 import re
 import zipfile
-import zlib
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Generator, Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import islice
-from typing import IO, NamedTuple, cast
+from typing import IO, Any, NamedTuple, cast
+
+from charset_normalizer import from_bytes
+from xopen import xopen
 
 from distmmcem.errors import DataWarning, warn
+from distmmcem.io.places.place import Place
 
 MOST_LINE_CHARACTERS = 10_000_000
 _HEAD_BYTES = 2**18
-_DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], object]] = {
-    b"\x1f\x8b": gzip.open,
-    **{b"BZh%d" % level: bz2.open for level in range(1, 10)},
-    b"\xfd7zXZ": lzma.open,
-}
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_UNICODE = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 _AS_WINDOWS = "distmmcem.cp1252"
 
 
@@ -66,25 +56,14 @@ def count_lines(text: str) -> int:
 class TextFile:
     """Can be read any number of times."""
 
-    def __init__(self, name: str, open_bytes: Callable[[], IO[bytes]], encoding: str | None) -> None:
-        self.name, self._open_bytes = name, open_bytes
-        with self._decompressed() as stream:
-            head = stream.read(_HEAD_BYTES)
+    def __init__(self, place: Place, encoding: str | None) -> None:
+        self.name, self._place = place.name, place
         try:
-            self._encoding = codecs.lookup(encoding or _guess_encoding(head)).name
+            self._encoding = codecs.lookup(encoding or self._found_encoding()).name
         except LookupError:
             raise ValueError(f"Unknown encoding={encoding!r}. Use a name such as 'utf-8' or 'cp1251'.") from None
+        # The first letter that is not UTF-8 may stand anywhere.
         self._errors = _AS_WINDOWS if encoding is None and self._encoding == "utf-8" else "strict"
-        if self._errors == _AS_WINDOWS and head.count(0) > len(head) / 500 + 2:
-            raise ValueError(
-                f"{name} is not text, nor in another format that is read: Zarr, Parquet, NetCDF, .npy, .xlsx, Stata, "
-                "SPSS, SAS. If it is one of those and is compressed, unpack it."
-            )
-        if self._errors == _AS_WINDOWS and not _is_utf8(head):
-            warn(
-                f"{name} is not UTF-8, and is read as Windows-1252. If names or text look wrong, set encoding=.",
-                DataWarning,
-            )
 
     def blocks(self, n_characters: int) -> Generator[Lines, None, None]:
         """Of about so many characters, which must be fewer than a line may have."""
@@ -105,43 +84,53 @@ class TextFile:
                 yield (block := Lines(line, count_lines(text), text))
                 line += block.length
 
+    def _found_encoding(self) -> str:
+        with self._decompressed() as stream:
+            head = stream.read(_HEAD_BYTES)
+        while len(head) > _HEAD_BYTES / 2 and (head[-1] > 127 or len(head) % 4):  # so as not to end inside a letter
+            head = head[:-1]
+        has_zeros = head.count(0) > len(head) / 500 + 2  # as digits have in the wide encodings
+        found = from_bytes(
+            head,
+            cp_isolation=_UNICODE[: None if has_zeros or head[:1] in b"\xfe\xff" else 1],
+            threshold=1e9,
+            enable_fallback=False,
+            preemptive_behaviour=False,
+        ).best()
+        if has_zeros and (found is None or found.encoding == "utf_8" or "\0\0" in str(found)):
+            raise ValueError(
+                f"{self.name} is not text, nor in another format that is read: Zarr, Parquet, NetCDF, .npy, .xlsx, "
+                "Stata, SPSS, SAS. If it is one of those and is compressed, unpack it."
+            )
+        if found is None:
+            warn(
+                f"{self.name} is not UTF-8, and is read as Windows-1252. If names or text look wrong, set encoding=.",
+                DataWarning,
+            )
+        return found.encoding if found else "utf-8"
+
     @contextmanager
     def _decompressed(self) -> Iterator[IO[bytes]]:
         try:
             with ExitStack() as stack:
-                stream = stack.enter_context(self._open_bytes())
-                magic = stream.read(6)
-                stream.seek(0)
-                if magic.startswith(b"PK\x03\x04"):
+                stream = stack.enter_context(self._place.open())
+                if self._place.head(4) == b"PK\x03\x04":
                     archive = stack.enter_context(zipfile.ZipFile(stream))
                     names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
                     if len(names) != 1:
                         raise ValueError(f"{self.name} is an archive of {len(names)} files. Unpack the one to read.")
                     stream = stack.enter_context(archive.open(names[0]))
-                for prefix, decompress in _DECOMPRESSORS.items():
-                    if magic.startswith(prefix):
-                        stream = stack.enter_context(cast(IO[bytes], decompress(stream)))
-                yield stream
+                stream = stack.enter_context(_Nameless(cast(Any, stream)))
+                yield stack.enter_context(xopen(stream, "rb", threads=0))
         except UnicodeError as error:
             raise ValueError(f"{self.name} is not in the expected encoding ({error}). Set encoding=.") from None
-        except (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, gzip.BadGzipFile) as error:
+        except (ValueError, MemoryError):
+            raise
+        except Exception as error:  # each decompressor has errors of its own
             raise ValueError(f"{self.name} is cut short or damaged ({error}). Copy it again.") from None
 
 
-def _guess_encoding(head: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if head.startswith(mark):
-            return encoding
-    # Digits in UTF-16 have a zero in every other byte.
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) / 4 > 20 * min(even, odd):
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return "utf-8"
+class _Nameless(io.BufferedReader):
+    """xopen would trust a name's ending over the contents."""
 
-
-def _is_utf8(head: bytes) -> bool:
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return False
-    return True
+    name = None

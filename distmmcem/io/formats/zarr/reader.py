@@ -12,6 +12,7 @@ import zarr
 from zarr.storage import FsspecStore, LocalStore
 
 from distmmcem.common.arrays import Source
+from distmmcem.errors import DataWarning, warn
 from distmmcem.io.columns.decoding import Decoding, Verbatim, require_mask
 from distmmcem.io.formats.arrays import as_array, decode
 from distmmcem.io.formats.cf.choice import Choice, choose, of_one
@@ -19,13 +20,18 @@ from distmmcem.io.formats.cf.groups import gather
 from distmmcem.io.formats.cf.layout import GridLayout
 from distmmcem.io.formats.cf.reader import table_of_choice
 from distmmcem.io.formats.cf.variables import Contents, Variable
-from distmmcem.io.formats.zarr.rows import StoredColumns, ZarrArray, ZarrRows, attempt
-from distmmcem.io.formats.zarr.stores import Node, reopened
-from distmmcem.io.formats.zarr.stores import open_store as open_store
+from distmmcem.io.formats.zarr.rows import StoredColumns, ZarrArray, ZarrRows, attempt, name_of_array
+from distmmcem.io.formats.zarr.stores import Node, count_absent_chunks, open_store, reopened, through_filters
 from distmmcem.io.marks import ORDER
 from distmmcem.io.options import ReadOptions
+from distmmcem.io.places.place import Place
 from distmmcem.io.table.rows import RowSource, in_blocks, some_columns
 from distmmcem.io.table.table import Table
+
+
+def read(place: Place, options: ReadOptions) -> Table:
+    options.refuse_text_options("Zarr")
+    return read_zarr(open_store(place), options)
 
 
 def read_zarr(node: Node, options: ReadOptions) -> Table:
@@ -40,11 +46,35 @@ def read_zarr(node: Node, options: ReadOptions) -> Table:
         contents, options = gather(cache(partial(_look, top, options)), partial(_groups_in, top), options)
         if not contents.data and not _members(top):
             raise ValueError(
-                f"{top.store_path} is empty, or cannot be listed and has no consolidated metadata. Name what to read "
-                "with variable= or columns=."
+                f"{name_of_array(top)} is empty, or cannot be listed and has no consolidated metadata. Name what to "
+                "read with variable= or columns=."
             )
         choice = choose(_with_coordinates_above(contents, top, options), options)
-    return table_of_choice(choice, options, _cells, GridLayout)
+    return table_of_choice(choice, options, _cells, _layout)
+
+
+def _layout(choice: Choice) -> GridLayout:
+    """Once the columns are chosen. A chunk that is not stored reads as the fill value, with no error."""
+    for part in choice.parts:
+        array = part.variable.array
+        is_whole = choice.contents.is_ours and "crc32c" in str(array.metadata.to_dict())  # as we write all such
+        is_doubtful = array.fill_value is None or (array.dtype.kind == "f" and array.fill_value == 0)
+        if is_whole or (
+            is_doubtful
+            and array.dtype.kind in "iuf"
+            and not part.decoding.missing(np.zeros((1, len(part.columns)), array.dtype)).all()
+        ):
+            n_absent, n_chunks = count_absent_chunks(array)
+            lack = f"{name_of_array(array)} lacks {n_absent:,} of its {n_chunks:,} chunks"
+            if n_absent and is_whole:
+                raise OSError(f"{lack}. Copy or write it again; or if you changed it, delete its attribute created_by.")
+            if n_absent:
+                warn(
+                    f"{lack}, which are read as zeros. Zarr does not store a chunk of zeros, but if these were never "
+                    "written, complete the store or set missing_values=0.",
+                    DataWarning,
+                )
+    return GridLayout(choice)
 
 
 def _cells(choice: Choice) -> RowSource:
@@ -97,7 +127,10 @@ def _variable(name: str, array: ZarrArray) -> Variable:
     names: Source = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
     dims = tuple(axis if each is None else each for axis, each in enumerate(names or [None] * array.ndim))
     fill = (array.fill_value.item(),) if array.dtype.kind in "iuf" and array.fill_value else ()
-    return Variable(name, dims, array, dict(array.attrs), fill)
+    declared = Decoding.of(
+        (), {key: array.attrs.get(key) for key in ("_FillValue", "missing_value")} if array.dtype.kind == "f" else {}
+    )
+    return Variable(name, dims, array, dict(array.attrs), (*fill, *through_filters(array, [*fill, *declared.codes])))
 
 
 def _look(top: zarr.Group, options: ReadOptions, path: str) -> Contents | None:

@@ -2,17 +2,23 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+import uuid
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 import zarr
+from zarr.storage import FsspecStore
 
 from distmmcem.common.arrays import Cells
 from distmmcem.common.host import whereabouts
 from distmmcem.io.columns.decoding import Decoding
+from distmmcem.io.formats.zarr.bands import find_band
+from distmmcem.io.places.addresses import without_secrets
 from distmmcem.io.table.grids import slabs_of_rows
+from distmmcem.io.table.rows import Sweep
 
 ZarrArray = zarr.Array[Any]
 """Of either format."""
@@ -29,6 +35,7 @@ class StoredColumns:
     axis: int | None  # of the columns; None if the array is one column
     positions: list[int]
     decoding: Decoding = field(default_factory=Decoding)
+    _name: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     @property
     def grid(self) -> tuple[int, ...]:
@@ -44,23 +51,56 @@ class StoredColumns:
         """(stop - start, len(positions)), as stored."""
         # A chunk that is not there reads as the fill value, so a store that is not there would be all fill.
         self._require_unchanged()
-        pieces = attempt(lambda: [self._read_slab(slab) for slab in slabs_of_rows(start, stop, self.grid)])
+        pieces = attempt(lambda: list(self._pieces(start, stop)))
         if isinstance(pieces, str):
             raise OSError(
-                f"Rows {start:,} to {stop - 1:,} of {self.array.store_path} could not be read on {whereabouts()} "
+                f"Rows {start:,} to {stop - 1:,} of {name_of_array(self.array)} could not be read on {whereabouts()} "
                 f"({pieces}). If a chunk is damaged, restore it or write the store again."
             )
         self._require_unchanged()
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
+    def _pieces(self, start: int, stop: int) -> Iterator[np.ndarray]:
+        """Where the rows are a small part of their chunks, a sweep unpacks those once for all of its blocks."""
+        depth, inner = self._of_rows(self.array.chunks)[0], math.prod(self.grid[1:])
+        length, sweep = depth * inner, Sweep.current()
+        if (
+            sweep is None
+            or self.array.dtype.kind not in "biuf"
+            or min(length, math.prod(self.grid)) <= 2 * (stop - start)
+        ):
+            yield from map(self._read_slab, slabs_of_rows(start, stop, self.grid))
+            return
+        for k in range(start // length, (stop - 1) // length + 1):
+            shape = len(self.positions), min(depth, self.grid[0] - k * depth), *self.grid[1:]
+            first, end = max(start, k * length), min(stop, (k + 1) * length)
+            fill = partial(self._boxes, slice(k * depth, (k + 1) * depth))
+            if band := find_band(sweep, self._name, k, shape, self.array.dtype, fill):
+                yield band.take(first - k * length, end - k * length)
+            else:
+                yield from map(self._read_slab, slabs_of_rows(first, end, self.grid))
+
+    def _boxes(self, leading: slice) -> Iterator[tuple[tuple[object, ...], np.ndarray]]:
+        """The chunks of a band, each with its place there."""
+        units = zip(self.grid[1:], self._of_rows(self.array.chunks)[1:], strict=True)
+        for box in itertools.product(*([slice(at, at + unit) for at in range(0, size, unit)] for size, unit in units)):
+            for places, piece in self._by_columns((leading, *box)):
+                yield (places, slice(None), *box), np.moveaxis(piece, -1, 0)
+
     def _read_slab(self, slab: tuple[slice, ...]) -> np.ndarray:
+        groups = list(self._by_columns(slab))
+        pieces, places = [piece.reshape(-1, len(own)) for own, piece in groups], [j for own, _ in groups for j in own]
+        block = pieces[0] if len(pieces) == 1 else np.hstack(pieces)
+        return block if places == sorted(places) else block[:, np.argsort(places)]
+
+    def _by_columns(self, slab: tuple[slice, ...]) -> Iterator[tuple[list[int], np.ndarray]]:
+        """Some places among the `positions` at a time, and their cells along the last axis."""
         if self.axis is None:
-            return np.reshape(self.array[slab], (-1, 1))
+            yield [0], np.asarray(self.array[slab])[..., None]
+            return
         # Zarr decodes many chunks at once, and a chunk may be far longer than the rows wanted from it.
-        width = self.array.chunks[self.axis]
         chunk_bytes = math.prod(self.array.chunks) * self.array.dtype.itemsize
-        span = width * max(1, _BYTES_PER_READ // chunk_bytes)
-        pieces, places = [], []
+        span = self.array.chunks[self.axis] * max(1, _BYTES_PER_READ // chunk_bytes)
         ranked = sorted(range(len(self.positions)), key=self.positions.__getitem__)
         for _, group in itertools.groupby(ranked, lambda place: self.positions[place] // span):
             members = list(group)
@@ -68,18 +108,15 @@ class StoredColumns:
             run = wanted[-1] - wanted[0] + 1 == len(wanted)
             columns = slice(wanted[0], wanted[-1] + 1) if run else np.array(wanted)
             piece = np.asarray(self.array.oindex[(*slab[: self.axis], columns, *slab[self.axis :])])
-            pieces.append(np.moveaxis(piece, self.axis, -1).reshape(-1, len(wanted)))
-            places += members
-        block = pieces[0] if len(pieces) == 1 else np.hstack(pieces)
-        return block if places == sorted(places) else block[:, np.argsort(places)]
+            yield members, np.moveaxis(piece, self.axis, -1)
 
     def _require_unchanged(self) -> None:
-        was, where = self.array, self.array.store_path
+        was, where = self.array, name_of_array(self.array)
         version = was.metadata.zarr_format
-        found = attempt(lambda: zarr.open_array(where.store, path=where.path, mode="r", zarr_format=version))
+        found = attempt(lambda: zarr.open_array(was.store, path=was.path, mode="r", zarr_format=version))
         if isinstance(found, str):
             raise FileNotFoundError(
-                f"The store {where} cannot be opened on {whereabouts()} ({found.partition(':')[0]}). Every worker "
+                f"The store {where} cannot be opened on {whereabouts()} ({found}). Every worker "
                 "must see it at that path for as long as the work lasts: use a shared file system or a URL."
             )
         shrunk = any(now < before for now, before in zip(found.shape, was.shape, strict=False))
@@ -124,6 +161,15 @@ class ZarrRows:
         return cells[:, key[1]]
 
 
+def name_of_array(node: ZarrArray | zarr.Group) -> str:
+    """For a message."""
+    store = node.store
+    own = (
+        store.fs.unstrip_protocol(store.path) if isinstance(store, FsspecStore) else str(store).removeprefix("file://")
+    )
+    return without_secrets(f"{own}/{node.path}".rstrip("/"))
+
+
 def attempt(action: Callable[[], Found]) -> Found | str:
     """The result, or the error as text: chained to ours, one that cannot be pickled would garble both."""
     try:
@@ -131,4 +177,4 @@ def attempt(action: Callable[[], Found]) -> Found | str:
     except MemoryError:
         raise
     except Exception as error:
-        return f"{type(error).__name__}: {error}"
+        return without_secrets(f"{type(error).__name__}: {error}")

@@ -1,13 +1,21 @@
 """Opening Zarr stores, so that every worker finds the same one and nothing is written to it."""
 
+import math
 import os
-from typing import TypeVar
+import re
+from typing import TypeVar, cast
 
+import numcodecs
+import numpy as np
 import zarr
-from zarr.storage import LocalStore, ZipStore
+from zarr.core.sync import sync
+from zarr.storage import FsspecStore, LocalStore, ZipStore
 
-from distmmcem.io.formats.zarr.rows import ZarrArray
-from distmmcem.io.options import ReadOptions
+from distmmcem.common.arrays import Source
+from distmmcem.io.formats.signatures import is_zarr, root_in_archive
+from distmmcem.io.formats.zarr.rows import ZarrArray, attempt
+from distmmcem.io.places.addresses import is_web_address
+from distmmcem.io.places.place import Place
 
 Node = ZarrArray | zarr.Group
 Opened = TypeVar("Opened", ZarrArray, zarr.Group)
@@ -20,13 +28,27 @@ class _Archive(ZipStore):
         return _Archive, (str(self.path),)
 
 
-def open_store(location: str, options: ReadOptions) -> Node:
+def open_store(place: Place) -> Node:
+    """A folder, a URL or a zip file."""
+    store: Source = place.path
+    path = None
+    if not is_zarr(place):
+        store = ZipStore(archive := place.on_disk().path, mode="r")
+        path = root_in_archive(archive)
+    elif not place.is_local:
+        files = place.files
+        if files.async_impl:  # Zarr has an event loop of its own
+            store = FsspecStore(
+                type(files)(*files.storage_args, **files.storage_options | {"asynchronous": True}), True, place.path
+            )
+        else:
+            store = FsspecStore.from_mapper(files.get_mapper(place.path), read_only=True)
     try:
-        return zarr.open(location, mode="r", storage_options=dict(options.storage_options or {}) or None)
+        return zarr.open(store, path=path, mode="r")
     except (FileNotFoundError, zarr.errors.NodeNotFoundError):
-        raise FileNotFoundError(f"There is no Zarr store at {location}. Check the path.") from None
+        raise FileNotFoundError(f"There is no Zarr store at {place.name}. Check the path.") from None
     except (ValueError, KeyError, TypeError) as error:
-        raise ValueError(f"The metadata of {location} cannot be read ({error}). Restore the store.") from error
+        raise ValueError(f"The metadata of {place.name} cannot be read ({error}). Restore the store.") from error
 
 
 def reopened(node: Opened) -> Opened:
@@ -41,7 +63,43 @@ def reopened(node: Opened) -> Opened:
         store = _Archive(os.path.abspath(store.path))
     elif isinstance(store, ZipStore):  # a copy of it on a worker would open the file for writing too
         raise ValueError(f"The ZipStore {store.path} is open for writing. Close it, and pass its path.")
+    elif isinstance(store, FsspecStore):  # its file system keeps listings
+        store.fs.invalidate_cache()
     version = node.metadata.zarr_format
     if isinstance(node, zarr.Group):
         return zarr.open_group(store, path=node.path, mode="r", zarr_format=version, use_consolidated=False)
     return zarr.open_array(store, path=node.path, mode="r", zarr_format=version)
+
+
+def count_absent_chunks(array: ZarrArray) -> tuple[int, int]:
+    """And how many it should have. None are absent if the store cannot be listed."""
+
+    async def count() -> int:
+        keys = [key.rpartition("/")[2] async for key in array.store.list_prefix(array.path and f"{array.path}/")]
+        return sum(bool(re.fullmatch(r"(c\.)?[\d.]+", key)) for key in keys) if keys else n_chunks
+
+    n_chunks = math.prod(-(-size // unit) for size, unit in zip(array.shape, array.shards or array.chunks, strict=True))
+    found = "" if is_web_address(str(getattr(array.store, "path", ""))) else attempt(lambda: sync(count()))
+    return 0 if isinstance(found, str) else max(n_chunks - found, 0), n_chunks
+
+
+def through_filters(array: ZarrArray, codes: list[float]) -> list[float]:
+    """What these codes for "missing" are read as, if a filter packs or rounds the values.
+
+    A code that packing cannot store is meant for the packed integers.
+    """
+    found, metadata = [], array.metadata.to_dict()
+    for each in cast(Source, metadata.get("filters") or metadata.get("codecs") or ()):
+        config = each.get("configuration", each) | {"id": each.get("id") or each["name"].removeprefix("numcodecs.")}
+        if config["id"] in ("fixedscaleoffset", "quantize", "bitround") and array.dtype.kind == "f" and codes:
+            codec = numcodecs.get_codec({"dtype": array.dtype.str} | config if config["id"] != "bitround" else config)
+            with np.errstate(all="ignore"):
+                given = np.array(codes, array.dtype)
+                read = codec.decode(packed := codec.encode(given.copy()))
+                if config["id"] == "fixedscaleoffset":
+                    unpacked = np.where(
+                        given.astype(packed.dtype) == given, codec.decode(given.astype(packed.dtype)), np.nan
+                    )
+                    read = np.where(np.abs(read - given) <= 1 / config["scale"], read, unpacked)
+            found += read.tolist()
+    return found
