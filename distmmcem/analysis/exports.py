@@ -15,7 +15,7 @@ from distmmcem.common.arrays import Cells, Flags
 from distmmcem.common.progress import current_progress
 from distmmcem.engine.rows import Rows
 from distmmcem.engine.rowwise import RowBlock, RowJob, stream_rows
-from distmmcem.errors import listed
+from distmmcem.errors import DataWarning, listed, warn
 from distmmcem.imputation.filling import Imputation
 from distmmcem.io.formats.cf.layout import GridLayout
 from distmmcem.io.formats.cf.variables import Variable
@@ -182,7 +182,7 @@ def _of_cells(
     Columns are always apart if they differ in type: if some are categorical, or are to be written with their `limits`.
     """
     apart = bool(table.levels or (limits and table.sides))
-    names, layout, blocks = list(map(str, table.labels)), table.layout, _counted(table, blocks)
+    names, layout, blocks = list(map(str, table.labels)), table.layout, _counted(table, _with_all_digits(table, blocks))
     carried = carried_columns(table, [name for name in keep if name not in names])
     if isinstance(layout, GridLayout):
         choice = layout.choice
@@ -235,6 +235,27 @@ def _declared_types(table: Table) -> dict[str, pa.DataType]:
     choice = layout.choice
     floats = [part for part in choice.parts if part.variable.dtype.kind not in "biu" or part.variable.decoding().packed]
     return {str(choice.names[j] if choice.names else j): pa.float64() for part in floats for j in part.columns}
+
+
+def _with_all_digits(table: Table, blocks: Iterator[Cells]) -> Iterator[Cells]:
+    """Or else with a warning: cells are floats, which hold whole numbers only up to 2^53."""
+    layout = table.layout
+    if isinstance(layout, GridLayout):
+        choice = layout.choice
+        labels = choice.names or range(len(choice.places))
+        types = {str(labels[j]): part.variable.dtype for part in choice.parts for j in part.columns}
+    else:
+        types = dict(getattr(layout, "types", {}))
+    long = [j for j, label in enumerate(table.labels) if str(types.get(str(label))).endswith("int64")]
+    for block in blocks:
+        if rounded := [j for j in long if (np.abs(block[:, j]) >= 2**53).any()]:
+            long = [j for j in long if j not in rounded]
+            warn(
+                f"Column {listed(table.labels[j] for j in rounded)} has whole numbers of over 15 digits, which are "
+                "rounded. To keep them as they are, name it in --exclude and --keep.",
+                DataWarning,
+            )
+        yield block
 
 
 def _coordinate(dim: str, values: np.ndarray) -> Variable:

@@ -159,7 +159,7 @@ def _of_block(key: np.uint64, capacity: int, most: float, share: float, wanted: 
     ranks = np.divide(scan.uniforms, np.maximum(weights, 1e-300), out=np.full(len(cells), np.inf), where=used)
     n_most = _SPARE**2 + math.ceil(most * len(cells))
     return FirstPass(
-        np.count_nonzero(used),
+        int(np.count_nonzero(used)),
         float(counted.sum()),
         float(np.einsum("i,i", counted, counted)),
         float(weights.min(where=used, initial=np.inf)),

@@ -115,7 +115,7 @@ def test_guarding_against_formulas_joins_no_two_values_and_can_be_undone():
 
 ENDS = {
     "i8": pa.array([-128, 127, None], pa.int8()),
-    "i64": pa.array([-(2**63), 2**63 - 1, None]),
+    "i64": pa.array([1 - 2**63, 2**63 - 1, None]),
     "u64": pa.array([0, 2**64 - 1, None], pa.uint64()),
     "f32": pa.array([-3.4028235e38, 1e-45, None], pa.float32()),
     "f64": pa.array([1.7976931348623157e308, 5e-324, None]),
@@ -147,7 +147,14 @@ def test_carried_columns_at_the_ends_of_their_types(ending):
             assert as_type(value, wanted.type) == wanted, name
 
 
+def test_a_value_that_marks_holes_in_a_store_is_refused_beside_them():
+    pq.write_table(pa.table({"x": [0.5, 1.5], "k": [-(2**63), None]}), "t.parquet")
+    assert "'k' has holes" in run_cli("convert", "t.parquet", "out.zarr", "--keep=k", status=1).stderr
+
+
 def as_type(value, kind):
+    if pa.types.is_timestamp(kind) and isinstance(value, str):
+        return pa.scalar(np.datetime64(value, kind.unit), kind)
     if pa.types.is_duration(kind):
         return pa.scalar(pd.Timedelta(value), kind)
     if pa.types.is_time(kind):

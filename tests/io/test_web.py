@@ -176,7 +176,8 @@ def test_every_other_request_may_fail(name, fault, folder, no_waits):
 
     def every_other(handler):
         turns[key := (handler.command, handler.path)] += 1
-        return handler.command == "GET" and turns[key] % 2 and fault(handler)
+        exists = Path(handler.translate_path(handler.path)).exists()
+        return exists and handler.command == "GET" and turns[key] % 2 and fault(handler)
 
     with serving(faulty(every_other), folder) as url:
         np.testing.assert_array_equal(cells_of(f"{url}/{name}{QUERY}"), X)

@@ -5,6 +5,7 @@ import posixpath
 import re
 import tempfile
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
@@ -70,7 +71,7 @@ def _with_log_of(folder: Place, copy: str) -> str:
             name = path.removeprefix(log.path)
             if re.fullmatch(r"(_sidecars/)?\w[\w.-]*", name):
                 os.makedirs(os.path.dirname(target := os.path.join(copy, "_delta_log", name)), exist_ok=True)
-                folder.files.get_file(path, target)
+                Path(target).write_bytes(folder.files.cat_file(path))
     return copy
 
 

@@ -23,4 +23,4 @@ def is_web_address(location: str) -> bool:
 def without_secrets(text: str) -> str:
     """Fit to be shown: the password of any URL in it grants access, and so does the query of a web address."""
     text = re.sub(r"(?<=://)[^/\s]*@", "", text)
-    return re.sub(r"""(https?://[^?'"]*)\?[^\s"]*""", r"\1", text)
+    return re.sub(r"""(https?://[^?'"]*)\?\S*?(?=['"]?(\s|$))""", r"\1", text)

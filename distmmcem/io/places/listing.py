@@ -79,14 +79,14 @@ def _is_start(pattern: Place, steps: list[str]) -> bool:
 
 def files_below(root: Place, path: str) -> list[str]:
     """Also through links to folders. A folder that cannot be listed is an error: fsspec's `find` would leave it out."""
-    found, path = [], path.rstrip("/")
-    with Place(root.name, root.files, path).reaching():
-        entries = root.files.ls(f"{path}/", detail=True)
+    found: list[str] = []
+    with root.reaching():
+        entries = root.files.ls(path, detail=True)
     for entry in entries:
-        if (name := entry["name"].rstrip("/")) != path:
+        if (name := entry["name"].rstrip("/")) != path.rstrip("/"):
             is_folder = entry["type"] == "directory" or (entry.get("islink") and root.files.isdir(name))
             is_hidden = _is_hidden(step := posixpath.basename(name)) and step not in (*_LOGS, "_sidecars")
-            found += [name] if not is_folder else [] if is_hidden else files_below(root, name)
+            found += [name] if not is_folder else [] if is_hidden else files_below(root, f"{name}/")
     return found
 
 

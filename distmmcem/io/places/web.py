@@ -6,7 +6,7 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 from html import unescape
-from typing import Any
+from typing import Any, TypeVar
 from urllib.parse import quote, unquote, urljoin
 
 import aiohttp
@@ -17,7 +17,9 @@ from yarl import URL
 
 from distmmcem.io.places.addresses import without_secrets
 
-ATTEMPTS, _LONGEST_WAIT = 5, 60.0
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_ATTEMPTS, _LONGEST_WAIT = 5, 60.0
 _PASSING = 408, 429, 500, 502, 503, 504
 _LINK = re.compile(r"""(?i)<a\s[^>]*?href=(["'])(.*?)(?:[?#].*?)?\1""")
 
@@ -43,8 +45,8 @@ def _wait(state: tenacity.RetryCallState) -> float:
     return 0.1 * 2.0**state.attempt_number
 
 
-def _retrying(is_passing: Callable[[BaseException], bool]) -> Any:
-    stop = tenacity.stop_after_attempt(ATTEMPTS)
+def _retrying(is_passing: Callable[[BaseException], bool]) -> Callable[[Function], Function]:
+    stop = tenacity.stop_after_attempt(_ATTEMPTS)
     return tenacity.retry(retry=tenacity.retry_if_exception(is_passing), wait=_wait, stop=stop, reraise=True)
 
 

@@ -19,6 +19,7 @@ from distmmcem.io.table.grids import slab_shape, slabs_of_rows
 from distmmcem.io.write.results import Output, Result, free_name, require_flat
 
 _CHUNK_CELLS = 2**20
+_LOWEST = np.int64(np.iinfo(np.int64).min)
 _COPIED_REFERENCES = ("bounds", "climatology", "grid_mapping")
 
 
@@ -73,7 +74,7 @@ def write_store(store: Store, output: Output) -> None:
         for carried, batch in (replace(output, carried=[]) if number else output).with_carried(batches):
             require_flat(carried)
             for key, column in carried.items():
-                writer.write_rows(names[str(key)], chunks, start, *_storable(column))
+                writer.write_column(names[str(key)], chunks, start, column)
             for result in output.results:
                 values, attributes = batch[result.name], {**result.attributes, **mapping}
                 if titles[result.name] != result.name and not result.is_flag:
@@ -98,6 +99,7 @@ class _Writer:
     taken: list[str]
     created: dict[str, set[str]] = field(default_factory=dict)  # variables, and the attributes that they have
     companions: dict[str, str] = field(default_factory=dict)  # bounds and grid mappings, and their names here
+    with_lowest: set[str] = field(default_factory=set)  # carried columns in which that is a real value
 
     def name_for(self, name: str) -> str:
         self.taken.append(free_name(self.store.legal(name), self.taken))
@@ -110,6 +112,15 @@ class _Writer:
             return result.name
         self.taken.append(free_name(legal, [*self.taken, *dims]))
         return self.taken[-1]
+
+    def write_column(self, name: str, chunks: dict[str, tuple[int, int]], start: int, column: pd.Series) -> None:
+        self.write_rows(name, chunks, start, *_storable(column))
+        if column.dtype.kind == "i" and column.count() and int(column.min()) == _LOWEST:
+            self.with_lowest.add(name)
+        if name in self.with_lowest and "missing_value" in self.created[name]:
+            raise ValueError(
+                f"Column {name!r} has holes and the value {_LOWEST}, by which a store marks them. Write Parquet or CSV."
+            )
 
     def write_rows(
         self,
@@ -185,8 +196,7 @@ def _as_integers(values: np.ndarray, dtype: type[np.signedinteger], attributes: 
 
 def _storable(column: pd.Series) -> tuple[np.ndarray, Json]:
     """The values in a type that does not depend on the batch, and the attributes that explain them."""
-    lowest = np.int64(np.iinfo(np.int64).min)
-    coded: Json = {"missing_value": lowest} if column.hasnans else {}
+    coded: Json = {"missing_value": _LOWEST} if column.hasnans else {}
     if column.dtype.kind == "M":
         unit, word = ("ns", "nano") if "[ns" in str(column.dtype) else ("us", "micro")
         times = pd.to_datetime(column, utc=True).dt.tz_localize(None).to_numpy(f"datetime64[{unit}]")
@@ -197,5 +207,5 @@ def _storable(column: pd.Series) -> tuple[np.ndarray, Json]:
     if column.dtype.kind == "f":
         return column.to_numpy(np.float64, na_value=np.nan), {}
     if column.dtype.kind == "i" or (column.dtype.kind == "u" and "64" not in str(column.dtype)):
-        return column.astype("Int64").to_numpy(np.int64, na_value=lowest), coded
+        return column.astype("Int64").to_numpy(np.int64, na_value=_LOWEST), coded
     return column.astype("string").to_numpy(object, na_value=""), {}
