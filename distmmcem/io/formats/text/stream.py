@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import math
 import re
 import zipfile
 from collections.abc import Generator, Iterator
@@ -12,12 +13,13 @@ from typing import IO, Any, NamedTuple, cast
 from charset_normalizer import from_bytes
 from xopen import xopen
 
+from distmmcem.common.arrays import Json
 from distmmcem.errors import DataWarning, warn
 from distmmcem.io.places.place import Place
 
 MOST_LINE_CHARACTERS = 10_000_000
 _HEAD_BYTES = 2**18
-_UNICODE = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+_WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 _AS_WINDOWS = "distmmcem.cp1252"
 
 
@@ -89,15 +91,11 @@ class TextFile:
             head = stream.read(_HEAD_BYTES)
         while len(head) > _HEAD_BYTES / 2 and (head[-1] > 127 or len(head) % 4):  # so as not to end inside a letter
             head = head[:-1]
-        has_zeros = head.count(0) > len(head) / 500 + 2  # as digits have in the wide encodings
-        found = from_bytes(
-            head,
-            cp_isolation=_UNICODE[: None if has_zeros or head[:1] in b"\xfe\xff" else 1],
-            threshold=1e9,
-            enable_fallback=False,
-            preemptive_behaviour=False,
-        ).best()
-        if has_zeros and (found is None or found.encoding == "utf_8" or "\0\0" in str(found)):
+        is_wide = _has_zeros(head.decode("latin-1")) or head.startswith((codecs.BOM_LE, codecs.BOM_BE))
+        options: Json = {"threshold": math.inf, "enable_fallback": False, "preemptive_behaviour": False}
+        found = from_bytes(head, cp_isolation=_WIDE if is_wide else ["utf_8"], **options).best()
+        text = str(found or "").rstrip("\0")
+        if is_wide and (_has_zeros(text) or not (re.search(r"[0-9,;\t\r\n]", text) or (found and found.bom))):
             raise ValueError(
                 f"{self.name} is not text, nor in another format that is read: Zarr, Parquet, NetCDF, .npy, .xlsx, "
                 "Stata, SPSS, SAS. If it is one of those and is compressed, unpack it."
@@ -128,6 +126,11 @@ class TextFile:
             raise
         except Exception as error:  # each decompressor has errors of its own
             raise ValueError(f"{self.name} is cut short or damaged ({error}). Copy it again.") from None
+
+
+def _has_zeros(text: str) -> bool:
+    """As digits have in the wide encodings, and as binary files have in any."""
+    return text.count("\0") > len(text) / 500 + 2
 
 
 class _Nameless(io.BufferedReader):
