@@ -82,7 +82,7 @@ def test_small_data_in_memory_builds_no_graph():
     ],
 )
 def test_tasks_have_a_good_size_whatever_the_chunks(shape, options, tmp_path):
-    array = zarr.create_array(tmp_path / "x.zarr", shape=shape, dtype="f4", **options)
+    array = zarr.create_array(tmp_path / "x.zarr", shape=shape, dtype="f4", fill_value=np.nan, **options)
     lengths = np.array(plan_blocks(dm.open_table(array).cells, n_threads=2))
     assert lengths.sum() == shape[0]
     assert packed_bytes(lengths.max(), shape[1]) <= 1.5 * BLOCK_BYTES

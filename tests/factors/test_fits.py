@@ -176,7 +176,7 @@ def test_profiles_merging_stability_outcomes_and_plots(model):
     np.testing.assert_allclose(means, np.einsum("ig,igj->gj", shares, filled), atol=1e-8)
     squares = (filled - means) ** 2 + covariances.diagonal(0, 2, 3)
     np.testing.assert_allclose(spreads**2, np.einsum("ig,igj->gj", shares, squares), 1e-7)
-    assert adjusted_rand_score(LABELS, fit(ROWS, 5, n_factors=3).merge(ROWS, 3).predict(ROWS)) > 0.9
+    assert adjusted_rand_score(LABELS, fit(ROWS, 5, n_factors=3).merge(ROWS).predict(ROWS)) > 0.9
     assert model.stability(ROWS, 2).min() > 0.9
     np.testing.assert_allclose(np.sort(model.outcomes(ROWS, LABELS)["mean"]), [0, 1, 2], atol=0.1)
     assert dm.plot_pairs(model, ROWS, columns=[0, 1]).shape == (2, 2)

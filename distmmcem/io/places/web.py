@@ -6,7 +6,7 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 from html import unescape
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 from urllib.parse import quote, unquote, urljoin
 
 import aiohttp
@@ -47,7 +47,8 @@ def _wait(state: tenacity.RetryCallState) -> float:
 
 def _retrying(is_passing: Callable[[BaseException], bool]) -> Callable[[Function], Function]:
     stop = tenacity.stop_after_attempt(_ATTEMPTS)
-    return tenacity.retry(retry=tenacity.retry_if_exception(is_passing), wait=_wait, stop=stop, reraise=True)
+    retrying = tenacity.retry(retry=tenacity.retry_if_exception(is_passing), wait=_wait, stop=stop, reraise=True)
+    return cast("Callable[[Function], Function]", retrying)
 
 
 _from_the_start = _retrying(lambda error: isinstance(error, aiohttp.ClientPayloadError | aiohttp.ClientOSError))
