@@ -183,7 +183,7 @@ class GaussianMixture(ClusterMethods, DensityMixin, BaseEstimator):  # type: ign
     memory_
         "resident", "disk" or "stream".
     n_features_in_, feature_names_in_
-        The number of columns and, if they have any, their names.
+        The number of columns that `fit` was given and, if all are named by text, their names.
 
     Examples
     --------

@@ -109,7 +109,7 @@ def test_a_write_that_fails_names_its_output(name):
 @pytest.mark.parametrize("moment", ["chunk", "removal"])
 def test_ctrl_c_leaves_nothing_hidden(moment, monkeypatch, request):
     before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))  # noqa: PT021
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     run_cli("convert", "t.parquet", "out.zarr")
     owner, name = (LocalStore, "set") if moment == "chunk" else (staging.shutil, "rmtree")
     original = getattr(owner, name)

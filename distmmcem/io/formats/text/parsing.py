@@ -57,7 +57,8 @@ def read_batches(parts: list[Part], wanted: list[int]) -> Iterator[list[Piece]]:
     for part in parts:
         places, first_row = [part.places[j] for j in wanted], 0
         own = {place: k for k, place in enumerate([place for place in places if place is not None] or [0])}
-        for batch in part.batches(part.dialect, list(own), _BATCH_CELLS):
+        n_cells = _BATCH_CELLS * (1 + part.dialect.width // 1000)  # each column of a batch costs some Python
+        for batch in part.batches(part.dialect, list(own), n_cells):
             yield [
                 Piece(part, batch, first_row, None, pa.nulls(len(batch.lines), pa.string()), None)
                 if place is None
