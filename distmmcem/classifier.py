@@ -28,7 +28,7 @@ from distmmcem.fitting.settings import Settings
 from distmmcem.interface.arguments import Columns, Limits, ScaleNames, Steps, rows_of, table_for, table_to_fit
 from distmmcem.interface.attributes import describe_input, document_of, fit_of, unpickled, warn_of
 from distmmcem.interface.classes import encode_classes
-from distmmcem.io.places.addresses import PathLike
+from distmmcem.io.places.addresses import PathLike, Storage
 from distmmcem.io.table.rows import Array
 from distmmcem.io.table.table import Table
 from distmmcem.model.terms.missingness import KINDS
@@ -180,7 +180,7 @@ class GaussianMixtureClassifier(ClassifierMixin, BaseEstimator):  # type: ignore
             mixtures=[mixture.summary() for mixture in self.mixtures_],
         )
 
-    def save(self, path: PathLike) -> None:
+    def save(self, path: PathLike, storage_options: Storage = None) -> None:
         """Write the classifier to a JSON file, atomically. `load` reads it back."""
         check_is_fitted(self)
         if self.classes_.dtype.kind not in "biufUO":
@@ -189,7 +189,9 @@ class GaussianMixtureClassifier(ClassifierMixin, BaseEstimator):  # type: ignore
         first = mixtures[0]["settings"]
         settings = {name: first[name] for name in self.get_params() if name in first}
         settings |= {name: _plain(getattr(self, name)) for name in (*_OWN_OPTIONS, "equal_weights")}
-        CLASSIFIER.write(path, {"classes": self.classes_.tolist(), "settings": settings, "mixtures": mixtures})
+        CLASSIFIER.write(
+            path, {"classes": self.classes_.tolist(), "settings": settings, "mixtures": mixtures}, storage_options
+        )
 
     def __setstate__(self, state: Json) -> None:
         super().__setstate__(unpickled(self, state))

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Self, cast
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, DensityMixin
 from sklearn.utils import Tags
@@ -13,16 +14,18 @@ from sklearn.utils import Tags
 from distmmcem.analysis.bootstrap import bootstrap_fit
 from distmmcem.analysis.clusters.grouping import Clusters
 from distmmcem.analysis.clusters.merged_file import Merge
+from distmmcem.analysis.drift import drift
 from distmmcem.analysis.prediction import Prediction
 from distmmcem.bootstrap import Bootstrap
 from distmmcem.common.arrays import Floats, Integers, Json, Source
 from distmmcem.common.options import METHODS
 from distmmcem.common.seeds import RandomState, fresh_seed, resolve_seed
-from distmmcem.common.validation import flag, one_of, whole_number
+from distmmcem.common.validation import flag, one_of, share, whole_number
 from distmmcem.engine.rows import Rows
 from distmmcem.fitting.fit import Fit
 from distmmcem.fitting.model_file import MODEL
 from distmmcem.fitting.settings import Settings
+from distmmcem.fitting.update import update_fit
 from distmmcem.imputation.bounds import Bounds
 from distmmcem.imputation.filling import Imputation
 from distmmcem.interface.arguments import (
@@ -39,8 +42,9 @@ from distmmcem.interface.arguments import (
 from distmmcem.interface.attributes import (
     Covariances,
     adopt,
-    adopt_bootstrap,
+    adopt_again,
     adopt_outcome,
+    adopt_update,
     describe_input,
     document_of,
     fit_of,
@@ -49,7 +53,7 @@ from distmmcem.interface.attributes import (
     warn_of,
 )
 from distmmcem.interface.cluster_methods import ClusterMethods
-from distmmcem.io.places.addresses import PathLike
+from distmmcem.io.places.addresses import PathLike, Storage
 from distmmcem.io.table.levels import as_frame
 from distmmcem.merged import MergedMixture
 from distmmcem.model.criteria import Score
@@ -306,6 +310,50 @@ class GaussianMixture(ClusterMethods, DensityMixin, BaseEstimator):  # type: ign
         warn_of(adopt_outcome(self, outcome))
         return self
 
+    def partial_fit(self, X: Source, y: object = None, *, forget: float = 0.0, sample_weight: Source = None) -> Self:
+        """Add the rows of `X` to the fit, without reading the earlier ones. The components keep their numbers.
+
+        `forget` is the share of the earlier rows' evidence that is dropped first. The first call is `fit`. Later ones
+        keep the model, with its levels, scales and factors, and cannot add a component: a warning says when the new
+        rows seem to need one. If the call fails, the model is as it was.
+
+        >>> X = np.random.default_rng(0).normal(size=(2000, 1))
+        >>> GaussianMixture(random_state=0).partial_fit(X[:1000]).partial_fit(X[1000:] + 1).means_.round(1)
+        array([[0.5]])
+        """
+        forget = share("forget", forget)
+        if not hasattr(self, "means_") or fit_of(self).is_given:
+            return self.fit(X, sample_weight=sample_weight)
+        fit, memory = fit_of(self), execution_of(self.memory, None).memory
+        if self.n_components != fit.settings.n_components:
+            raise ValueError(
+                f"n_components is {self.n_components!r}, but the model has {fit.settings.n_components}, which an "
+                "update keeps. Call fit for a new model."
+            )
+        with self._applied_to(X) as prediction:
+            rows = rows_of(prediction.table, sample_weight)
+            updated = update_fit(replace(fit, settings=fit.settings.with_em_of(vars(self))), rows, forget, memory)
+            notes = adopt_update(self, fit, updated, rows)
+        warn_of(notes)
+        return self
+
+    def drift(self, X: Source, *, sample_weight: Source = None) -> pd.DataFrame:
+        """How the rows of `X` differ from the model, in one pass. The surest change comes first.
+
+        A row says `what` changed ("share", "mean", "spread" or "missing"), in which `cluster` and `column`, from what
+        was `fitted` to what it is `now`. The `size` of a change in a mean is in the cluster's standard deviations, that
+        in a spread is relative, and those in shares are differences. The `p_value` allows for the error of the fit, but
+        not for the number of tests. Holes that are missing at random show only under "missing".
+
+        >>> X = np.random.default_rng(0).normal(size=(4000, 2))
+        >>> changes = GaussianMixture(random_state=0).fit(X[:2000]).drift(X[2000:] + [0, 0.5])
+        >>> changes[["what", "column", "size"]].head(1).round(1)
+           what column  size
+        0  mean      1   0.5
+        """
+        with self._reading(X, sample_weight) as (clusters, rows):
+            return drift(clusters.fit, rows)
+
     def fit_predict(self, X: Source, y: object = None, sample_weight: Source = None, labels: Source = None) -> Source:
         """Fit the mixture and return each row's most probable component, or its label if it has one."""
         with showing_progress(self.progress):
@@ -340,7 +388,7 @@ class GaussianMixture(ClusterMethods, DensityMixin, BaseEstimator):  # type: ign
         with self._applied_to(X) as prediction:
             rows = rows_of(prediction.table, sample_weight, labels)
             seed = resolve_seed(self.random_state if random_state is None else random_state)
-            adopt_bootstrap(self, replace(fit, bootstrap=bootstrap_fit(fit, rows, count, method, seed, execution)))
+            adopt_again(self, replace(fit, bootstrap=bootstrap_fit(fit, rows, count, method, seed, execution)))
         assert self.bootstrap_ is not None
         return self.bootstrap_
 
@@ -489,9 +537,12 @@ class GaussianMixture(ClusterMethods, DensityMixin, BaseEstimator):  # type: ign
         """The fit as a dictionary of plain values that prints as a table."""
         return Summary.of(fit_of(self))
 
-    def save(self, path: PathLike) -> None:
-        """Write the model to a JSON file, atomically. `load` reads it back bit for bit."""
-        MODEL.write(path, document_of(self))
+    def save(self, path: PathLike, storage_options: Storage = None) -> None:
+        """Write the model to a JSON file, atomically. `load` reads it back bit for bit.
+
+        The `path` may be a URL, for which fsspec gets the `storage_options`.
+        """
+        MODEL.write(path, document_of(self), storage_options)
 
     def __getstate__(self) -> Json:
         return pickled(super().__getstate__())

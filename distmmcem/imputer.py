@@ -28,7 +28,8 @@ from distmmcem.interface.arguments import Columns, Limits, ScaleNames, Steps, ro
 from distmmcem.interface.attributes import describe_input
 from distmmcem.interface.fillers import held_by
 from distmmcem.interface.where import chosen_cells
-from distmmcem.io.places.addresses import PathLike
+from distmmcem.io.places.addresses import PathLike, Storage
+from distmmcem.io.places.place import using_storage
 from distmmcem.io.table.levels import as_frame
 from distmmcem.io.table.table import Layout, Table
 from distmmcem.report.progress import showing_progress
@@ -139,6 +140,8 @@ class GaussianMixtureImputer(OneToOneFeatureMixin, TransformerMixin, GaussianMix
         self.__dict__.update({name: value for name, value in locals().items() if name != "self"})
 
     bootstrap = available_if(_has_one_mixture)(GaussianMixture.bootstrap)
+    partial_fit = available_if(_has_one_mixture)(GaussianMixture.partial_fit)
+    drift = available_if(_has_one_mixture)(GaussianMixture.drift)
     fit_predict = available_if(_has_one_mixture)(GaussianMixture.fit_predict)
     predict = available_if(_has_one_mixture)(GaussianMixture.predict)
     predict_proba = available_if(_has_one_mixture)(GaussianMixture.predict_proba)
@@ -225,9 +228,10 @@ class GaussianMixtureImputer(OneToOneFeatureMixin, TransformerMixin, GaussianMix
             imputation = self._imputation(X, labels, bounds, flag("use_bootstrap", use_bootstrap), where)
             return imputation.copies(count, self._seed(random_state))
 
-    def save(self, path: PathLike) -> None:
+    def save(self, path: PathLike, storage_options: Storage = None) -> None:
         """Write a JSON file, atomically. From that of one mixture, `load` gives a `GaussianMixture`."""
-        (automatic.save if automatic.ENSEMBLE in vars(self) else GaussianMixture.save)(self, path)
+        with using_storage(storage_options):
+            (automatic.save if automatic.ENSEMBLE in vars(self) else GaussianMixture.save)(self, path)
 
     def get_feature_names_out(self, input_features: Sequence[str] | None = None) -> np.ndarray:
         """The fitted columns, less any that were never observed, and then any indicators."""

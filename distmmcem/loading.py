@@ -11,15 +11,16 @@ from distmmcem.imputation.imputer_file import IMPUTER, ensemble_from_json, setti
 from distmmcem.imputer import GaussianMixtureImputer
 from distmmcem.interface import automatic
 from distmmcem.interface.attributes import adopt
-from distmmcem.io.places.addresses import PathLike
+from distmmcem.io.places.addresses import PathLike, Storage
+from distmmcem.io.places.place import using_storage
 from distmmcem.merged import MergedMixture
 from distmmcem.model.in_place import with_constants
 
 
-def load(path: PathLike) -> Any:
+def load(path: PathLike, storage_options: Storage = None) -> Any:
     """Read the mixture, merged mixture, classifier or automatic imputer that `save` or the command line wrote.
 
-    The file holds no code.
+    The file holds no code. It may be at a URL, for which fsspec gets the `storage_options`.
 
     >>> import tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -27,6 +28,11 @@ def load(path: PathLike) -> Any:
     ...     load(f"{folder}/model.json").means_
     array([[2.]])
     """
+    with using_storage(storage_options):
+        return _load(path)
+
+
+def _load(path: PathLike) -> Any:
     if IMPUTER.matches(path):
         with IMPUTER.read(path) as document:
             imputer = GaussianMixtureImputer("auto", **settings_in(document))

@@ -6,7 +6,7 @@ from distmmcem.analysis.clusters.grouping import Clusters
 from distmmcem.analysis.clusters.merged_file import MERGED, Merge
 from distmmcem.common.arrays import Json, Source
 from distmmcem.interface.cluster_methods import ClusterMethods
-from distmmcem.io.places.addresses import PathLike
+from distmmcem.io.places.addresses import PathLike, Storage
 from distmmcem.report import html
 from distmmcem.report.summary import describe_merge, entropy_curve
 
@@ -41,9 +41,9 @@ class MergedMixture(ClusterMethods):
         with self._reading(X, None) as (clusters, rows):
             return clusters.prediction(rows.table).posteriors()
 
-    def save(self, path: PathLike) -> None:
+    def save(self, path: PathLike, storage_options: Storage = None) -> None:
         """Write it to a JSON file, atomically, which `load` and the commands read."""
-        MERGED.write(path, self._merge.as_json())
+        MERGED.write(path, self._merge.as_json(), storage_options)
 
     def __repr__(self) -> str:
         curve = self.curve.to_string(index=False, float_format="{:,.2f}".format, na_rep="")

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from distmmcem.analysis.clusters.grouping import Clusters
+from distmmcem.analysis.clusters.maps import KINDS, map_of
 from distmmcem.analysis.clusters.samples import EvenSample
 from distmmcem.analysis.overview import Overview
 from distmmcem.common.arrays import Source
 from distmmcem.common.seeds import resolve_seed
-from distmmcem.common.validation import whole_number
+from distmmcem.common.validation import one_of, whole_number
 from distmmcem.engine.rows import Rows, stored_cells
 from distmmcem.errors import needs_extra
 from distmmcem.estimator import GaussianMixture
@@ -26,7 +27,7 @@ from distmmcem.merged import MergedMixture
 from distmmcem.model.encoding import place_of
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.scales import Scale, Scales
-from distmmcem.report import charts, cluster_charts, curve_charts, imputation_charts
+from distmmcem.report import charts, cluster_charts, curve_charts, grid_charts, imputation_charts
 from distmmcem.report.inspection import Inspection
 from distmmcem.report.order import dates_of
 from distmmcem.report.progress import showing_progress
@@ -141,6 +142,27 @@ def plot_profiles(
     shown = shown.assign(column=shown["column"].map(naming.name))
     size = 7, cluster_charts.profile_height(len(shown) // n_clusters, n_clusters)
     cluster_charts.draw_profiles(axes := _figure(size).subplots() if ax is None else ax, shown)
+    return axes
+
+
+def plot_map(
+    model: GaussianMixture | MergedMixture, X: Source, what: str = "label", *, ax: "Axes | None" = None
+) -> "Axes":
+    """Each row's "label", "certainty" or "outlier_pvalue" on the grid that the rows lie on.
+
+    A large grid is drawn from every so many of its cells, at most 250,000. Of more than two dimensions, the last two
+    are drawn, at the first step of the others.
+
+    >>> import distmmcem as dm, xarray as xr
+    >>> cube = xr.DataArray(np.random.default_rng(0).normal(size=(3, 20, 30)), dims=("time", "y", "x"))
+    >>> table = dm.open_table(cube + 9 * (cube.x > 12), feature_dim="time")
+    >>> plot_map(GaussianMixture(2, random_state=0).fit(table), table).get_xlabel()
+    'x'
+    """
+    clusters, what = clusters_of(model), one_of("what", what, KINDS)
+    with showing_progress(model.progress):
+        found = map_of(clusters, table_for(clusters.fit, X, type(model).__name__), what)
+    grid_charts.draw_grid(axes := _axes(ax), found, clusters.labels)
     return axes
 
 

@@ -8,8 +8,10 @@ import sys
 import pandas as pd
 import pytest
 import zarr
+from click.testing import CliRunner
 from matplotlib import pyplot
 
+from distmmcem.cli import main
 from tests.helpers import ROOT, make_data, write_zarr
 
 
@@ -93,3 +95,15 @@ def test_the_cloudy_cube(tmp_path):
     ours, by_means = map(float, re.findall(r"^Error.*: (\S+)$", printed, re.M))
     assert ours < by_means / 2
     assert (tmp_path / "map.png").exists()
+
+
+def test_a_year_in_a_store_s_life(run_here, monkeypatch):
+    def in_this_process(command, **options):
+        result = CliRunner().invoke(main, command[3:], catch_exceptions=False)
+        return subprocess.CompletedProcess(command, result.exit_code, result.stdout, result.stderr)
+
+    monkeypatch.setattr(subprocess, "run", in_this_process)
+    months = run_here("growing_store.py").splitlines()
+    assert [line[:3] for line in months if "no drift" not in line] == ["Aug"]
+    assert "the mean of temperature" in months[6]
+    assert zarr.open_group("labels.zarr", mode="r")["label"].shape == (240_000,)

@@ -6,9 +6,10 @@ import pytest
 from matplotlib import pyplot
 
 import distmmcem as dm
+from distmmcem.analysis.clusters import maps
 from distmmcem.report.charts import colour
 from distmmcem.report.cluster_charts import draw_map
-from tests.helpers import fit, make_data
+from tests.helpers import OCEAN, fit, make_data
 
 pytestmark = pytest.mark.usefixtures("brief_searches")
 
@@ -91,3 +92,21 @@ def test_latent_classes_have_no_covariance_model_to_name():
     answers = np.random.default_rng(0).random((400, 6)) < np.repeat([[0.1], [0.9]], 200, axis=0)
     axes = dm.plot_bic(dm.select_model(pd.DataFrame(answers), [1, 2, 3], categorical="auto", random_state=0))
     assert (axes.get_title(), axes.get_legend()) == ("Best: 2 component(s)", None)
+
+
+@pytest.mark.parametrize("most", [250_000, 50])
+def test_a_map_has_each_place_s_result(most, monkeypatch, small_blocks):
+    monkeypatch.setattr(maps, "_MOST_PLACES", most)
+    table, step = dm.open_table(OCEAN.chunk(time=1), feature_dim="depth"), 1 if most > 168 else 2
+    model = fit(table, 2)
+    results = {
+        "label": model.predict(OCEAN),
+        "certainty": model.predict_proba(OCEAN).max("component", skipna=False),
+        "outlier_pvalue": model.outlier_pvalues(OCEAN),
+    }
+    for what, expected in results.items():
+        axes = dm.plot_map(model, table, what)
+        np.testing.assert_allclose(axes.collections[0].get_array().filled(np.nan), expected[0, ::step, ::step])
+        assert (axes.get_title(), axes.get_ylabel(), axes.get_xlabel()) == ("time = 2024-01-01", "lat", "lon")
+    with pytest.raises(ValueError, match="on no grid"):
+        dm.plot_map(model, np.ones((4, 3)))

@@ -88,6 +88,8 @@ def percentile_intervals(replicates: Mapping[str, Floats], level: float) -> dict
 def _require_possible(fit: Fit, n_replicates: int) -> None:
     if fit.is_given:
         raise ValueError("This model was not fitted to data, so it has no standard errors. Call fit first.")
+    if fit.n_updates:
+        raise ValueError("The bootstrap needs the fit's own rows, and this model was updated. Fit all rows again.")
     if fit.degenerate:
         raise ValueError("A degenerate fit has no standard errors. Fit again with prior='default' or fewer components.")
     if (n_entries := n_replicates * fit.parameters.n_bytes // 8) > MOST_COVARIANCE_CELLS:

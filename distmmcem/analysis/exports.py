@@ -1,6 +1,6 @@
 """What the commands `predict`, `impute` and `convert` write."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
@@ -13,17 +13,17 @@ from distmmcem.analysis.prediction import Prediction
 from distmmcem.analysis.ranges import Ranges
 from distmmcem.common.arrays import Cells, Flags
 from distmmcem.common.progress import current_progress
+from distmmcem.engine.cluster import map_tasks, threads_that
 from distmmcem.engine.rows import Rows
 from distmmcem.engine.rowwise import RowBlock, RowJob, stream_rows
-from distmmcem.errors import DataWarning, listed, warn
+from distmmcem.errors import listed
 from distmmcem.imputation.filling import Imputation
 from distmmcem.io.formats.cf.layout import GridLayout
 from distmmcem.io.formats.cf.variables import Variable
-from distmmcem.io.table.rows import RowSource
 from distmmcem.io.table.table import Table, TabularLayout
 from distmmcem.io.write.columns import with_levels, with_limits
-from distmmcem.io.write.results import Batch, Output, Result
-from distmmcem.io.write.variables import as_variables
+from distmmcem.io.write.results import Batch, Found, Output, Result, Span
+from distmmcem.io.write.variables import Shaping, as_variables
 from distmmcem.model.domain import Domain
 
 
@@ -62,12 +62,18 @@ def predictions(
         results.append(
             Result("residual", "column", [f"residual_{name}" for name in columns], _coordinate("column", columns))
         )
-    return Output(
-        table,
-        results,
-        carried_columns(table, keep or ()),
-        map(named, _counted(table, prediction.stream_all(pvalues, residuals))),
-    )
+
+    def batches(span: Span) -> Iterator[Batch]:
+        return map(named, _counted(table, prediction.stream_all(span.rows, pvalues, residuals), span))
+
+    return Output(table, results, carried_columns(table, keep or ()), batches, workers=_Cluster.for_table(table))
+
+
+class Form(NamedTuple):
+    """Of the table that `impute` or `convert` writes."""
+
+    own_variables: bool = False  # a variable for each column stays that, and does not become one of them all
+    like_input: bool = False  # and each keeps its order of dimensions and its floating type
 
 
 class Shape(NamedTuple):
@@ -76,64 +82,83 @@ class Shape(NamedTuple):
     n_copies: int  # of draws; 0 for the means
     seed: int
     flags: bool  # that tell which cells were filled
-    own_variables: bool
+    form: Form = Form()
 
 
-@dataclass
-class Tally:
-    """Of the cells written so far."""
-
-    filled: int = 0
-    outside: int = 0  # the observed range
-    past_limit: int = 0  # and those that are outside it at an end where their column is censored
-
-    def counting(self, domain: Domain, categorical: list[int], blocks: Iterator[Cells]) -> Iterator[Cells]:
-        for block in blocks:
-            rows, columns = np.nonzero(np.isnan(block[:, 0]))
-            values, (low, high) = block[rows, 1, columns], np.array([domain.lowest, domain.highest], block.dtype)
-            beyond = np.stack([values < low[columns], values > high[columns]]) & ~np.isin(columns, categorical)
-            self.filled += int(np.count_nonzero(~np.isnan(values)))
-            self.outside += int(np.count_nonzero(beyond & ~domain.censored[:, columns]))
-            self.past_limit += int(np.count_nonzero(beyond & domain.censored[:, columns]))
-            yield block
-
-
-def imputations(imputation: Imputation, keep: Sequence[str] | None, shape: Shape) -> tuple[Output, Tally]:
+def imputations(imputation: Imputation, keep: Sequence[str] | None, shape: Shape) -> Output:
     """By default a flat file keeps all its other columns."""
-    table, domain, tally = imputation.table, imputation.filler.domain, Tally()
-    keep, whole = _others(table) if keep is None else keep, np.zeros(table.shape[1], bool)
+    table, domain, whole = imputation.table, imputation.filler.domain, np.zeros(imputation.table.shape[1], bool)
+    results, carried, shaping = _of_cells(table, _others(table) if keep is None else keep, shape.form)
+    flags = _flags(results, carried) if shape.flags else {}
 
-    def written(blocks: Iterator[Cells], shown: int = 1) -> Output:
-        """From (n, 2, d) blocks, before and after."""
-        second, first = _twice(blocks) if shape.flags else (iter(()), blocks)
-        output = _of_cells(table, (block[:, shown] for block in first), keep, shape.own_variables)
-        if shape.flags:
-            other = _of_cells(table, (block[:, 1 - shown] for block in second), keep, shape.own_variables)
-            output = _with_flags(output, other)
-        return with_levels(output, complete=not table.layout.gridded and imputation.chosen is None)
+    def written(stream: Callable[[range], Iterator[Cells]], shown: int, span: Span) -> Iterator[Batch]:
+        """From (n, 2, d) blocks, before and after. A flag is true where only one of the two has a hole."""
+        blocks = _counted(table, stream(span.rows), span)
+        blocks = _tallied(domain, list(table.levels), blocks, span) if shown else blocks
+        second, first = _twice(blocks) if flags else (iter(()), blocks)
+        others = shaping((block[:, 1 - shown] for block in second), span.rows.start)
+        for new in shaping(_with_all_digits(table, (block[:, shown] for block in first), span), span.rows.start):
+            old = next(others) if flags else {}
+            yield new | {flag.name: np.isnan(old[name]) != np.isnan(new[name]) for name, flag in flags.items()}
 
-    counting = partial(tally.counting, domain, list(table.levels))
-    if shape.n_copies:
-        streams = (imputation.stream_copy(shape.seed, index) for index in range(shape.n_copies))
-        copies = [written(counting(stream)).batches for stream in streams]
-        # The incomplete table has the copies' flags, since mice takes all that is not missing from there.
-        output = replace(written(imputation.stream_copy(shape.seed, 0), shown=0), copies=copies)
-        whole = whole if imputation.bounds is None else domain.stays_whole(imputation.bounds)
-    else:
-        output = written(counting(imputation.stream_means()))
+    draws = [partial(imputation.stream_copy, shape.seed, index) for index in range(shape.n_copies)]
+    if draws and imputation.bounds is not None:
+        whole = domain.stays_whole(imputation.bounds)
     if isinstance(imputation.chosen, list):  # the others get no fractions
         whole = whole | ~np.isin(range(len(whole)), imputation.chosen)
-    return replace(output, integers=partial(_integers, table, imputation.filler.encoding.limited, whole)), tally
+    output = Output(
+        table,
+        [*results, *flags.values()],
+        carried,
+        # The incomplete table has the copies' flags, since mice takes all that is not missing from there.
+        partial(written, draws[0], 0) if draws else partial(written, imputation.stream_means, 1),
+        partial(_integers, table, imputation.filler.encoding.limited, whole),
+        [partial(written, each, 1) for each in draws],
+        workers=_Cluster.for_table(table),
+    )
+    return with_levels(output, complete=not table.layout.gridded and imputation.chosen is None)
 
 
-def conversion(table: Table, keep: Sequence[str] | None, own_variables: bool = False) -> Output:
-    output = _of_cells(table, _as_they_are(table.cells), keep or (), own_variables, limits=True)
-    output = with_limits(with_levels(output, complete=False))
-    return replace(output, integers=partial(_integers, table, [], np.ones(table.shape[1], bool)))
+def conversion(table: Table, keep: Sequence[str] | None, form: Form | None = None) -> Output:
+    results, carried, shaping = _of_cells(table, keep or (), form or Form(), limits=True)
+    job = RowJob(_unchanged, (table.shape[1],), table.cells.dtype, extra_columns=0, n_bytes=0)
+
+    def batches(span: Span) -> Iterator[Batch]:
+        blocks = _counted(table, stream_rows(table.cells, job, span.rows), span)
+        return shaping(_with_all_digits(table, blocks, span), span.rows.start)
+
+    integers = partial(_integers, table, [], np.ones(table.shape[1], bool))
+    output = Output(table, results, carried, batches, integers, workers=_Cluster.for_table(table))
+    return with_limits(with_levels(output, complete=False))
 
 
-def _as_they_are(cells: RowSource) -> Iterator[Cells]:
-    return stream_rows(cells, RowJob(_unchanged, (cells.shape[1],), cells.dtype, extra_columns=0, n_bytes=0))
+@dataclass(frozen=True)
+class _Cluster:
+    n_rows: int
+
+    @classmethod
+    def for_table(cls, table: Table) -> "_Cluster | None":
+        """None for a source that this machine had to read from end to end."""
+        is_held = isinstance(table.cells, np.ndarray) or getattr(table.cells, "temporary", False)
+        return None if is_held else cls(table.shape[0])
+
+    def count(self, check: Callable[[], bool]) -> int:
+        return threads_that(check)
+
+    def map(self, function: Callable[[range], Found], runs: list[range]) -> Iterator[Found]:
+        return map_tasks(function, runs, lambda rows: f"Writing: {rows.start:,} of {self.n_rows:,} rows")
+
+
+def _tallied(domain: Domain, categorical: list[int], blocks: Iterator[Cells], span: Span) -> Iterator[Cells]:
+    """The cells that are "filled", those "outside" the observed range, and those of them that are "past a limit"."""
+    for block in blocks:
+        rows, columns = np.nonzero(np.isnan(block[:, 0]))
+        values, (low, high) = block[rows, 1, columns], np.array([domain.lowest, domain.highest], block.dtype)
+        beyond = np.stack([values < low[columns], values > high[columns]]) & ~np.isin(columns, categorical)
+        past = domain.censored[:, columns]
+        found = {"filled": ~np.isnan(values), "outside": beyond & ~past, "past a limit": beyond & past}
+        span.tally.counts.update({name: int(np.count_nonzero(cells)) for name, cells in found.items()})
+        yield block
 
 
 def _twice(blocks: Iterator[Cells]) -> tuple[Iterator[Cells], Iterator[Cells]]:
@@ -152,9 +177,9 @@ def _twice(blocks: Iterator[Cells]) -> tuple[Iterator[Cells], Iterator[Cells]]:
     return following(), leading()
 
 
-def _with_flags(output: Output, other: Output) -> Output:
-    """True where only one of the two has a hole."""
-    taken = [*output.carried, *(name for result in output.results for name in (result.name, *result.columns))]
+def _flags(results: list[Result], carried: list[str]) -> dict[str, Result]:
+    """By the names of the results whose filled cells they tell."""
+    taken = [*carried, *(name for result in results for name in (result.name, *result.columns))]
 
     def flag_of(name: str) -> str:
         while (name := f"{name}_filled") in taken:
@@ -163,38 +188,33 @@ def _with_flags(output: Output, other: Output) -> Output:
         return name
 
     flags = {}
-    for result in output.results:
+    for result in results:
         name = flag_of(result.name)
         columns = [name] if list(result.columns) == [result.name] else list(map(flag_of, result.columns))
         flags[result.name] = replace(result, name=name, columns=columns, attributes={}, is_flag=True)
-    batches = (
-        new | {flag.name: np.isnan(old[name]) != np.isnan(new[name]) for name, flag in flags.items()}
-        for new, old in zip(output.batches, other.batches, strict=True)
-    )
-    return replace(output, results=[*output.results, *flags.values()], batches=batches)
+    return flags
 
 
 def _of_cells(
-    table: Table, blocks: Iterator[Cells], keep: Sequence[str], own_variables: bool, limits: bool = False
-) -> Output:
-    """With `own_variables`, a variable for each column stays that, and does not become one of them all.
+    table: Table, keep: Sequence[str], form: Form, limits: bool = False
+) -> tuple[list[Result], list[str], Shaping]:
+    """The results, the carried columns, and how blocks become batches.
 
     Columns are always apart if they differ in type: if some are categorical, or are to be written with their `limits`.
     """
-    apart = bool(table.levels or (limits and table.sides))
-    names, layout, blocks = list(map(str, table.labels)), table.layout, _counted(table, _with_all_digits(table, blocks))
+    apart, names, layout = bool(table.levels or (limits and table.sides)), list(map(str, table.labels)), table.layout
     carried = carried_columns(table, [name for name in keep if name not in names])
     if isinstance(layout, GridLayout):
         choice = layout.choice
         named = bool(choice.first.name) and isinstance(choice.feature_dim, str)
-        if named if choice.alone else apart or own_variables or choice.feature_dim is not None:
-            results, batches = as_variables(layout, names, blocks)
-            return Output(table, results, carried, batches)
+        if named if choice.alone else apart or any(form) or choice.feature_dim is not None:
+            results, shaping = as_variables(layout, names, form.like_input)
+            return results, carried, shaping
     if apart:
-        batches = (dict(zip(names, block.T, strict=True)) for block in blocks)
-        return Output(table, [Result(name, None, [name]) for name in names], carried, batches)
+        results = [Result(name, None, [name]) for name in names]
+        return results, carried, lambda blocks, _: (dict(zip(names, block.T, strict=True)) for block in blocks)
     result = Result("data", "column", names, _coordinate("column", np.array(names, object)) if table.columns else None)
-    return Output(table, [result], carried, ({result.name: block} for block in blocks))
+    return [result], carried, lambda blocks, _: ({result.name: block} for block in blocks)
 
 
 def _integers(
@@ -237,7 +257,7 @@ def _declared_types(table: Table) -> dict[str, pa.DataType]:
     return {str(choice.names[j] if choice.names else j): pa.float64() for part in floats for j in part.columns}
 
 
-def _with_all_digits(table: Table, blocks: Iterator[Cells]) -> Iterator[Cells]:
+def _with_all_digits(table: Table, blocks: Iterator[Cells], span: Span) -> Iterator[Cells]:
     """Or else with a warning: cells are floats, which hold whole numbers only up to 2^53."""
     layout = table.layout
     if isinstance(layout, GridLayout):
@@ -250,10 +270,9 @@ def _with_all_digits(table: Table, blocks: Iterator[Cells]) -> Iterator[Cells]:
     for block in blocks:
         if rounded := [j for j in long if (np.abs(block[:, j]) >= 2**53).any()]:
             long = [j for j in long if j not in rounded]
-            warn(
+            span.tally.doubts.add(
                 f"Column {listed(table.labels[j] for j in rounded)} has whole numbers of over 15 digits, which are "
-                "rounded. To keep them as they are, name it in --exclude and --keep.",
-                DataWarning,
+                "rounded. To keep them as they are, name it in --exclude and --keep."
             )
         yield block
 
@@ -275,8 +294,8 @@ def carried_columns(table: Table, keep: Sequence[str]) -> list[str]:
     return list(dict.fromkeys([*index, *keep]))
 
 
-def _counted(table: Table, blocks: Iterator[Cells]) -> Iterator[Cells]:
-    done = 0
+def _counted(table: Table, blocks: Iterator[Cells], span: Span) -> Iterator[Cells]:
+    done = span.rows.start
     for block in blocks:
         yield block
         done += len(block)

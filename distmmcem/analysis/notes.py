@@ -16,14 +16,16 @@ from distmmcem.analysis.outliers import outlier_pvalues, residuals
 from distmmcem.common.arrays import Flags, Floats, Json
 from distmmcem.common.validation import MOST_PLAIN_COLUMNS
 from distmmcem.components.gaussian import Gaussian
+from distmmcem.engine.sample import Sample
 from distmmcem.errors import DataWarning, SelectionWarning, listed
+from distmmcem.fitting.fit import Fit
 from distmmcem.io.columns.kinds import describe_kinds
 from distmmcem.io.table.levels import MOST_LEVELS
 from distmmcem.kernels.costs import row_costs
-from distmmcem.kernels.factors.evidence import mixture_of
+from distmmcem.kernels.factors.evidence import AnyMixture, mixture_of
 from distmmcem.kernels.outputs import describe_rows
 from distmmcem.model.domain import as_recorded
-from distmmcem.model.marks import NO_LEVEL
+from distmmcem.model.marks import NO_LEVEL, Marks
 from distmmcem.model.shapes import find_twins
 from distmmcem.model.terms.factors import refused_with_factors
 from distmmcem.model.terms.least_variance import LeastVariance
@@ -302,13 +304,8 @@ def _heavy_tails(facts: _Facts) -> Iterator[Note]:
         return
     if is_wide(n_columns) and not family.factors:  # the advice is then to use factors
         return
-    some = slice(None, None, 1 + len(facts.cells) // _TESTED_ROWS)
-    cells, marks, mixture = (
-        facts.cells[some],
-        facts.marks[some],
-        mixture_of(facts.fit.parameters, family.log_density(facts.fit.parameters)),
-    )
     if family.factors:
+        mixture, cells, marks = _tested(facts.fit, facts.first_pass.sample)
         squares = residuals(mixture, cells[: _TESTED_CELLS // n_columns], marks[: _TESTED_CELLS // n_columns]) ** 2
         typical = np.nansum(squares, axis=1) / np.maximum(np.count_nonzero(~np.isnan(squares), axis=1), 1)
         far = squares > _FAR_CELL**2 * np.maximum(typical, 1)[:, None]
@@ -318,11 +315,21 @@ def _heavy_tails(facts: _Facts) -> Iterator[Note]:
                 "rest of their rows. They pull the filled values, and may take components. " + FOR_BAD_CELLS
             )
             return
-    if _is_too_many(far := outlier_pvalues(mixture, cells, marks) < _FAR_ROW, _FAR_ROW):
+    if _is_too_many(far := far_rows(facts.fit, facts.first_pass.sample), _FAR_ROW):
         yield Note(
             f"The tails are heavy: {far.mean():.1%} of the rows lie where the Gaussians would have {_FAR_ROW:.1%}. "
             "Such rows widen the components, and may take some. Use robust='rows'."
         )
+
+
+def far_rows(fit: Fit, sample: Sample) -> Flags:
+    """Of some thousands of the `sample`'s rows."""
+    return outlier_pvalues(*_tested(fit, sample)) < _FAR_ROW
+
+
+def _tested(fit: Fit, sample: Sample) -> tuple[AnyMixture, Floats, Marks]:
+    some = slice(None, None, 1 + len(sample.cells) // _TESTED_ROWS)
+    return mixture_of(fit.parameters, fit.family.log_density(fit.parameters)), sample.cells[some], sample.marks[some]
 
 
 def _is_too_many(far: Flags, chance: float) -> bool:

@@ -21,7 +21,7 @@ def outlier_pvalues(mixture: AnyMixture, cells: Cells, marks: Marks) -> Floats:
     """
     cells, pvalues, freedom = _exact(cells, marks), np.ones(len(cells)), _latent(mixture).freedom[:, :1]
     of_cells = mixture.factors.freedom if isinstance(mixture, FactorMixture) else np.inf
-    for found in _distances(mixture, cells, by_cell=of_cells < np.inf):
+    for found in distances(mixture, cells, by_cell=of_cells < np.inf):
         seen, squared = ~np.isnan(cells[found.rows].T), found.squared
         counts = np.maximum(seen.sum(axis=0), 1)
         if isinstance(mixture, FactorMixture) and of_cells < np.inf:
@@ -40,7 +40,7 @@ def residuals(mixture: AnyMixture, cells: Cells, marks: Marks) -> Floats:
     """(n, d): each observed cell less its mean given the rest of its row, over its standard deviation."""
     cells, freedom = _exact(cells, marks), _latent(mixture).freedom[:, :1, None]
     result, of_cells = np.empty(cells.shape), mixture.factors.freedom if isinstance(mixture, FactorMixture) else np.inf
-    for found in _distances(mixture, cells, by_cell=True):
+    for found in distances(mixture, cells, by_cell=True):
         seen, errors, variances = ~np.isnan(cells[found.rows].T), found.errors, found.variances
         counts, own = (seen.sum(axis=0) - 1).clip(0), errors**2 / variances
         if of_cells < np.inf:  # the cell's share of the bound is about its own t density
@@ -68,7 +68,7 @@ def _latent(mixture: AnyMixture) -> Mixture:
     return mixture.latent if isinstance(mixture, FactorMixture) else mixture
 
 
-def _distances(mixture: AnyMixture, cells: Cells, by_cell: bool) -> Iterator[Distances]:
+def distances(mixture: AnyMixture, cells: Cells, by_cell: bool) -> Iterator[Distances]:
     if isinstance(mixture, FactorMixture):
         return distances_on_factors(cells, mixture, by_cell)
     return distances_of(cells, mixture, by_cell)

@@ -150,13 +150,15 @@ class Prediction:
             factor = run_first_pass(blocks, self.table.shape[1], 0, Wanted(holes=mixture.models_holes)).kish_factor
         return Score(*(factor * each for each in astuple(score)))
 
-    def stream_all(self, pvalues: bool = False, by_cell: bool = False) -> Iterator[Floats]:
+    def stream_all(self, rows: range, pvalues: bool = False, by_cell: bool = False) -> Iterator[Floats]:
         """Batches of rows (log density, posteriors..., any outlier p-value, any residuals...)."""
         differs = len(self.fits) == 1 and bool(self.parameters.tables)
         parts: list[ByMixture] = [partial(_all, self.group_starts, self._as_fitted if differs else None)]
         parts += [outlier_pvalues] * pvalues + [partial(_residuals, self.encoding)] * by_cell
         width = 1 + len(self.group_starts) + pvalues + by_cell * self.table.shape[1]
-        return stream_rows(stored_cells(self.table), self._job(partial(_side_by_side, parts), (width,), np.float64))
+        return stream_rows(
+            stored_cells(self.table), self._job(partial(_side_by_side, parts), (width,), np.float64), rows
+        )
 
     def _map(self, function: ByMixture, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         current_progress().stage("Predicting")

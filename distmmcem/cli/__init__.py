@@ -17,6 +17,7 @@ from distmmcem.cli.apply import convert, predict
 from distmmcem.cli.describe import inspect
 from distmmcem.cli.findings import likelihood_ratio, merge, outcomes, profile, stability
 from distmmcem.cli.fit import classify, fit, select
+from distmmcem.cli.growth import drift, update
 from distmmcem.cli.impute import impute
 from distmmcem.cli.report import report
 from distmmcem.cli.simulate import simulate
@@ -98,6 +99,8 @@ class _ToStandardError(logging.Handler):
         fit,
         select,
         classify,
+        update,
+        drift,
         predict,
         profile,
         merge,

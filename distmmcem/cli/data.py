@@ -3,15 +3,17 @@
 import json
 import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from functools import wraps
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from distmmcem.cli.options import Given, listing, split_list, together
 from distmmcem.common.names import name_or_position
+from distmmcem.io.places.addresses import local_path
 
 if TYPE_CHECKING:
     from distmmcem.engine.rows import Rows
@@ -25,7 +27,27 @@ columns = together(
     listing("--columns", metavar="A,B", help="The columns to use, by name or by position from 0."),
     listing("--exclude", metavar="A,B", help="Columns to leave out."),
 )
+
+
+def _with_storage(command: Callable[..., object]) -> Callable[..., object]:
+    """--storage-option is for DATA and for the command's other URLs of that kind, or for all if DATA is local."""
+
+    @wraps(command)
+    def run(**given: Any) -> object:
+        from distmmcem.io.places.place import using_storage
+
+        source, storage = given.get("source") or given["paths"][-1], dict(map(_storage_option, given["storage_option"]))
+        texts = [each for value in given.values() for each in (value if isinstance(value, tuple) else [value])]
+        others = [text for text in texts if isinstance(text, str) and local_path(text) is None]
+        is_local = local_path(source) is not None
+        with using_storage(storage or None, "" if is_local else source.partition("://")[0]):
+            return command(**given | ({"storage_option": ()} if is_local and others else {}))
+
+    return run
+
+
 reading = together(
+    _with_storage,
     click.option("--variable", help="The variable that holds all the columns, or a workbook's sheet."),
     click.option("--feature-dim", help="The dimension along which the columns lie."),
     click.option("--mask", help="A boolean variable of the store, true where a cell is missing."),
@@ -35,7 +57,9 @@ reading = together(
         multiple=True,
         help="Codes for a missing value, such as -999, or age=99 for one column.",
     ),
-    click.option("--storage-option", metavar="KEY=VALUE", multiple=True, help="For a URL; repeatable."),
+    click.option(
+        "--storage-option", metavar="KEY=VALUE", multiple=True, help="For URLs, to read or to write; repeatable."
+    ),
     click.option("--delimiter", help="Of a text file: one character, tab or space. [default: found out]"),
     click.option("--decimal", type=click.Choice([".", ","]), help="Its decimal mark. [default: found out]"),
     click.option("--encoding", help="Its encoding, such as cp1251. [default: found out]"),

@@ -61,7 +61,7 @@ def profile(as_json: bool, **given: Any) -> None:
 
     with _opened(given) as (clusters, rows, _):
         found = profile(clusters, rows)
-    _print(found, as_json)
+    print_table(found, as_json)
 
 
 @click.command()
@@ -110,7 +110,7 @@ def outcomes(names: str, as_json: bool, **given: Any) -> None:
         with reading_outcomes():
             others = where.others(options.split_list(names) or [])
         found = outcomes(clusters, rows, others)
-    _print(found, as_json)
+    print_table(found, as_json)
 
 
 @click.command()
@@ -132,7 +132,7 @@ def stability(replicates: int, labels: str | None, seed: int | None, as_json: bo
         if labels is not None:
             rows = rows._replace(labels=known_components(rows.table, labels, clusters.fit.classes))
         found = stability(clusters, rows, replicates, clusters.fit.seed if seed is None else seed)
-    _print(found.reset_index(), as_json)
+    print_table(found.reset_index(), as_json)
 
 
 @click.command("test")
@@ -159,7 +159,7 @@ def likelihood_ratio(source: str, as_json: bool, **given: Any) -> None:
         table = where.numeric(to_fit=True)
         with machines.connected():
             found = likelihood_ratio_test(where.fittable(table), **options.given(given))
-    _print(found, as_json)
+    print_table(found, as_json)
 
 
 @contextmanager
@@ -176,7 +176,7 @@ def _records(frame: "pd.DataFrame") -> object:
     return frame.astype(object).where(frame.notna(), None).to_dict("records")
 
 
-def _print(frame: "pd.DataFrame", as_json: bool) -> None:
+def print_table(frame: "pd.DataFrame", as_json: bool) -> None:
     import json
 
     shown = frame.map(lambda value: printable(value) if isinstance(value, str) else value)

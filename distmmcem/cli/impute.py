@@ -1,6 +1,7 @@
 """The command `impute`."""
 
 import logging
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -40,6 +41,7 @@ def _as_ordered(context: click.Context, parameter: click.Parameter, text: str | 
 @click.command()
 @click.argument("paths", metavar="[MODEL] DATA", nargs=-1, required=True)
 @apply.output
+@apply.like_input
 @click.option("--copies", type=click.IntRange(1), metavar="M", help="Write M tables of draws, for multiple imputation.")
 @click.option("--flag", is_flag=True, help="Add columns that tell which cells were filled.")
 @options.listing("--only", metavar="A,B", help="Fill only these columns. The others still inform them.")
@@ -85,7 +87,6 @@ def impute(paths: tuple[str, ...], bounds: "Bounds", labels: str | None, save: s
     from distmmcem.imputation.ordered import ordered_columns
     from distmmcem.interface.where import chosen_columns
     from distmmcem.io.places.claims import claim_output
-    from distmmcem.io.write.writers import write_output
 
     model, source = options.model_and_data(paths)
     if model is not None and (save or any(given[name] for name in ("columns", "exclude", *_FOR_FITTING))):
@@ -93,9 +94,13 @@ def impute(paths: tuple[str, ...], bounds: "Bounds", labels: str | None, save: s
             "--save, --effort, --memory, --columns, --exclude, --categorical, --ordered, --scales and --censored are "
             "for a new imputer. Leave them out, or MODEL."
         )
-    path, machines = apply.claimed_output(given, source, model), cluster.ClusterChoice.take(given)
+    if given["append"] and model is None and not save:
+        raise click.UsageError(
+            "--append needs MODEL, so that all rows are filled alike. Make one with --save the first time."
+        )
+    target, machines = apply.Target.claimed(given, source, model), cluster.ClusterChoice.take(given)
     if save is not None:
-        claim_output(save, given["overwrite"], source, path, folder=False)
+        claim_output(save, given["overwrite"], source, target.path, folder=False)
     seed, keep = fresh_seed() if given["seed"] is None else given["seed"], options.split_list(given["keep"])
     with options.showing_progress(given):
         where = data.Data.take(source, given)
@@ -115,17 +120,19 @@ def impute(paths: tuple[str, ...], bounds: "Bounds", labels: str | None, save: s
                 )
             if given["copies"] and (bias := imputation.filler.draws_bias):
                 logger.warning("%s", bias)
-            shape = exports.Shape(given["copies"] or 0, seed, given["flag"], apply.is_netcdf(path))
-            output, tally = exports.imputations(replace(imputation, chosen=chosen), keep, shape)
-            write_output(path, output)
-    copies = f" in {shape.n_copies} copies" * (shape.n_copies > 1)
-    click.echo(f"Wrote {output.table.shape[0]:,} rows{copies} to {path}.", err=True)
-    remedy = " --bounds observed keeps them inside." * (tally.outside > 0 and bounds == "auto")
-    censored = f", apart from {tally.past_limit:,} past a detection limit" * (tally.past_limit > 0)
-    outside = (
-        f"{tally.outside:,} of the {tally.filled:,} filled values lie outside the observed range{censored}.{remedy}"
-    )
-    click.echo(outside if tally.filled else "No cell was filled.", err=True)
+            shape = exports.Shape(given["copies"] or 0, seed, given["flag"], apply.form_of(given))
+            output = exports.imputations(replace(imputation, chosen=chosen), keep, shape)
+            tally = target.write(output, {"model": apply.identity_of(model or save), "only": chosen})
+    if tally is not None:
+        click.echo(_describe_fills(tally.counts, bounds), err=True)
+
+
+def _describe_fills(counts: Mapping[str, int], bounds: "Bounds") -> str:
+    filled, outside, past = counts["filled"], counts["outside"], counts["past a limit"]
+    remedy = " --bounds observed keeps them inside." * (outside > 0 and bounds == "auto")
+    censored = f", apart from {past:,} past a detection limit" * (past > 0)
+    text = f"{outside:,} of the {filled:,} filled values lie outside the observed range{censored}.{remedy}"
+    return text if filled else "No cell was filled."
 
 
 def _with_model(model: str, where: data.Data, bounds: "Bounds", labels: str | None, draws: bool) -> "Imputation":

@@ -18,6 +18,7 @@ from distmmcem.io.formats.cf.layout import GridLayout
 from distmmcem.io.table.levels import as_frame
 from distmmcem.io.table.rows import Array, some_columns
 from distmmcem.io.table.table import Table, TabularLayout
+from distmmcem.io.write.results import Span
 
 
 def take_classes(table: Table, name: str, unlabeled: str | None) -> tuple[Table, np.ndarray, np.ndarray]:
@@ -79,7 +80,8 @@ def _column(table: Table, name: str) -> tuple[Iterator["pd.Series | np.ndarray"]
             f"There is no column {name!r} of labels. Choose from: {listed(dict.fromkeys([*others, *names]), 30)}."
         )
     position = names.index(name)
-    batches = (batch["data"][:, 0] for batch in conversion(Table(some_columns(table.cells, [position])), None).batches)
+    alone = conversion(Table(some_columns(table.cells, [position])), None)
+    batches = (batch["data"][:, 0] for batch in alone.batches(Span(range(table.shape[0]))))
     if position in table.levels:
         return (as_frame(batch[:, None], [name], {0: table.levels[position]})[name] for batch in batches), rest
     return batches, rest

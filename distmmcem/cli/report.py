@@ -75,7 +75,7 @@ def report(paths: tuple[str, ...], output: str, overwrite: bool, refits: int | N
     from distmmcem.errors import needs_extra
     from distmmcem.io.places.addresses import without_secrets
     from distmmcem.io.places.claims import claim_output
-    from distmmcem.io.places.staging import write_text
+    from distmmcem.io.places.targets import write_text
     from distmmcem.report.findings import Findings
     from distmmcem.report.inspection import Inspection
     from distmmcem.report.page import MAPPED_ROWS, render_page
@@ -114,7 +114,7 @@ def report(paths: tuple[str, ...], output: str, overwrite: bool, refits: int | N
         current_progress().stage("Drawing")
         name = os.path.basename(without_secrets(source).rstrip("/"))
         write_text(output, render_page(name, findings, in_flags(Summary.of(fit)), inspection, sample))
-    click.echo(f"{findings.headline()} Wrote {output}.", err=True)
+    click.echo(f"{findings.headline()} Wrote {without_secrets(output)}.", err=True)
 
 
 def _stability(clusters: "Clusters", rows: "Rows", count: int, seed: int) -> "pd.Series[float] | None":

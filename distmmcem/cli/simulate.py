@@ -3,6 +3,7 @@
 import click
 
 from distmmcem.cli import options
+from distmmcem.io.places.addresses import without_secrets
 
 
 @click.command(context_settings={"show_default": True})
@@ -55,8 +56,8 @@ def simulate(
     if output.lower().endswith((".csv", ".parquet", ".nc", ".npy", ".xlsx")):
         raise click.UsageError("simulate writes a Zarr store. End its name in .zarr; `convert` makes other formats.")
     require_within_limits(components, columns)
-    target = claim_output(output, overwrite, folder=True)
+    claim_output(output, overwrite, folder=True)
     truth = random_mixture(components, columns, separation, seed)
     with options.showing_progress({"progress": progress}):
-        write_simulation(target, rows, truth, Holes.of(mechanism, missing, truth), dtype, seed)
-    click.echo(f"Wrote {rows:,} rows x {columns} columns to {output}.", err=True)
+        write_simulation(output, rows, truth, Holes.of(mechanism, missing, truth), dtype, seed)
+    click.echo(f"Wrote {rows:,} rows x {columns} columns to {without_secrets(output)}.", err=True)

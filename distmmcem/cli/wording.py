@@ -37,6 +37,7 @@ _SWITCHES = {
     "resolution=None": "--resolution none",
 }
 _PLAIN = ["columns", "variable", "mask", "delimiter", "decimal", "encoding", "header", "exclude", "bounds", "ordered"]
+_PLAIN += ["forget"]
 _PLAIN += [name for name, option in OPTIONS.items() if option.flag == f"--{name}"]
 # Quoted text is the user's, and stays as it is.
 _NAMES = "|".join([*_FLAGS, *(f"{name}(?==)" for name in _PLAIN)])

@@ -40,6 +40,12 @@ def not_negative(name: str, value: object) -> float:
     return float(value)
 
 
+def share(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= float(value) <= 1:
+        raise ValueError(f"{name} must be a share from 0 to 1, not {value!r}.")
+    return float(value)
+
+
 def flag(name: str, value: object) -> bool:
     if not _is_flag(value):
         raise ValueError(f"{name} must be True or False, not {value!r}.")

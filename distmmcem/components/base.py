@@ -5,6 +5,7 @@ of them looks inside, so a component may keep whatever statistics suit it.
 """
 
 from collections.abc import Callable, Sequence
+from operator import add
 from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
@@ -43,6 +44,10 @@ class Step(Protocol):
     def n_bytes(self) -> int:
         """About its own size, and that of its statistics."""
 
+    @property
+    def exact(self) -> "Step":
+        """The same without draws."""
+
     def __call__(self, tiles: Tiles) -> Statistics: ...
 
     def runner(self, tiles: Tiles) -> Callable[[Any], Statistics]:
@@ -51,6 +56,11 @@ class Step(Protocol):
 
 Evaluate = Callable[[Sequence[Step]], list[Statistics]]
 """A pass over some rows: all that the loop sees of the data."""
+
+
+def together(some: Evaluate, others: Evaluate | None) -> Evaluate:
+    """A pass over both sets of rows."""
+    return some if others is None else lambda steps: list(map(add, some(steps), others(steps)))
 
 
 class Cost(NamedTuple):
@@ -115,6 +125,15 @@ class Component(Protocol[Own]):
 
         None if a component has lost most of its rows.
         """
+
+    def implied(self, parameters: Parameters, like: Own, score: Score) -> Own:
+        """Statistics with this `score`, from which the M-step gives the `parameters` back.
+
+        What those leave open, such as how often a column is observed, is as in the statistics of some rows `like` them.
+        """
+
+    def share_within(self, part: Own, whole: Own) -> float:
+        """The most of the `part` that can be taken from the `whole`, if what is left must be the statistics of rows."""
 
     # The search
 

@@ -142,6 +142,13 @@ class OnFactors:
         latent = self._latent.within_reach(estimate.latent, table.latent, unit)
         return None if latent is None else replace(estimate, latent=latent)
 
+    def implied(self, parameters: Parameters, like: FactorStatistics, score: Score) -> FactorStatistics:
+        latent = self._latent.implied(parameters, like.latent, score)
+        return FactorStatistics(latent, like.columns.implying(_factors(parameters)))
+
+    def share_within(self, part: FactorStatistics, whole: FactorStatistics) -> float:
+        return self._latent.share_within(part.latent, whole.latent)
+
     def start(self, partition: Partition, floor: Floor) -> Parameters:
         """The `partition` is of the rows' scores under the first factors."""
         assert self.term.first is not None

@@ -14,12 +14,12 @@ from distmmcem.model import split_merge
 from distmmcem.model.criteria import Score
 from distmmcem.model.dense import all_exceed
 from distmmcem.model.family import Family
-from distmmcem.model.floor import Floor
+from distmmcem.model.floor import Floor, invertible
 from distmmcem.model.marks import NO_MARKS, Marks
 from distmmcem.model.mstep import Update, maximise
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.partition import Partition
-from distmmcem.model.statistics import Statistics
+from distmmcem.model.statistics import LEAST_WEIGHT, Statistics
 from distmmcem.model.student import weights_log_likelihood
 from distmmcem.model.terms.least_variance import LeastVariance
 
@@ -113,6 +113,14 @@ class Gaussian:
         levels = np.where(table.levels < _FEWEST_ROWS * unit, held, np.maximum(estimate.levels, SHRUNK * held))
         return replace(estimate, missing=estimate.missing.clip(0), levels=levels)
 
+    def implied(self, parameters: Parameters, like: Statistics, score: Score) -> Statistics:
+        return self.family.implied(parameters, like, score)
+
+    def share_within(self, part: Statistics, whole: Statistics) -> float:
+        roots = np.linalg.cholesky(invertible(_with_ones(part)))
+        whitened = np.linalg.solve(roots, np.linalg.solve(roots, _with_ones(whole)).mT)
+        return float(np.clip(np.linalg.eigvalsh(whitened).min(), 0, 1))
+
     def start(self, partition: Partition, floor: Floor) -> Parameters:
         return partition.parameters(self.family.covariance, floor)
 
@@ -121,6 +129,14 @@ class Gaussian:
 
     def unions(self, parameters: Parameters, count: int) -> tuple[Integers, Parameters]:
         return split_merge.cheapest_pairs(parameters, count)
+
+
+def _with_ones(statistics: Statistics) -> Floats:
+    """(G, d + 1, d + 1): the second moments, with a column of ones after the others."""
+    first, sizes = statistics.first[:, :, None], statistics.sizes[: len(statistics.first)]
+    sizes = statistics.scales[:, 0] if len(statistics.scales) else sizes
+    second = statistics.second + LEAST_WEIGHT * np.eye(first.shape[1])  # a component may have no row
+    return np.block([[second, first], [first.mT, sizes[:, None, None] + LEAST_WEIGHT]])
 
 
 def complete_log_likelihood(mixture: Mixture, statistics: Statistics) -> float:

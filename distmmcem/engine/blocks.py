@@ -159,19 +159,20 @@ def open_blocks(cells: RowSource, weights: Array | None = None, labels: Array | 
         cluster.release(client, held)
 
 
-def row_ends(lengths: tuple[int, ...]) -> da.Array:
+def row_ends(lengths: tuple[int, ...], first: int = 0) -> da.Array:
     """In place of each block, where it starts and stops in the table. Dask fuses this into the task that uses it."""
-    return in_blocks(_Positions((sum(lengths), 1)), lengths)
+    return in_blocks(_Positions((sum(lengths), 1), first), lengths)
 
 
 @dataclass(frozen=True)
 class _Positions:
     shape: tuple[int, int]
+    first: int
     dtype = np.dtype(np.int64)
     ndim = 2
 
     def __getitem__(self, key: tuple[slice, slice]) -> Integers:
-        return np.array([key[0].indices(self.shape[0])[:2]])
+        return np.array([[self.first + end for end in key[0].indices(self.shape[0])[:2]]])
 
 
 def as_vector(cells: RowSource) -> Array:

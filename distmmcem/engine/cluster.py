@@ -6,7 +6,7 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, nullcontext
-from typing import Any
+from typing import Any, TypeVar
 
 import dask
 import dask.array as da
@@ -26,6 +26,8 @@ WORKER_TIMEOUT = "distmmcem.worker-timeout"
 _DEFAULT_WORKER_TIMEOUT = "60s"
 _POLL_SECONDS = 0.5
 
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 Watched = tuple[Delayed, Callable[[], None]]
 
 
@@ -102,8 +104,10 @@ def compute(client: Client | None, result: da.Array | Delayed, watched: Sequence
                 each.release()
 
 
-def map_tasks(function: Callable[[int], float], items: range, stage: str) -> Iterator[float]:
-    """Small, independent pieces of work: on the cluster if there is one, else in turn, since they hold the GIL.
+def map_tasks(
+    function: Callable[[Item], Result], items: Sequence[Item], stage: Callable[[Item], str]
+) -> Iterator[Result]:
+    """Independent pieces of work with small results: on the cluster if there is one, else in turn.
 
     Few are done beyond those that are asked for.
     """
@@ -113,11 +117,23 @@ def map_tasks(function: Callable[[int], float], items: range, stage: str) -> Ite
         shared = dask.delayed(function, name=f"work-{uuid.uuid4().hex}", traverse=False)
         length = 1 if client is None else 8 * max(count_threads(client), 1)
         for first in range(0, len(items), length):
-            current_progress().stage(f"{stage}: table {items[first] + 1}")
+            current_progress().stage(stage(items[first]))
             if client is None:
                 yield function(items[first])
             else:
                 yield from compute(client, dask.delayed(list)([shared(item) for item in items[first : first + length]]))
+    finally:
+        release(client, held)
+
+
+def threads_that(check: Callable[[], bool]) -> int:
+    """The cluster's threads, if there is one and all its workers pass the `check`. Else 0."""
+    if (client := current_client()) is None:
+        return 0
+    held = require_ready(client)
+    try:
+        with _explained(client):
+            return count_threads(client) * all(each is True for each in client.run(check, on_error="return").values())
     finally:
         release(client, held)
 

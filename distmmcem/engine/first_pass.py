@@ -17,6 +17,8 @@ from distmmcem.engine.row_checks import MOST_COMPONENTS
 from distmmcem.engine.sample import Sample
 from distmmcem.kernels.scan import observed_together, scan_block
 from distmmcem.kernels.simd.streams import Purpose, stream_key
+from distmmcem.model.encoding import Encoding
+from distmmcem.model.marks import NO_LEVEL
 
 _SPARE = 8
 
@@ -48,6 +50,7 @@ class FirstPass:
     highest: Floats  # (d,)
     extreme_rows: Integers  # (2, d): where those first occur
     totals: Floats  # (2, d): see `column_totals`
+    has_level: Floats  # (c,): the weight of the rows that observe each categorical column
     together: Flags  # (d, d) if wanted: whether two columns are ever observed in one row
     both_missing: Floats  # (d, d) if wanted: the weight of the rows that lack both
     distinct: Words  # hashes of different rows, up to `most_distinct` of them
@@ -73,6 +76,12 @@ class FirstPass:
         """It makes the weights add up to Kish's effective sample size, (sum w)^2 / sum w^2."""
         return self.total_weight / self.squared_weight
 
+    def missing_shares(self, encoding: Encoding) -> Floats:
+        """Of each of the table's columns. A constant one counts as complete."""
+        observed = np.full(len(encoding.labels), self.total_weight)
+        observed[encoding.numeric], observed[list(encoding.levels)] = self.totals[0], self.has_level
+        return np.asarray(np.abs((1 - observed / self.total_weight).round(12)))
+
     def seen_from(self, origin: Floats) -> "FirstPass":
         sample = replace(self.sample, cells=self.sample.cells - origin)
         complete = self.complete and replace(self.complete, cells=self.complete.cells - origin)
@@ -82,7 +91,7 @@ class FirstPass:
 
     def scaled(self, factor: float) -> "FirstPass":
         """Had all weights been multiplied by `factor`."""
-        sums = ("total_weight", "lightest", "labelled", "labelled_empty", "totals", "both_missing")
+        sums = ("total_weight", "lightest", "labelled", "labelled_empty", "totals", "has_level", "both_missing")
         return replace(
             self,
             **{name: getattr(self, name) * factor for name in sums},
@@ -106,6 +115,7 @@ class FirstPass:
             np.maximum(self.highest, later.highest),
             np.where(beyond, later.extreme_rows, self.extreme_rows),
             self.totals + later.totals,
+            self.has_level + later.has_level,
             self.together | later.together,
             self.both_missing + later.both_missing,
             np.union1d(self.distinct, later.distinct)[: self.most_distinct],
@@ -170,6 +180,7 @@ def _of_block(key: np.uint64, capacity: int, most: float, share: float, wanted: 
         scan.highest,
         scan.extreme_rows,
         scan.totals,
+        np.empty(0) if marks.codes is None else np.einsum("i,ij", weights, marks.codes != NO_LEVEL),
         np.ones((n_paired, n_paired), bool) if complete.any() or not n_paired else observed_together(cells, weights),
         (holes.T * weights) @ holes,
         distinct[:most_distinct],

@@ -105,13 +105,13 @@ class Passes:
             self.memory = "disk" if is_slow and self._n_bytes < disk_room(self.blocks.client) else "stream"
         return seen.found
 
-    def settle(self, found: FirstPass, factor: float = 1.0) -> FirstPass:
-        """From now on passes see the rows from their origin, with weights times `factor`, and check their totals."""
+    def settle(self, found: FirstPass, origin: Floats, factor: float = 1.0) -> FirstPass:
+        """From now on passes see the rows from `origin`, with weights times `factor`, and check their totals."""
         if factor != 1:
             self.blocks, found = self.blocks.map(partial(with_weights_times, factor)), found.scaled(factor)
-        if factor != 1 or found.origin.any():
+        if factor != 1 or origin.any():
             self._release()
-        self._origin, self._totals = found.origin, found.totals
+        self._origin, self._totals = origin, found.totals
         if self.blocks.lazy:
             logger.info("The packed rows take %.3g GB. %s.", self._n_bytes / 1e9, _HOW[self.memory], extra=ROUTINE)
         return found

@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ from distmmcem.engine.cluster import compute, count_threads, release, require_re
 from distmmcem.engine.row_checks import checked_labels
 from distmmcem.engine.sizing import is_small, plan_blocks
 from distmmcem.errors import listed
-from distmmcem.io.table.rows import Array, RowSource, in_blocks, regular
+from distmmcem.io.table.rows import Array, RowSource, in_blocks, regular, some_rows
 from distmmcem.model.marks import Signs
 
 _MOST_IN_FLIGHT = 8
@@ -67,28 +67,30 @@ def map_rows(cells: RowSource, job: RowJob, lazy: bool = False) -> Array:
     return even
 
 
-def stream_rows(cells: RowSource, job: RowJob) -> Iterator[np.ndarray]:
-    """The result on the driver, block by block in order, with only a few blocks in memory at a time."""
+def stream_rows(cells: RowSource, job: RowJob, rows: range) -> Iterator[np.ndarray]:
+    """The result for these rows, here, block by block in order, with only a few blocks in memory at a time."""
     client = current_client()
     held = None if client is None else require_ready(client)
     try:
-        result, window = _graph(cells, job, client), min(max(count_threads(client), 1), _MOST_IN_FLIGHT)
+        own = replace(job, labels=None if job.labels is None else job.labels[rows.start : rows.stop])
+        result = _graph(some_rows(cells, rows), own, client, rows.start)
+        window = min(max(count_threads(client), 1), _MOST_IN_FLIGHT)
         with RowCounter(len(result)) as counter:
             for first in range(0, result.numblocks[0], window):
-                yield (rows := compute(client, result.blocks[first : first + window]))
-                counter.add(len(rows))
+                yield (found := compute(client, result.blocks[first : first + window]))
+                counter.add(len(found))
     finally:
         release(client, held)
 
 
-def _graph(cells: RowSource, job: RowJob, client: Client | None) -> da.Array:
+def _graph(cells: RowSource, job: RowJob, client: Client | None, first_row: int = 0) -> da.Array:
     lengths = plan_blocks(cells, max(count_threads(client), 1), job.extra_columns)
     result: da.Array = da.blockwise(
         _run_contracted,
         "i" + "klm"[: len(job.shape)],
         *(shipped(job.function, job.n_bytes), None, job.names and tuple(job.names), None),
         *(in_blocks(cells, lengths), "ij"),
-        *(row_ends(lengths), "ij"),
+        *(row_ends(lengths, first_row), "ij"),
         *(() if job.labels is None else (in_blocks(job.labels[:, None], lengths), "ij")),
         new_axes=dict(zip("klm", job.shape, strict=False)),
         adjust_chunks={"i": lengths},

@@ -9,7 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from distmmcem.components.base import Evaluate, Statistics
+from distmmcem.components.base import Evaluate, Statistics, together
 from distmmcem.engine.anchor_sample import AnchorSample
 from distmmcem.fitting.loop import exact_iteration, iterate
 from distmmcem.fitting.run import Run
@@ -39,12 +39,14 @@ class _Proposal(NamedTuple):
 class Anchoring:
     sample: AnchorSample
     floor: Floor
+    others: Evaluate | None = None  # rows that count beside the table's, as the old ones do in an update
 
     def start(self, start: Parameters, settings: Settings) -> Run:
         """After EM on the sample alone."""
         warm, n_steps = start, 0
+        sample = together(self.sample, self.others)
         with suppress(OutOfReachError):
-            for run in self._climb(settings.family.completed(start), settings, self.sample, 0.2 / self.sample.n_rows):
+            for run in self._climb(settings.family.completed(start), settings, sample, 0.2 / self.sample.n_rows):
                 warm, n_steps = run.result.parameters, len(run.history)
         return Run.starting_at(warm, settings).anchored(Trust())._replace(n_sampled=n_steps)
 
@@ -94,10 +96,8 @@ class Anchoring:
 
     def _propose(self, run: Run, trust: Trust, statistics: Statistics, score: Score, plain: Update) -> _Proposal:
         """The surrogate's first EM step is the `plain` one."""
-        unit = statistics.n_rows / self.sample.n_rows
-        surrogate = Surrogate(
-            run.settings.component, run.e_steps(seed=0)[0], statistics, self.sample, trust.share, unit
-        )
+        unit, sample = statistics.n_rows / self.sample.n_rows, together(self.sample, self.others)
+        surrogate = Surrogate(run.settings.component, run.e_steps(seed=0)[0], statistics, sample, trust.share, unit)
         proposal = _Proposal(plain, 0.0, cut_short=True)
         with suppress(OutOfReachError):
             for inner in self._climb(plain.parameters, run.settings, surrogate, 0.01 * run.settings.tol):

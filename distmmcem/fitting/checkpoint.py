@@ -2,7 +2,6 @@
 
 import logging
 import math
-import os
 from collections.abc import Sequence
 
 from distmmcem.common.arrays import Json
@@ -14,7 +13,7 @@ from distmmcem.fitting.settings import PAPER_WARM_UP, Settings, stored_defaults
 from distmmcem.fitting.trust import Trust
 from distmmcem.io.documents import Format
 from distmmcem.io.places.addresses import PathLike
-from distmmcem.io.places.staging import writable_path
+from distmmcem.io.places.targets import writable
 from distmmcem.model.criteria import Score
 from distmmcem.model.encoding import Encoding
 from distmmcem.model.family import Family
@@ -33,12 +32,13 @@ class Checkpoint:
     """With no path it only settles the seed. Another fit's file is refused before the data is read, if possible."""
 
     def __init__(self, path: PathLike | None, task: Json, seed: int | None, rows: Rows) -> None:
-        self._path, table = None if path is None else writable_path(path), rows.table
+        self._path, place, table = path, None if path is None else writable(path), rows.table
+        self._name = place and place.name
         shape = {"n_rows": table.shape[0], "n_columns": table.shape[1], "columns": table.columns and [*table.columns]}
         self._saved: Json | None = None
         saved: Json = {"runs": [], "n_passes": 0, "began_in": FORMAT.version}
-        if self._path is not None and os.path.lexists(self._path):
-            with FORMAT.read(self._path) as document:
+        if path is not None and place and place.files.lexists(place.path):
+            with FORMAT.read(path) as document:
                 saved = _migrated(document, task | shape, rows.encoding)
                 self._saved = saved["identity"]
                 seed = int(saved["identity"]["random_state"]) if seed is None else seed
@@ -78,7 +78,7 @@ class Checkpoint:
         by_key = {_key(_model_of(settings)): settings for settings in models}
         runs = [_run_from_json(saved, by_key[_key(saved)]) for saved in self._runs if _key(saved) in by_key]
         if runs:
-            logger.info("Resuming from %s after iteration %d.", self._path, len(runs[-1].history))
+            logger.info("Resuming from %s after iteration %d.", self._name, len(runs[-1].history))
         return runs
 
     def save(self, runs: list[Run], n_passes: int) -> None:
@@ -102,7 +102,7 @@ class Checkpoint:
         ]
         if differences:
             raise ValueError(
-                f"The checkpoint {self._path} belongs to another fit: {'; '.join(differences)}. Repeat the original "
+                f"The checkpoint {self._name} belongs to another fit: {'; '.join(differences)}. Repeat the original "
                 "call, or delete the checkpoint or choose another path to start afresh."
             )
 

@@ -1,12 +1,14 @@
 """What fitting leaves behind."""
 
+import hashlib
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from distmmcem.common.arrays import Json
+from distmmcem.common.arrays import Floats, Json
+from distmmcem.engine.extent import Extent
 from distmmcem.fitting.settings import Settings
 from distmmcem.io.codes import Codes
 from distmmcem.model.criteria import Score
@@ -55,6 +57,10 @@ class Fit:
     notes: tuple[str, ...] = ()
     n_passes: int | None = 0  # files of release 0.1.0 do not say
     domain: Domain | None = None  # nor this
+    missing_shares: Floats | None = None  # of each column's cells. Files of the releases have none of what follows
+    extent: Extent | None = None  # of the source that was read last
+    n_updates: int = 0
+    ancestor: str | None = None  # the `identity` of the fit that was updated
 
     @classmethod
     def given(cls, parameters: Parameters, options: Json, columns: tuple[str, ...] | None) -> "Fit":
@@ -73,6 +79,14 @@ class Fit:
     @property
     def family(self) -> Family:
         return self.settings.family
+
+    @property
+    def identity(self) -> str:
+        """The same for two fits only if their components are the same ones. An update keeps it."""
+        parts = self.parameters.proportions, self.parameters.means, self.parameters.covariances
+        return (
+            self.ancestor or hashlib.sha256(b"".join(each.astype("<f8").tobytes() for each in parts)).hexdigest()[:16]
+        )
 
     @property
     def is_given(self) -> bool:

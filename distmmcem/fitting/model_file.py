@@ -6,6 +6,7 @@ docs/formats.md describes it. Every released version must stay readable. The ter
 from dataclasses import replace
 
 from distmmcem.common.arrays import Json
+from distmmcem.engine.extent import Extent
 from distmmcem.fitting.fit import Comparison, Fit, Replicates
 from distmmcem.fitting.settings import PAPER_WARM_UP, Settings
 from distmmcem.io.codes import as_codes, code_to_json, codes_in, column_codes_to_json
@@ -37,6 +38,9 @@ def fit_to_json(fit: Fit, options: Json) -> Json:
         "column_codes": column_codes_to_json(fit.missing_values),
         **family.stored(),
         "observed": fit.domain and fit.domain.as_json(),
+        "missing_shares": None if fit.missing_shares is None else fit.missing_shares.tolist(),
+        "extent": fit.extent and fit.extent.as_json(),
+        "updates": fit.n_updates and {"count": fit.n_updates, "ancestor": fit.ancestor},
         "classes": fit.classes,
         "notes": fit.notes,
         "selection": fit.selection and fit.selection._asdict(),
@@ -77,6 +81,7 @@ def fit_from_json(document: Json) -> Fit:
     columns, facts = document["columns"], document["fit"]
     n_columns = len(document["means"][0]) + len(document.get("levels", ())) + len(document.get("constants", ()))
     selection, bootstrap = document.get("selection"), document.get("bootstrap")
+    shares, updates = document.get("missing_shares"), document.get("updates", {})
     if bootstrap is not None:
         replicates = tuple(map(family.from_lists, bootstrap["replicates"]))
         bootstrap = Replicates(bootstrap["seed"], bootstrap["method"], bootstrap["n_replicates"], replicates)
@@ -98,6 +103,10 @@ def fit_from_json(document: Json) -> Fit:
         tuple(map(str, document.get("notes", ()))),
         int(facts["n_passes"]) if "n_passes" in facts else None,
         Domain.from_json(document["observed"], n_columns) if "observed" in document else None,
+        None if shares is None else checked_array("missing_shares", shares, (n_columns,)),
+        Extent.from_json(document["extent"]) if "extent" in document else None,
+        int(updates.get("count", 0)),
+        updates.get("ancestor"),
     )
 
 

@@ -11,6 +11,7 @@ from distmmcem.common.arrays import Floats, Json
 from distmmcem.common.blas import one_blas_thread
 from distmmcem.common.progress import current_progress
 from distmmcem.engine.anchor_sample import AnchorSample, EvenRows
+from distmmcem.engine.extent import Extent
 from distmmcem.engine.first_pass import FirstPass, Wanted, run_first_pass
 from distmmcem.engine.passes import Passes
 from distmmcem.engine.rows import Rows
@@ -90,7 +91,13 @@ class PreparedTable:
             self.rows.classes.names,
             n_passes=self.passes.count,
             domain=self._domain,
+            missing_shares=self.first_pass.missing_shares(self.rows.encoding),
+            extent=self._extent,
         )
+
+    @cached_property
+    def _extent(self) -> Extent:
+        return Extent.of_sample(self.rows.table, self.first_pass.seen_from(-self.origin).sample)
 
     @cached_property
     def _domain(self) -> Domain:
@@ -141,7 +148,7 @@ def prepare(
             found = replace(found, lowest=ends[0], highest=ends[1])
         require_fittable(found, rows.encoding.numeric_labels, sizes, rows.classes)
         checkpoint.require_data(found.signature)
-        found = passes.settle(found, found.kish_factor if first.weight_kind == "survey" else 1.0)
+        found = passes.settle(found, found.origin, found.kish_factor if first.weight_kind == "survey" else 1.0)
         origin, even, found = found.origin, found.even, replace(found, even=EvenRows(0.0, ()))
         seen, anchoring = found.seen_from(origin), None
         floor = find_floor(seen)

@@ -101,6 +101,11 @@ class Settings:
         """Whether any of these options is set to something other than its default."""
         return any(getattr(self, name) != OPTIONS[name].default for name in names)
 
+    def with_em_of(self, options: Mapping[str, object]) -> "Settings":
+        """The same model, with the E-step and the stopping rule of these arguments."""
+        given: Json = {name: checked(name, options) for name in _OF_EM}
+        return replace(self, **given)
+
     def seen_from(self, origin: Floats) -> "Settings":
         return self if self.means_init is None else replace(self, means_init=self.means_init - origin)
 
@@ -132,6 +137,7 @@ class Settings:
         }
 
 
+_OF_EM = "method", "n_draws", "n_warmup", "patience", "tol", "max_iter"
 _ALGORITHM = [each.name for each in fields(Settings) if each.name != "family"]
 
 

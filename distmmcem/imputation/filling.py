@@ -74,13 +74,13 @@ class Imputation:
         values, layout = self._map(partial(_draws, seed, range(count)), (count,)), self.table.layout
         return layout.stacked([layout.per_cell(values[:, index], imputed=True) for index in range(count)])
 
-    def stream_means(self) -> Iterator[Cells]:
+    def stream_means(self, rows: range) -> Iterator[Cells]:
         """Batches (n, 2, d) of the rows as they are, with NaN in any censored cell, and filled."""
-        return stream_rows(self._stored, self._job(partial(_beside_input, _means), (2,)))
+        return stream_rows(self._stored, self._job(partial(_beside_input, _means), (2,)), rows)
 
-    def stream_copy(self, seed: int, index: int) -> Iterator[Cells]:
+    def stream_copy(self, seed: int, index: int, rows: range) -> Iterator[Cells]:
         """The same for one of the `copies`."""
-        return stream_rows(self._stored, self._job(partial(_beside_input, partial(_draws, seed, [index])), (2,)))
+        return stream_rows(self._stored, self._job(partial(_beside_input, partial(_draws, seed, [index])), (2,)), rows)
 
     def of_sample(self, stored: Floats, count: int, seed: int) -> tuple[Floats, Floats]:
         """Some of the table's stored rows, with NaN in any censored cell, and (count, n, d) copies of them."""

@@ -14,11 +14,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from distmmcem.analysis.bootstrap import replicated_estimates
 from distmmcem.analysis.notes import Note, find_notes
+from distmmcem.analysis.update_notes import OPENING, update_notes
 from distmmcem.bootstrap import Bootstrap
 from distmmcem.common.arrays import Floats, Json, Source, is_a
+from distmmcem.engine.rows import Rows
 from distmmcem.errors import DegenerateFitWarning, warn
 from distmmcem.fitting.fit import Fit
 from distmmcem.fitting.model_file import MODEL, fit_from_json, fit_to_json
+from distmmcem.fitting.update import Updated
 from distmmcem.interface.automatic import ENSEMBLE, PLACES
 from distmmcem.interface.migration import upgraded
 from distmmcem.io.options import name_of
@@ -73,8 +76,8 @@ def describe_input(estimator: BaseEstimator, X: Source) -> None:
         state["feature_names_in_"] = np.array(columns, object)
 
 
-def adopt_bootstrap(estimator: BaseEstimator, fit: Fit) -> None:
-    """The same fit, with its replicates."""
+def adopt_again(estimator: BaseEstimator, fit: Fit) -> None:
+    """A fit to the same columns: with its replicates, or after an update."""
     vars(estimator).pop(_COVARIANCES, None)
     vars(estimator).update(
         {name: value for name, value in _attributes(estimator, fit).items() if "feature" not in name}
@@ -86,6 +89,14 @@ def adopt_outcome(estimator: BaseEstimator, outcome: Outcome) -> list[Note]:
     notes = find_notes(outcome)
     adopt(estimator, replace(outcome.fit, notes=tuple(note.text for note in notes)))
     return [*notes, *_unsound(outcome)]
+
+
+def adopt_update(estimator: BaseEstimator, old: Fit, updated: Updated, rows: Rows) -> list[Note]:
+    """As `adopt_outcome`. The first fit's notes stay."""
+    notes = update_notes(old, updated, rows)
+    texts = (*(text for text in old.notes if not text.startswith(OPENING)), *(note.text for note in notes))
+    adopt_again(estimator, replace(updated.fit, notes=texts))
+    return [*notes, *_unconverged(updated.fit)]
 
 
 def warn_of(notes: Iterable[Note]) -> None:
@@ -182,7 +193,12 @@ def _unsound(outcome: Outcome) -> Iterator[Note]:
             "components or a more constrained covariance_type, or remove collinear columns and lone outliers.",
             DegenerateFitWarning,
         )
-    if not (fit.converged or outcome.fit_cut_short):
+    if not outcome.fit_cut_short:
+        yield from _unconverged(fit)
+
+
+def _unconverged(fit: Fit) -> Iterator[Note]:
+    if not fit.converged:
         text = f"The fit did not converge in {len(fit.history)} iteration(s). Raise max_iter or tol."
         yield Note(text, ConvergenceWarning)
 

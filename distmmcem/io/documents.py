@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 from distmmcem import __version__
 from distmmcem.common.arrays import Json
-from distmmcem.io.places.addresses import PathLike
-from distmmcem.io.places.place import Place
-from distmmcem.io.places.staging import write_text
+from distmmcem.io.places.addresses import PathLike, Storage
+from distmmcem.io.places.place import Place, using_storage
+from distmmcem.io.places.targets import write_text
 
 
 @dataclass(frozen=True)
@@ -31,12 +31,13 @@ class Format:
                 f"reads versions up to {self.version}. Upgrade distmmcem."
             )
 
-    def write(self, path: PathLike, body: Json) -> None:
+    def write(self, path: PathLike, body: Json, storage_options: Storage = None) -> None:
         """Python prints the shortest digits that read back as the same float, so nothing is rounded."""
         document = self.stamped(body)
         lines = [f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in document.items()]
         lines.append(f' "sha256": "{_checksum(document)}"')
-        write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")
+        with using_storage(storage_options):
+            write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")
 
     @contextmanager
     def read(self, path: PathLike) -> Iterator[Json]:

@@ -51,6 +51,10 @@ class EStep:
     def n_bytes(self) -> int:
         return self.mixture.n_bytes
 
+    @property
+    def exact(self) -> "EStep":
+        return replace(self, sampler=Sampler())
+
     def runner(self, tiles: Tiles) -> Callable[["EStep"], Statistics]:
         return EStepRunner(tiles).run
 

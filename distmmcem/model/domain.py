@@ -64,6 +64,13 @@ class Domain:
         open_ends = None if self.open_ends is None else self.open_ends[:, columns]
         return Domain(self.lowest[columns], self.highest[columns], self.steps[columns], open_ends)
 
+    def joined(self, other: "Domain", values: Floats) -> "Domain":
+        """With further rows, of which these are some `values`. A column keeps its step if they fall on it."""
+        counts = (np.vstack([values, other.lowest]) - self.lowest) / np.where(self.steps > 0, self.steps, np.inf)
+        steps = np.where((np.abs(counts - np.rint(counts)) > 0.02).any(axis=0), 0.0, self.steps)
+        open_ends = None if self.open_ends is other.open_ends is None else self.censored | other.censored
+        return Domain(np.fmin(self.lowest, other.lowest), np.fmax(self.highest, other.highest), steps, open_ends)
+
     def cell_limits(self, bounds: Floats) -> Floats:
         """(2, d): the values that `rounded` takes to a step within the `bounds`."""
         inner, steps = self._inside(bounds)

@@ -19,7 +19,7 @@ from distmmcem.model.encoding import Encoding
 from distmmcem.model.floor import Floor
 from distmmcem.model.mstep import Update, maximise
 from distmmcem.model.parameters import Parameters
-from distmmcem.model.statistics import Statistics
+from distmmcem.model.statistics import Moments, Statistics
 from distmmcem.model.terms.base import DataFacts, ExtraComponent, LogDensity, Term
 from distmmcem.model.terms.factors import CommonFactors
 from distmmcem.model.terms.labels import Labels
@@ -136,6 +136,17 @@ class Family:
             return update
         fitted = reduce(lambda parameters, term: term.maximise(parameters, statistics), self.terms, update.parameters)
         return Update(self.constrained(fitted), update.degenerate)
+
+    def implied(self, parameters: Parameters, like: Statistics, score: Score) -> Statistics:
+        """The inverse of the M-step. What a term adds to the moments there is taken off, or it would count twice."""
+        sizes, covariances = score.n_rows * parameters.proportions, parameters.covariances
+        own, floor = sizes[: len(covariances)], Floor.of_fitted(parameters.column_variances)
+        plain = Moments(own, own, np.zeros(parameters.means.shape), own[:, None, None] * covariances)
+        added = reduce(lambda moments, term: term.regularise(moments, parameters, floor), self.terms, plain)
+        second = plain.second + added.divisors[:, None, None] * covariances - added.second
+        found = Statistics(score.n_rows, score.log_likelihood, score.hard_entropy, sizes, -added.first, second)
+        found = replace(found, missing=like.missing, levels=like.levels, scales=like.scales)
+        return reduce(lambda statistics, term: term.implied(parameters, statistics), self.terms, found)
 
     def constrained(self, parameters: Parameters) -> Parameters:
         return reduce(lambda parameters, term: term.constrain(parameters), self.terms, parameters)

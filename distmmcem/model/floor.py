@@ -21,6 +21,11 @@ class Floor:
     size: float
     one_row: float = 1.0  # the rows' mean weight
 
+    @classmethod
+    def of_fitted(cls, variances: Floats) -> "Floor":
+        """For further EM from components with these (G, d) `variances`, where their table is not at hand."""
+        return cls(FLOOR * variances.min(axis=0), LEAST_SIZE)
+
     @property
     def spreads(self) -> Floats:
         """(d,): about the standard deviations of one cluster, from which the least variances were taken."""

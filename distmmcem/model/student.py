@@ -25,8 +25,13 @@ def weights_log_likelihood(freedom: Floats | float, counts: Floats | float, gaps
     return float(np.sum(counts * (half * np.log(half) - gammaln(half)) + half * gaps))
 
 
+def mean_gap(freedom: Floats) -> Floats:
+    """E[log u] - E[u]."""
+    return np.asarray(digamma(freedom / 2) - np.log(freedom / 2) - 1)
+
+
 def fitted_freedom(mean_gaps: Floats) -> Floats:
-    """Where that is largest: log(nu / 2) - digamma(nu / 2) = -1 - mean gap, by Newton's steps in 1 / nu."""
+    """Where their part of Q is largest: log(nu / 2) - digamma(nu / 2) = -1 - mean gap, by Newton in 1 / nu."""
     wanted = np.maximum(-1 - mean_gaps, 0.5 / MOST)
     inverse = 2 * wanted  # of nu / 2
     for _ in range(4):

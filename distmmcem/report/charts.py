@@ -40,6 +40,10 @@ def as_label(name: object, most: int = 28) -> str:
     return (text if len(text) <= most else text[: most - 1] + "\u2026").replace("$", r"\$")
 
 
+def with_unit(name: str, unit: str) -> str:
+    return f"{as_label(name)} ({as_label(unit)})" if name and unit else as_label(name or unit)
+
+
 def draw_criterion(axes: "Axes", table: pd.DataFrame, criterion: str, gaussian: bool) -> None:
     """A line for each covariance model. It leaves out unsound fits, and other missingness or factors.
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from distmmcem.analysis.clusters.profile import hardly_observed
-from distmmcem.report.charts import as_label, colour
+from distmmcem.report.charts import as_label, colour, with_unit
 from distmmcem.report.cluster_charts import cluster_legend, with_share
 from distmmcem.report.findings import supported
 from distmmcem.report.order import Order
@@ -102,7 +102,7 @@ def _draw_curve(axes: "Axes", order: Order, label: int, own: pd.DataFrame) -> No
 
 
 def _quantity(order: Order) -> str:
-    return _with_unit(order.coordinate.variable, order.coordinate.variable_unit) or "mean"
+    return with_unit(order.coordinate.variable, order.coordinate.variable_unit) or "mean"
 
 
 def _finish(axes: "Axes", order: Order) -> None:
@@ -121,9 +121,5 @@ def _set_coordinate(axes: "Axes", order: Order) -> None:
     else:
         axes.locator_params(axis="x", integer=bool((coordinate.values % 1 == 0).all()))
     ends = f"columns {as_label(order.columns[0])} to {as_label(order.columns[-1])}"
-    axes.set_xlabel(ends if order.by_label else _with_unit(coordinate.name, coordinate.unit))
+    axes.set_xlabel(ends if order.by_label else with_unit(coordinate.name, coordinate.unit))
     axes.margins(x=0)
-
-
-def _with_unit(name: str, unit: str) -> str:
-    return f"{as_label(name)} ({as_label(unit)})" if name and unit else as_label(name or unit)

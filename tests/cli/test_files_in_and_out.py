@@ -234,7 +234,7 @@ def test_refusals_change_nothing(arguments, message):
 
 @pytest.mark.parametrize("kind", READERS)
 def test_an_interrupted_write_leaves_the_old_output_and_nothing_else(kind, monkeypatch):
-    def interrupted(table, blocks):
+    def interrupted(table, blocks, span):
         yield next(blocks)
         signal.raise_signal(signal.SIGTERM)
 

@@ -478,7 +478,7 @@ OUTPUTS = ["out.csv", "out.parquet", "out.zarr", "out.nc"]
 )
 def test_outputs(kind, name, size):
     table = dm.open_table(SOURCES[kind](), categorical=NAMED)
-    write_output(name, exports.imputations(imputation(table, IMPUTED), None, exports.Shape(0, 0, True, False))[0])
+    write_output(name, exports.imputations(imputation(table, IMPUTED), None, exports.Shape(0, 0, True)))
     found = written(name)
     as_text = kind.startswith("csv") and name != "out.csv"
     assert {key: found[key] for key in NAMES} == FILLED | (
@@ -489,7 +489,7 @@ def test_outputs(kind, name, size):
 
     write_output(
         name := f"copies.{name}",
-        exports.imputations(imputation(table, IMPUTED), None, exports.Shape(2, 0, False, False))[0],
+        exports.imputations(imputation(table, IMPUTED), None, exports.Shape(2, 0, False)),
     )
     found = {key: pd.Series(np.ravel(np.array(values, object))) for key, values in written(name).items()}
     assert found["colour"][-12:].tolist() == FILLED["colour"] * 2
@@ -508,7 +508,7 @@ def test_outputs_leave_cells_as_they_were():
         )
     job = imputation(table, np.nan_to_num(table.cells, nan=1))
     for name in OUTPUTS:
-        write_output(name, exports.imputations(job, None, exports.Shape(0, 0, False, False))[0])
+        write_output(name, exports.imputations(job, None, exports.Shape(0, 0, False)))
     with open("out.csv") as file:
         assert file.read() == "x,k a/b,n\n1.5,TRUE,1\n2,FALSE,3+\n3,TRUE,2\n"
     assert pq.read_table("out.parquet")["n"].to_pylist() == written("out.nc")["n"] == ["1", "3+", "2"]
@@ -527,6 +527,6 @@ def test_a_variable_of_levels_on_a_grid(as_text):
     expected = [[[5, 7], [7, 7]], [[NAN, NAN], [5, 7]]]
     in_memory = read_source(grid.rename("answers").to_dataset(), options)
     np.testing.assert_array_equal(in_memory.layout.per_cell(filled, imputed=True).astype(float), expected)
-    write_output("out.zarr", exports.imputations(imputation(table, filled), None, exports.Shape(0, 0, False, False))[0])
+    write_output("out.zarr", exports.imputations(imputation(table, filled), None, exports.Shape(0, 0, False)))
     found = np.array(written("out.zarr")["answers"], object)
     np.testing.assert_array_equal(np.where(found == "", NAN, found).astype(float), expected)

@@ -83,7 +83,7 @@ def _p_value(null: "_Null", observed: float, count: int) -> float:
 
     The whole search is taken to add less to a glance's statistic than all of the largest among the pilots.
     """
-    stage = f"Testing {null.settings.n_components} against {null.settings.n_components + 1}"
+    stage = f"Testing {null.settings.n_components} against {null.settings.n_components + 1}: table {{}}".format
     pilots = list(map_tasks(partial(null.statistic, -math.inf), range(min(count, _PILOTS)), stage))
     others = map_tasks(partial(null.statistic, observed - max(pilots)), range(_PILOTS, count), stage)
     n_reached, enough = 0, max(_PILOTS, (count + 1) // 10)

@@ -27,7 +27,7 @@ from distmmcem.fitting.run import Run
 from distmmcem.io.columns.kinds import NotNumericError
 from distmmcem.io.table.table import Table
 from distmmcem.kernels.simd.streams import Purpose, generator_for
-from distmmcem.model.floor import FLOOR, Floor
+from distmmcem.model.floor import Floor
 from distmmcem.model.parameters import Parameters
 from distmmcem.search.samples import Subsample
 
@@ -127,7 +127,7 @@ def _from_parameters(clusters: Clusters, rows: Rows, means: Floats) -> Floats:
 
 def _refits(fit: Fit, sample: EvenSample) -> Iterator[Parameters]:
     """From the fit, to resampled rows. They stand for as many as the fit had, against which a prior is weighed."""
-    floor = Floor(FLOOR * fit.parameters.column_variances.min(axis=0), 0.1)
+    floor = Floor.of_fitted(fit.parameters.column_variances)
     settings = replace(fit.settings, method="exact", patience=1, tol=0.01 / sample.n_resampled, max_iter=_MOST_STEPS)
     for number in range(_N_REFITS):
         drawn = sample.resampled(generator_for(Purpose.RESAMPLING, fit.seed, number))

@@ -15,7 +15,7 @@ from distmmcem.io.codes import Code, codes_in
 from distmmcem.io.columns.decoding import Decoding, Verbatim, is_verbatim, require_mask
 from distmmcem.io.formats.arrays import as_array, can_hold, decode
 from distmmcem.io.formats.cf.choice import Choice, Part, choose, of_one
-from distmmcem.io.formats.cf.coordinates import coordinates_of
+from distmmcem.io.formats.cf.coordinates import coordinates_of, row_axes_of
 from distmmcem.io.formats.cf.reader import table_of_choice
 from distmmcem.io.formats.cf.variables import Contents, Variable
 from distmmcem.io.options import ReadOptions
@@ -41,8 +41,15 @@ class XarrayLayout(Layout):
     def gridded(self) -> bool:
         return len(self.rows) > 1
 
+    @property
+    def n_columns(self) -> int:
+        return 0 if self.choice.feature_dim is None else len(self.choice.labels)
+
     def coordinates(self) -> list[Coordinate]:
         return coordinates_of(self.choice)
+
+    def row_axes(self) -> list[Coordinate]:
+        return row_axes_of(self.choice)
 
     def per_row(self, values: Array, name: str) -> xr.DataArray:
         dims = (*self.rows, "factor" if name == "factor_score" else "component")[: len(self.rows) + values.ndim - 1]

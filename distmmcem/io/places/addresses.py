@@ -2,9 +2,12 @@
 
 import os
 import re
+from collections.abc import Mapping
 from urllib.parse import unquote
 
 PathLike = str | os.PathLike[str]
+Storage = Mapping[str, object] | None
+"""Options for fsspec."""
 
 
 def local_path(given: PathLike) -> str | None:

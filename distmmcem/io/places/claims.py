@@ -3,35 +3,51 @@
 import glob
 import json
 import os
-from pathlib import Path
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
 
-from distmmcem.io.marks import MARK
-from distmmcem.io.places.addresses import PathLike, local_path
-from distmmcem.io.places.staging import writable_path
+from distmmcem.io.marks import MANIFEST, MARK, UNFINISHED_FOLDER
+from distmmcem.io.places.addresses import PathLike, is_web_address, local_path
+from distmmcem.io.places.place import Place
+from distmmcem.io.places.targets import writable
 
 
-def claim_output(path: PathLike, overwrite: bool, *inputs: PathLike | None, folder: bool) -> Path:
+def claim_output(path: PathLike, overwrite: bool, *inputs: PathLike | None, folder: bool) -> None:
     """Make sure, before any long work, that writing `path` loses nothing that the user has not given up."""
-    target = writable_path(path)
-    for source in inputs:
-        if source is None or (location := local_path(source)) is None:
-            continue
-        matches = [] if os.path.exists(location) else glob.glob(location, recursive=True)
-        if any(_overlap(target, Path(each).resolve()) for each in [location, *matches]):
+    target = writable(path)
+    name, files = target.name, target.files
+    for source in (os.fspath(each) for each in inputs if each is not None):
+        if _overlaps(target, source):
+            shown = Place.of(source).name
             raise ValueError(
-                f"Cannot write {path}: it is, holds or lies inside {source}, which is in use. Choose another path."
+                f"Cannot write {name}: it is, holds or lies inside {shown}, which is in use. Choose another path."
             )
-    if target.is_dir() and not folder:
-        raise IsADirectoryError(f"Cannot write {path}: it is a folder. Give the name of a file.")
-    if target.is_dir() and not _is_ours(target):
+    with target.reaching():
+        exists, is_folder = files.exists(target.path), files.isdir(target.path)
+    if is_folder and not folder:
+        raise IsADirectoryError(f"Cannot write {name}: it is a folder. Give the name of a file.")
+    if is_folder and not _is_ours(target):
         raise ValueError(
-            f"{path} is a folder that distmmcem did not write, and is never replaced. Choose another path."
+            f"{name} is a folder that distmmcem did not write, and is never replaced. Choose another path."
         )
-    if target.exists() and not (target.is_dir() or target.is_file()):
-        raise ValueError(f"{path} is not a regular file, and is never replaced. Choose another path.")
-    if target.exists() and not overwrite:
-        raise FileExistsError(f"{path} exists. Pass --overwrite to replace it, or choose another path.")
-    return target
+    if exists and not (is_folder or files.isfile(target.path)):
+        raise ValueError(f"{name} is not a regular file, and is never replaced. Choose another path.")
+    if exists and not overwrite:
+        raise FileExistsError(f"{name} exists. Pass --overwrite to replace it, or choose another path.")
+
+
+def _overlaps(target: Place, source: str) -> bool:
+    if (location := local_path(source)) is None:
+        if (
+            target.is_local
+            or is_web_address(source)
+            or type((other := Place.of(source)).files) is not type(target.files)
+        ):
+            return False
+        one, pattern = PurePosixPath(target.path), PurePosixPath(other.path)
+        return one.is_relative_to(pattern) or pattern.is_relative_to(one) or one.match(other.path)
+    matches = [] if os.path.exists(location) else glob.glob(location, recursive=True)
+    return target.is_local and any(_overlap(Path(target.path), Path(each).resolve()) for each in [location, *matches])
 
 
 def _overlap(one: Path, other: Path) -> bool:
@@ -39,9 +55,8 @@ def _overlap(one: Path, other: Path) -> bool:
     return same or one.is_relative_to(other) or other.is_relative_to(one)
 
 
-def _is_ours(folder: Path) -> bool:
-    try:
-        attributes = json.loads((folder / "zarr.json").read_bytes())["attributes"]
+def _is_ours(folder: Place) -> bool:
+    with suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
+        attributes = json.loads(folder.files.cat_file(folder.inside("zarr.json").path))["attributes"]
         return bool(MARK.items() <= attributes.items())
-    except (OSError, ValueError, KeyError, TypeError, AttributeError):
-        return False
+    return any(folder.files.exists(folder.inside(name).path) for name in (MANIFEST, UNFINISHED_FOLDER))

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from urllib.parse import unquote
 
+from distmmcem.io.marks import UNFINISHED_FOLDER
 from distmmcem.io.places.place import Place
 
 PARQUET_ENDINGS = (".parquet", ".parq", ".pq")
@@ -93,6 +94,8 @@ def files_below(root: Place, path: str) -> list[str]:
 def _listing(root: Place, paths: list[str]) -> Listing:
     names = {path.removeprefix(root.path.rstrip("/")).lstrip("/") for path in paths}
     for name in names:
+        if posixpath.basename(name) == UNFINISHED_FOLDER:
+            raise ValueError(f"{root.name} was not written to its end. Wait for that, or write it again.")
         for log in _LOGS.keys() & name.split("/"):
             raise _log_error(root.name, _LOGS[log])
         if re.search(r"(^|/)metadata/[^/]*\.metadata\.json$", name):

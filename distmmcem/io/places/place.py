@@ -3,17 +3,31 @@
 import os
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import partial
+from types import MappingProxyType
 from typing import IO, TypeVar
 
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
+from distmmcem.io.marks import UNFINISHED_FOLDER
 from distmmcem.io.places.addresses import is_web_address, local_path, without_secrets
 from distmmcem.io.places.scratch import local_copy
 
 Found = TypeVar("Found")
+_STORAGE: ContextVar[tuple[str, Mapping[str, object]]] = ContextVar("storage", default=("", MappingProxyType({})))
+
+
+@contextmanager
+def using_storage(options: Mapping[str, object] | None, protocol: str = "") -> Iterator[None]:
+    """URLs that come without options get these, if they begin with the `protocol`."""
+    token = _STORAGE.set(_STORAGE.get() if options is None else (protocol, options))
+    try:
+        yield
+    finally:
+        _STORAGE.reset(token)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +43,8 @@ class Place:
                 raise ValueError("storage_options= does not apply to a local path. Leave it out.")
             # Workers have other working directories.
             return cls(given, LocalFileSystem(), os.path.abspath(path).replace(os.sep, "/"))
+        protocol, usual = _STORAGE.get()
+        storage = usual if storage is None and given.startswith(protocol) else storage
         if is_web_address(given):
             from distmmcem.io.places.web import Web  # aiohttp is slow to load
 
@@ -47,9 +63,19 @@ class Place:
         return is_web_address(self.path)
 
     @property
+    def is_unfinished(self) -> bool:
+        """Whether it is a folder that this package began to write, and has not finished."""
+        return bool(self.files.exists(self.inside(UNFINISHED_FOLDER).path))
+
+    @property
     def version(self) -> Hashable:
         """It changes whenever the file does. Not for the web, where only a copy can tell."""
         return self.path, self.files.ukey(self.path)
+
+    def is_there(self) -> bool:
+        """For another process to ask."""
+        self.files.invalidate_cache()
+        return bool(self.files.exists(self.path))
 
     def inside(self, name: str) -> "Place":
         return replace(self, name=f"{self.name.rstrip('/')}/{name}", path=f"{self.path.rstrip('/')}/{name}")

@@ -10,16 +10,12 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from distmmcem.common.interrupts import uninterrupted
-from distmmcem.io.places.addresses import PathLike, local_path, without_secrets
+from distmmcem.io.places.addresses import PathLike, local_path
 
 
 def writable_path(path: PathLike) -> Path:
     """The absolute path, once it is clear that something can be written there."""
-    if (location := local_path(path)) is None:
-        raise ValueError(
-            f"Cannot write to the URL {without_secrets(os.fspath(path))}. Write to a local path and copy the result."
-        )
-    target = Path(location).resolve()
+    target = Path(local_path(path) or path).resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {target.parent} does not exist. Create it first.")
     if not os.access(target.parent, os.W_OK):
@@ -56,15 +52,6 @@ def staged(path: PathLike, folder: bool = False) -> Iterator[Path]:
         ) from error
     finally:
         _remove(draft)
-
-
-def write_text(path: PathLike, text: str) -> None:
-    if os.path.isdir(path):
-        raise IsADirectoryError(f"Cannot write {path}: it is a folder. Give the name of a file.")
-    with staged(path) as draft, draft.open("w", encoding="utf-8") as file:
-        file.write(text)
-        file.flush()
-        os.fsync(file.fileno())
 
 
 @uninterrupted()

@@ -45,6 +45,12 @@ def some_columns(cells: RowSource, positions: list[int]) -> RowSource:
     return cast("da.Array", cells)[:, positions] if is_dask(cells) else _Joined(cells, [], positions)
 
 
+def some_rows(cells: RowSource, rows: range) -> RowSource:
+    if len(rows) == cells.shape[0]:
+        return cells
+    return cells[rows.start : rows.stop, :] if isinstance(cells, np.ndarray) or is_dask(cells) else _Range(cells, rows)
+
+
 def side_by_side(*parts: RowSource) -> RowSource:
     """The columns of tables of one length. It is lazy unless all are small and in memory."""
     lazy = [part for part in parts if not isinstance(part, np.ndarray)]
@@ -115,6 +121,25 @@ class Sweep(Derived):
             return self.rows[key]
         finally:
             _SWEEP.reset(token)
+
+
+@dataclass(frozen=True, eq=False)
+class _Range(Derived):
+    rows: RowSource
+    chosen: range
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.chosen), self.rows.shape[1]
+
+    @property
+    def lengths(self) -> tuple[int, ...]:
+        ends = np.cumsum([0, *row_lengths(self.rows)]).clip(self.chosen.start, self.chosen.stop)
+        return tuple(np.diff(np.unique(ends)).tolist())
+
+    def __getitem__(self, key: tuple[slice, slice]) -> Array:
+        own = self.chosen[key[0]]
+        return self.rows[own.start : own.stop, key[1]]
 
 
 @dataclass(frozen=True, eq=False)

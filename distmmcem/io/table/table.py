@@ -13,7 +13,7 @@ from distmmcem.errors import listed
 from distmmcem.io.codes import Codes, EachColumn
 from distmmcem.io.options import ReadOptions, Renamed
 from distmmcem.io.table.categories import Categories
-from distmmcem.io.table.rows import Array, RowSource, some_columns
+from distmmcem.io.table.rows import Array, RowSource, some_columns, some_rows
 
 
 class Coordinate(NamedTuple):
@@ -46,8 +46,17 @@ class Layout:
         """On a grid, a cell with nothing observed is a place without data, such as land, and its results are NaN."""
         return False
 
+    @property
+    def n_columns(self) -> int:
+        """That a store has along a dimension such as time, chosen or not. 0 if its columns lie along none."""
+        return 0
+
     def coordinates(self) -> list[Coordinate]:
         """Those that the source itself declares."""
+        return []
+
+    def row_axes(self) -> list[Coordinate]:
+        """The dimensions along which the rows of a store lie."""
         return []
 
     def with_limits(self, columns: list[int]) -> "Layout":
@@ -80,6 +89,15 @@ class TabularLayout(Layout):
     index: list[str]  # those that identify a row
     records: Callable[[list[str]], Iterator[pd.DataFrame]]  # some of them, in batches
     types: Mapping[str, pa.DataType] = field(default_factory=dict)  # where the file declares them
+    later_records: Callable[[list[str], int], Iterator[pd.DataFrame]] | None = None  # from a row on, if it can seek
+
+    def records_from(self, names: list[str], first: int) -> Iterator[pd.DataFrame]:
+        if self.later_records is not None:
+            yield from self.later_records(names, first)
+            return
+        for frame in self.records(names):
+            yield from [frame.iloc[max(first, 0) :]] * (first < len(frame))
+            first -= len(frame)
 
 
 class Records:
@@ -160,6 +178,11 @@ class Table:
             if self.sides and limited
             else None,
         )
+
+    def only_rows(self, rows: range) -> "Table":
+        """To be fitted or summed. The layout is still that of all."""
+        sides = self.sides and self.sides._replace(values=some_rows(self.sides.values, rows))
+        return replace(self, cells=some_rows(self.cells, rows), sides=sides)
 
     def __repr__(self) -> str:
         return f"<Table of {self.shape[0]:,} rows x {self.shape[1]:,} columns: {listed(self.labels)}>"

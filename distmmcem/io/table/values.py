@@ -49,9 +49,14 @@ class Values(ABC):
     def first(self) -> Batch:
         return [column[:FIRST_ROWS] for column in next(self.batches())]
 
-    def taker(self) -> Callable[[int], Batch]:
+    def batches_from(self, first: int) -> Iterator[Batch]:
+        for batch in self.batches():
+            yield [column[max(first, 0) :] for column in batch]
+            first -= len(batch[0])
+
+    def taker(self, first: int = 0) -> Callable[[int], Batch]:
         """Gives the next so many rows each time."""
-        batches, spare = self.batches(), cast(list[Batch], [])
+        batches, spare = self.batches_from(first), cast(list[Batch], [])
 
         def take(n_rows: int) -> Batch:
             while not spare or sum(len(batch[0]) for batch in spare) < n_rows:
@@ -92,8 +97,12 @@ class Sliced(Values):
     reader: Reader
 
     def batches(self) -> Iterator[Batch]:
+        return self.batches_from(0)
+
+    def batches_from(self, first: int) -> Iterator[Batch]:
         for start, stop in self._ranges():
-            yield from _batches(self.reader, start, stop)
+            if stop > first or not first:
+                yield from _batches(self.reader, max(start, first), stop)
 
     def first(self) -> Batch:
         return next(_batches(self.reader, 0, min(FIRST_ROWS, self.reader.shape[0])))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ import pyarrow.compute as pc
 from distmmcem.common.arrays import Floats
 from distmmcem.io.formats.cf.reader import HOLDS_LIMITS
 from distmmcem.io.table.values import Values, is_text, values_of
-from distmmcem.io.write.results import Batch, Output, Result
+from distmmcem.io.write.results import Batch, Batches, Output, Result, Span
 
 _Dress = Callable[[pa.Array, Floats], pa.Array]
 """From some rows of a column that lies beside the table, and of the table's own."""
@@ -23,7 +24,7 @@ def with_levels(output: Output, complete: bool) -> Output:
         return output
     dress = {each.label: each.coding.filled for each in categories.columns.values()}
     results = [replace(each, complete=complete) for each in output.results]
-    return replace(output, results=results, batches=_dressed(output, categories.values, dress))
+    return replace(_dressed(output, categories.values, dress), results=results)
 
 
 def with_limits(output: Output) -> Output:
@@ -34,23 +35,28 @@ def with_limits(output: Output) -> Output:
         replace(each, attributes=each.attributes | HOLDS_LIMITS) if dress.keys() & {*each.columns} else each
         for each in output.results
     ]
-    return replace(output, results=results, batches=_dressed(output, values_of(sides.values), dress))
+    return replace(_dressed(output, values_of(sides.values), dress), results=results)
 
 
-def _dressed(output: Output, beside: Values, dress: Mapping[str, _Dress]) -> Iterator[Batch]:
+def _dressed(output: Output, beside: Values, dress: Mapping[str, _Dress]) -> Output:
     """`dress` has an entry for each column of `beside`, in order. The table may have lost some of those."""
-    take = beside.taker()
     results = [each for each in output.results if not each.is_flag and dress.keys() & {*each.columns}]
-    for batch in output.batches:
-        stored = dict(zip(dress, take(len(batch[results[0].name])), strict=True))
-        for result in results:
-            columns = zip(result.columns, np.atleast_2d(batch[result.name].T), strict=True)
-            arrays = [
-                dress[name](stored[name], column) if name in dress else pa.array(column, from_pandas=True)
-                for name, column in columns
-            ]
-            batch = batch | {result.name: _together(result, arrays)}
-        yield batch
+
+    def dressed(batches: Batches, span: Span) -> Iterator[Batch]:
+        take = beside.taker(span.rows.start)
+        for batch in batches(span):
+            stored = dict(zip(dress, take(len(batch[results[0].name])), strict=True))
+            for result in results:
+                columns = zip(result.columns, np.atleast_2d(batch[result.name].T), strict=True)
+                arrays = [
+                    dress[name](stored[name], column) if name in dress else pa.array(column, from_pandas=True)
+                    for name, column in columns
+                ]
+                batch = batch | {result.name: _together(result, arrays)}
+            yield batch
+
+    first, *copies = (partial(dressed, each) for each in (output.batches, *output.copies))
+    return replace(output, batches=first, copies=copies)
 
 
 def _together(result: Result, arrays: list[pa.Array]) -> "np.ndarray | pd.arrays.ArrowExtensionArray":

@@ -10,8 +10,8 @@ import numpy as np
 from distmmcem.common.arrays import Json, Source
 from distmmcem.errors import needs_extra
 from distmmcem.io.marks import MARK, UNFINISHED
-from distmmcem.io.write.results import Output, Result
-from distmmcem.io.write.stores import write_store
+from distmmcem.io.write.results import Output, Result, Span
+from distmmcem.io.write.stores import Chunks, write_store
 
 
 def library() -> Source:
@@ -20,10 +20,10 @@ def library() -> Source:
     return netCDF4
 
 
-def write_netcdf(path: Path, output: Output) -> None:
+def write_netcdf(path: Path, output: Output, span: Span) -> None:
     try:
         with library().Dataset(path, "w") as file:
-            write_store(_File(file), output)
+            write_store(_File(file), output, span)
     except RuntimeError as error:  # the library's word for any fault of the disk
         if not str(error).startswith("NetCDF:"):
             raise
@@ -31,7 +31,7 @@ def write_netcdf(path: Path, output: Output) -> None:
 
 
 class _File:
-    holes_in_integers = True
+    holes_in_integers = keeps_order = True
 
     def __init__(self, file: Source) -> None:
         self.file = file
@@ -40,13 +40,14 @@ class _File:
         name = re.sub(r"[/\s\x00-\x1f\x7f]", "_", name).encode()[:200].decode(errors="ignore")
         return name if re.match(r"\w", name) else f"_{name}"
 
-    def create(self, name: str, chunks: dict[str, tuple[int, int]], dtype: np.dtype, result: Result | None) -> None:
-        """A variable of the input gets its dimensions in the input's order."""
+    def chunks_of(self, name: str) -> dict[str, int]:
+        return {}
+
+    def create(self, name: str, chunks: Chunks, dtype: np.dtype, result: Result | None) -> None:
         for dim, (size, _) in chunks.items():
             if dim not in self.file.dimensions:
                 self.file.createDimension(dim, size)
-        own = result.input_dims if result else ()
-        dims = (*(dim for dim in chunks if dim not in own), *own)
+        dims = tuple(chunks)
         kind = {"O": str, "b": np.int8}.get(dtype.kind, np.float32 if dtype == np.float16 else dtype.newbyteorder("="))
         packing = {"zlib": True, "complevel": 1, "fletcher32": True, "chunksizes": [chunks[dim][1] for dim in dims]}
         variable = self.file.createVariable(
@@ -62,10 +63,9 @@ class _File:
             variable.setncattr("dtype", "bool")  # as xarray marks them
 
     def write(self, name: str, slab: dict[str, slice], values: np.ndarray) -> None:
-        variable = self.file.variables[name]
-        values = values.transpose([list(slab).index(dim) for dim in variable.dimensions])
-        key = tuple(slab[dim] for dim in variable.dimensions)
-        variable[key or ...] = values.astype(np.int8) if values.dtype == bool else values
+        self.file.variables[name][tuple(slab.values()) or ...] = (
+            values.astype(np.int8) if values.dtype == bool else values
+        )
 
     def describe(self, name: str, attributes: Json) -> None:
         """Names with a leading underscore are the library's own."""

@@ -8,7 +8,7 @@ from dask.system import CPU_COUNT
 from distmmcem.common.blas import one_blas_thread
 from distmmcem.common.progress import current_progress
 from distmmcem.io.places.addresses import PathLike
-from distmmcem.io.places.staging import staged
+from distmmcem.io.places.targets import new_folder
 from distmmcem.io.write.zarr import Group
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.sampling import sample_rows
@@ -30,12 +30,11 @@ def write_simulation(path: PathLike, n_rows: int, truth: Parameters, holes: Hole
             store.write(name, {"row": slice(first, first + length)}, values)
         return first + len(rows)
 
-    with staged(path, folder=True) as draft, one_blas_thread(), ThreadPoolExecutor(CPU_COUNT) as threads:
-        store = Group(draft)
+    with new_folder(path) as draft, one_blas_thread(), ThreadPoolExecutor(CPU_COUNT) as threads:
+        store = Group(draft, {"truth": truth.as_lists()})
         for name, chunks, kind in ("column", across, "O"), ("data", along | across, dtype), ("component", along, "i2"):
             store.create(name, chunks, np.dtype(kind), None)
         store.write("column", {"column": slice(None)}, np.array([f"x{j}" for j in range(n_columns)], object))
         for done in threads.map(write_chunk, range(0, n_rows, length)):
             current_progress().stage(f"Writing: {done:,} of {n_rows:,} rows")
-        store.group.attrs["truth"] = truth.as_lists()
         store.finish([], [])

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from distmmcem.io.marks import FORMULA, PLAIN_NUMBER
 from distmmcem.io.table.levels import UNTICKED
-from distmmcem.io.write.results import Output, require_flat
+from distmmcem.io.write.results import Output, Span, require_flat
 
 _PIECE_CELLS = 2**19
 _TEXT = pa.large_string()
@@ -19,10 +19,10 @@ _COMMA, _QUOTE, _APOSTROPHE, _LINE_END, _NOTHING = (pa.scalar(each, _TEXT) for e
 _SHORT = 1e10  # from here on, Arrow writes a float with an exponent
 
 
-def write_csv(path: Path, output: Output) -> None:
+def write_csv(path: Path, output: Output, span: Span) -> None:
     boxes = {str(output.table.labels[j]) for j, levels in output.table.levels.items() if UNTICKED in levels}
     with path.open("wb") as file, ThreadPoolExecutor(min(pa.cpu_count(), 8)) as threads:
-        for number, frame in enumerate(output.frames({})):
+        for number, frame in enumerate(output.frames({}, span)):
             if number == 0:
                 require_flat(frame)
                 names = _guarded(pa.array(list(map(str, frame.columns)), _TEXT))

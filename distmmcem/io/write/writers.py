@@ -1,56 +1,81 @@
 """Results to Zarr, NetCDF, Parquet or CSV, batch by batch in row order, so that memory stays bounded."""
 
+import os
 from collections.abc import Callable
-from pathlib import Path
+from importlib import import_module
+from pathlib import Path, PurePosixPath
+from typing import Protocol, cast
 
-import numpy as np
-import pandas as pd
-import pyarrow as pa
-import pyarrow.parquet as pq
-
+from distmmcem.errors import DataWarning, warn
 from distmmcem.io.places.addresses import PathLike, without_secrets
-from distmmcem.io.places.staging import staged
-from distmmcem.io.write import netcdf
-from distmmcem.io.write.results import Output
+from distmmcem.io.places.place import Place
+from distmmcem.io.places.targets import new_file, new_folder
+from distmmcem.io.write import netcdf, parquet
+from distmmcem.io.write.results import Earlier, Output, Span, Tally
 from distmmcem.io.write.text import write_csv
 
+_FILES: dict[str, Callable[[Path, Output, Span], None]] = {
+    ".nc": netcdf.write_netcdf,
+    ".parquet": parquet.write_file,
+    ".csv": write_csv,
+}
 
-def find_writer(path: PathLike) -> Callable[[Path, Output], None]:
-    writers = {".zarr": _write_zarr, ".nc": netcdf.write_netcdf, ".parquet": _write_parquet, ".csv": write_csv}
-    if (writer := writers.get(Path(path).suffix.lower())) is None:
+
+class FolderFormat(Protocol):
+    """The module of a format whose outputs are folders. They can grow, and workers can write them."""
+
+    def earlier(self, place: Place, output: Output) -> Earlier: ...
+    def write_folder(self, place: Place, output: Output, span: Span) -> None:
+        """The `span` begins where what is there ends."""
+
+
+def is_folder(path: PathLike, append: bool = False) -> bool:
+    """Whether an output of this name is one. Any fault of the name shows here, before the long work."""
+    ending = _ending(path)
+    if ending not in (".zarr", *_FILES):
         raise ValueError(
             f"The format of {without_secrets(str(path))} is not clear. End its name in .zarr, .nc, .parquet or .csv."
         )
-    if writer is netcdf.write_netcdf:
-        netcdf.library()  # before any long work
-    return writer
+    if append and ending not in (".zarr", ".parquet"):
+        raise ValueError("--append is for Zarr and for folders of Parquet. End the output's name in .zarr or .parquet.")
+    if ending == ".nc":
+        netcdf.library()
+    return ending == ".zarr" or (ending == ".parquet" and (append or os.fspath(path).endswith("/")))
 
 
-def write_output(path: PathLike, output: Output) -> None:
-    writer = find_writer(path)
-    with staged(path, folder=writer is _write_zarr) as draft:
-        writer(draft, output)
+def write_output(path: PathLike, output: Output, first_row: int | None = None) -> Tally:
+    """With a `first_row`, the rows from there on are added to the folder that has the earlier ones."""
+    span = Span(range(first_row or 0, output.table.shape[0]))
+    if first_row is not None:
+        _folder_format(path).write_folder(Place.of(os.fspath(path)), output, span)
+    elif is_folder(path, output.grows):
+        with new_folder(path) as draft:
+            _folder_format(path).write_folder(draft, output, span)
+    else:
+        with new_file(path) as file:
+            _FILES[_ending(path)](file, output, span)
+    for doubt in sorted(span.tally.doubts):
+        warn(doubt, DataWarning)
+    return span.tally
 
 
-def _write_zarr(path: Path, output: Output) -> None:
-    from distmmcem.io.write.zarr import write_zarr  # Zarr is slow to load
-
-    write_zarr(path, output)
-
-
-def _write_parquet(path: Path, output: Output) -> None:
-    frames = output.frames(output.integers(True, ()))
-    # Without pandas' notes on types, some of which it cannot read back.
-    first = pa.Table.from_pandas(_plain(next(frames)), preserve_index=False).replace_schema_metadata()
-    with pq.ParquetWriter(path, first.schema, write_page_checksum=True) as writer:
-        writer.write_table(first)
-        for frame in frames:
-            writer.write_table(pa.Table.from_pandas(_plain(frame), first.schema, preserve_index=False))
+def earlier_output(path: PathLike, output: Output) -> Earlier | None:
+    """What lies at the `path`, if anything does that was finished."""
+    place = Place.of(os.fspath(path))
+    with place.reaching():
+        if not place.files.exists(place.path) or place.is_unfinished:
+            return None
+        if not place.files.isdir(place.path):
+            raise ValueError(
+                f"{place.name} is one file, which cannot grow. Write it again with --append --overwrite, as a folder."
+            )
+        return _folder_format(path).earlier(place, output)
 
 
-def _plain(frame: pd.DataFrame) -> pd.DataFrame:
-    """With types that are the same in every batch."""
-    vague = [
-        name for name, dtype in frame.dtypes.items() if dtype == np.object_ or isinstance(dtype, pd.CategoricalDtype)
-    ]
-    return frame.astype(dict.fromkeys(vague, "string"))
+def _ending(path: PathLike) -> str:
+    return PurePosixPath(os.fspath(path)).suffix.lower()
+
+
+def _folder_format(path: PathLike) -> FolderFormat:
+    """On use, since Zarr is slow to load."""
+    return cast(FolderFormat, import_module(f"{__package__}{_ending(path)}"))

@@ -1,7 +1,7 @@
 """The three E-steps. The factors z are what is missing: the Monte Carlo methods draw them, and never a cell."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -80,6 +80,10 @@ class FactorStep:
     def n_bytes(self) -> int:
         loadings = self.mixture.factors.loadings
         return self.mixture.n_bytes + int(loadings.nbytes * (loadings.shape[1] + 3) / 2) * (not self.held)
+
+    @property
+    def exact(self) -> "FactorStep":
+        return replace(self, sampler=Sampler())
 
     def runner(self, tiles: Tiles) -> Callable[["FactorStep"], FactorStatistics]:
         return _Runner(tiles)

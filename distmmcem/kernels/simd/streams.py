@@ -34,6 +34,7 @@ class Purpose(IntEnum):
     HELD_OUT = 5
     RESAMPLING = 6
     NULL_TABLES = 7
+    STAND_INS = 8
 
 
 def stream_key(seed: int, purpose: Purpose, index: int = 0) -> np.uint64:

@@ -52,6 +52,14 @@ class ColumnSums:
         crossed = self.crossed - shifts[:, None] * self.products[:, -self.crossed.shape[1] :]
         return replace(self, crossed=crossed, squares=self.squares - shifts * (self.crossed[:, -1] + crossed[:, -1]))
 
+    def implying(self, factors: Factors) -> "ColumnSums":
+        """For the same rows' factors, the sums whose regressions give just these loadings and residuals."""
+        size = self.crossed.shape[1]
+        crossed = np.column_stack([(self.products[:, own] * factors.loadings).sum(1) for own in _places(size)[:, :-1]])
+        squares = (crossed[:, :-1] * factors.loadings).sum(axis=1) + self.counts * factors.residuals
+        gap = self.counts.sum() * student.mean_gap(np.array(factors.freedom)) if factors.freedom < np.inf else self.gap
+        return replace(self, crossed=crossed, squares=squares, log_weights=self.log_weights + gap - self.gap)
+
     def log_likelihood(self, factors: Factors) -> float:
         """The columns' part of EM's Q, up to a constant."""
         pairs = paired(factors.loadings)

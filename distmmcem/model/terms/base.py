@@ -145,6 +145,10 @@ class Term:
         """Last, and also after an extrapolation, so twice must be the same as once. Starts need `complete`."""
         return parameters
 
+    def implied(self, parameters: Parameters, statistics: Statistics) -> Statistics:
+        """The inverse of `maximise`: with its own sums changed so that they give its `tables`."""
+        return statistics
+
     # The result
 
     def n_parameters(self, covariance: CovarianceModel, n_gaussians: int, n_all: int, n_columns: int) -> int:

@@ -87,6 +87,9 @@ class Categorical(Term):
         """Each level's share of a component's observed cells."""
         return self.with_odds(parameters, statistics.levels + self.prior_counts)
 
+    def implied(self, parameters: Parameters, statistics: Statistics) -> Statistics:
+        return replace(statistics, levels=parameters.tables[TABLE] * self._totals(statistics.levels))
+
     def constrain(self, parameters: Parameters) -> Parameters:
         return self.with_odds(parameters, parameters.tables[TABLE])
 
@@ -115,6 +118,9 @@ class Categorical(Term):
 
     def with_odds(self, parameters: Parameters, odds: Floats) -> Parameters:
         """With probabilities in these proportions, within each column."""
-        totals = np.add.reduceat(odds, self._starts[:-1], axis=1).repeat(np.diff(self._starts), axis=1)
-        table = np.maximum(odds / totals, LEAST_PROBABILITY)
+        table = np.maximum(odds / self._totals(odds), LEAST_PROBABILITY)
         return replace(parameters, tables={**parameters.tables, TABLE: table})
+
+    def _totals(self, counts: Floats) -> Floats:
+        """At each level, the sum over its column's."""
+        return np.add.reduceat(counts, self._starts[:-1], axis=1).repeat(np.diff(self._starts), axis=1)

@@ -68,6 +68,9 @@ class Missingness(Term):
             rates = np.delete(rates, self.repeats, axis=1).mean(axis=1, keepdims=True).repeat(rates.shape[1], axis=1)
         return replace(parameters, tables={**parameters.tables, "missing_rates": rates})
 
+    def implied(self, parameters: Parameters, statistics: Statistics) -> Statistics:
+        return replace(statistics, missing=parameters.tables["missing_rates"] * statistics.weights[:, None])
+
     def n_parameters(self, covariance: CovarianceModel, n_gaussians: int, n_all: int, n_columns: int) -> int:
         return n_all * (n_columns - len(self.repeats) if self.kind == "mnarzj" else 1)
 

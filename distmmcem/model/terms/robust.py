@@ -73,6 +73,12 @@ class RobustRows(Robust):
         tails[:size, 0] = 1 / student.fitted_freedom((logs - weights) / statistics.sizes[:size])
         return replace(parameters, tables={**parameters.tables, TAILS: tails})
 
+    def implied(self, parameters: Parameters, statistics: Statistics) -> Statistics:
+        """The rows' weights have the mean 1."""
+        size = len(parameters.means)
+        sizes, gaps = statistics.weights[:size], student.mean_gap(1 / parameters.tables[TAILS][:size, 0])
+        return replace(statistics, scales=np.column_stack([sizes, sizes * (1 + gaps)]))
+
     def constrain(self, parameters: Parameters) -> Parameters:
         tails = parameters.tables[TAILS].clip(1 / student.MOST, 1 / student.FEWEST)
         return replace(parameters, tables={**parameters.tables, TAILS: tails})

@@ -1,4 +1,6 @@
-"""Where the columns of a Zarr store, a NetCDF file or an xarray object lie along their feature dimension."""
+"""Where the columns of a Zarr store, a NetCDF file or an xarray object lie along their feature dimension, and the rows
+along theirs.
+"""
 
 import numpy as np
 import pandas as pd
@@ -25,6 +27,18 @@ def coordinates_of(choice: Choice) -> list[Coordinate]:
         if values.dtype.kind in "iufM" and not pd.isna(values[positions]).any():
             labels = [str(choice.names[j] if choice.names else j) for j in columns]
             found.append(Coordinate(labels, values[positions], dim, unit, variable.name, _unit(variable)))
+    return found
+
+
+def row_axes_of(choice: Choice) -> list[Coordinate]:
+    """A dimension that has no numbers or dates is numbered."""
+    found = []
+    for dim, size in choice.rows_of(choice.first).items():
+        stored = choice.contents.coordinate(choice.first, dim)
+        values, unit = (np.arange(size), "") if stored is None else _decoded(stored)
+        is_usable = values.dtype.kind in "iufM" and not pd.isna(values).any()
+        name = dim if isinstance(dim, str) else f"dim_{dim}"
+        found.append(Coordinate([], values, name, unit) if is_usable else Coordinate([], np.arange(size), name))
     return found
 
 

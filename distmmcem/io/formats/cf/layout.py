@@ -11,7 +11,7 @@ import pandas as pd
 from distmmcem.common.arrays import Source
 from distmmcem.io.columns.decoding import counts_time
 from distmmcem.io.formats.cf.choice import Choice
-from distmmcem.io.formats.cf.coordinates import coordinates_of
+from distmmcem.io.formats.cf.coordinates import coordinates_of, row_axes_of
 from distmmcem.io.formats.cf.times import as_dates
 from distmmcem.io.formats.cf.variables import Variable, as_text
 from distmmcem.io.table.grids import slabs_of_rows, unflatten_rows
@@ -40,8 +40,15 @@ class GridLayout(Layout):
     def gridded(self) -> bool:
         return len(self.rows) > 1
 
+    @property
+    def n_columns(self) -> int:
+        return 0 if self.choice.feature_dim is None else len(self.choice.labels)
+
     def coordinates(self) -> list[Coordinate]:
         return coordinates_of(self.choice)
+
+    def row_axes(self) -> list[Coordinate]:
+        return row_axes_of(self.choice)
 
     def per_row(self, values: Array, name: str) -> Source:
         return unflatten_rows(values, self.grid)
@@ -83,14 +90,17 @@ class GridLayout(Layout):
         return list(dict.fromkeys([*dims, *coordinates]))
 
     def records(self, names: list[str]) -> Iterator[pd.DataFrame]:
-        for slab in self.slabs():
+        return self.records_from(names, 0)
+
+    def records_from(self, names: list[str], first: int) -> Iterator[pd.DataFrame]:
+        for slab in self.slabs(first):
             variables = {name: self.along_rows[name] for name in names}
             yield pd.DataFrame({name: _column(each, self.read(each, slab)) for name, each in variables.items()})
 
-    def slabs(self) -> Iterator[dict[Hashable, slice]]:
-        """All rows in order, a bounded number at a time."""
+    def slabs(self, first: int) -> Iterator[dict[Hashable, slice]]:
+        """The rows from the `first` on, a bounded number at a time."""
         n_rows = math.prod(self.grid)
-        for start in range(0, n_rows, _BATCH_ROWS):
+        for start in range(first, n_rows, _BATCH_ROWS):
             for slab in slabs_of_rows(start, min(start + _BATCH_ROWS, n_rows), self.grid):
                 yield dict(zip(self.rows, slab, strict=True))
 

@@ -90,8 +90,8 @@ def read_parquet_files(
                 types, index = {**types, name: pa.int64()}, [*index, name]
     shown = {"index" if each == _UNNAMED_INDEX and "index" not in types else each: each for each in index}
     columns = shown | {name: name for name in labels}
-    layout = TabularLayout(list(columns), list(shown), partial(_records, files, types, columns), types)
-    return found.table(layout)
+    records = partial(_records, files, types, columns)
+    return found.table(TabularLayout(list(columns), list(shown), records, types, records))
 
 
 def _index_of(file: ParquetFile) -> list[object]:
@@ -123,18 +123,22 @@ def _common_type(types: list[pa.DataType]) -> pa.DataType:
 
 
 def _records(
-    files: list[ParquetFile], types: Mapping[str, pa.DataType], columns: Mapping[str, str], names: list[str]
+    files: list[ParquetFile],
+    types: Mapping[str, pa.DataType],
+    columns: Mapping[str, str],
+    names: list[str],
+    first: int = 0,
 ) -> Iterator[pd.DataFrame]:
     """In Arrow's own types, so that nothing changes on the way."""
-    stored = [columns[name] for name in names]
     for file in files:
-        position, counted = 0, _counted(file)
-        for arrays in file.batches(stored):
+        position, counted, own = max(first, 0), _counted(file), ParquetRows([file], [columns[n] for n in names], [])
+        for arrays in own.batches(position, own.shape[0]):
             frame, rows = {}, slice(position, position := position + len(arrays[0]))
             for name, array in zip(names, arrays, strict=True):
                 values = pa.array(np.asarray(counted[columns[name]][rows])) if columns[name] in counted else array
                 frame[name] = pd.arrays.ArrowExtensionArray(_as_type(values, types[columns[name]], name, file))
             yield pd.DataFrame(frame)
+        first -= own.shape[0]
 
 
 def _as_type(values: pa.Array, wanted: pa.DataType, name: str, file: ParquetFile) -> pa.Array:

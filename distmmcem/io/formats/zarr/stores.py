@@ -8,6 +8,7 @@ from typing import TypeVar, cast
 import numcodecs
 import numpy as np
 import zarr
+from zarr.abc.store import Store
 from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
@@ -28,21 +29,22 @@ class _Archive(ZipStore):
         return _Archive, (str(self.path),)
 
 
+def store_at(place: Place, read_only: bool = True) -> Store:
+    if place.is_local:
+        return LocalStore(place.path, read_only=read_only)
+    if (files := place.files).async_impl:  # Zarr has an event loop of its own
+        own = type(files)(*files.storage_args, **files.storage_options | {"asynchronous": True})
+        own.invalidate_cache()
+        return FsspecStore(own, read_only, place.path)
+    return FsspecStore.from_mapper(files.get_mapper(place.path), read_only=read_only)
+
+
 def open_store(place: Place) -> Node:
     """A folder, a URL or a zip file."""
-    store: Source = place.path
-    path = None
-    if not is_zarr(place):
-        store = ZipStore(archive := place.on_disk().path, mode="r")
-        path = root_in_archive(archive)
-    elif not place.is_local:
-        files = place.files
-        if files.async_impl:  # Zarr has an event loop of its own
-            store = FsspecStore(
-                type(files)(*files.storage_args, **files.storage_options | {"asynchronous": True}), True, place.path
-            )
-        else:
-            store = FsspecStore.from_mapper(files.get_mapper(place.path), read_only=True)
+    if is_zarr(place):
+        store, path = store_at(place), None
+    else:
+        store, path = ZipStore(archive := place.on_disk().path, mode="r"), root_in_archive(archive)
     try:
         return zarr.open(store, path=path, mode="r")
     except (FileNotFoundError, zarr.errors.NodeNotFoundError):
