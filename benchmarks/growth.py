@@ -19,33 +19,39 @@ def draw(truth: Parameters, n_rows: int, missing: float, seed: int) -> tuple[np.
     return np.where(generator.random(rows.shape) < missing, np.nan, rows), labels
 
 
+def _from(truth: Parameters, **options: object) -> dm.GaussianMixture:
+    return dm.GaussianMixture.from_parameters(truth.weights, truth.means, truth.covariances).set_params(**options)
+
+
 def updates() -> None:
-    print("\nTen batches of 20,000 rows: log-likelihood below that of one exact fit to all, for three tables")
+    print("\nTen batches of 20,000 rows: log-likelihood below the maximum for all, in three tables")
     for n_columns, size, separation, missing in (
         (10, 5, 2.0, 0.2),
+        (6, 4, 1.2, 0.5),
         (6, 4, 0.7, 0.5),
         (10, 5, 0.6, 0.5),
-        (30, 5, 0.4, 0.5),
     ):
         gaps, sure, taken = [], [], 0.0
-        for seed in (11, 12, 13):
-            rows = draw(random_mixture(size, n_columns, separation, seed), 200_000, missing, seed)[0]
-            model = dm.GaussianMixture(size, random_state=seed).fit(rows[:20_000])
-            taken += seconds(lambda: [model.partial_fit(each) for each in np.split(rows[20_000:], 9)])  # noqa: B023
-            whole = dm.GaussianMixture(size, method="exact", random_state=seed).fit(rows)
-            gaps.append(round(whole.log_likelihood_ - float(model.score_samples(rows).sum()), 1))
+        for seed in (21, 22, 23):
+            truth = random_mixture(size, n_columns, separation, seed)
+            rows = draw(truth, 200_000, missing, seed)[0]
+            whole, models = _from(truth, method="exact").fit(rows), []
+            for model in dm.GaussianMixture(size, random_state=seed), _from(truth, random_state=seed):
+                models.append(model.fit(rows[:20_000]))
+                taken += seconds(lambda: [model.partial_fit(each) for each in np.split(rows[20_000:], 9)])  # noqa: B023
+            gaps.append([round(whole.log_likelihood_ - float(each.score_samples(rows).sum()), 1) for each in models])
             sure.append(whole.predict_proba(rows).max(axis=1).mean())
+        default, right = zip(*gaps, strict=True)
         print(
-            f"  {n_columns} columns, G={size}, {missing:.0%} missing, {np.mean(sure):.0%} sure: {gaps}, "
-            f"{taken / 27:.2f} s for a batch",
+            f"  {n_columns} columns, G={size}, {missing:.0%} missing, {np.mean(sure):.0%} sure: {default} by default, "
+            f"{right} if the first fit starts at the truth, {taken / 54:.2f} s for a batch",
             flush=True,
         )
 
 
 def _fitted(seed: int) -> tuple[Parameters, dm.GaussianMixture]:
     truth = random_mixture(4, 8, 1.5, seed)
-    model = dm.GaussianMixture.from_parameters(truth.weights, truth.means, truth.covariances)
-    return truth, model.set_params(random_state=seed).fit(draw(truth, 20_000, 0.2, seed)[0])
+    return truth, _from(truth, random_state=seed).fit(draw(truth, 20_000, 0.2, seed)[0])
 
 
 def level() -> None:

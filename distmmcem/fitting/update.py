@@ -30,6 +30,7 @@ from distmmcem.fitting.preparation import domain_of
 from distmmcem.fitting.run import Run
 from distmmcem.fitting.settings import Settings
 from distmmcem.fitting.stand_ins import draw_stand_ins
+from distmmcem.fitting.stopping import round_off
 from distmmcem.fitting.surrogate import OutOfReachError, Surrogate
 from distmmcem.model.criteria import Score
 from distmmcem.model.floor import Floor
@@ -38,6 +39,7 @@ from distmmcem.model.parameters import Parameters
 # A gain in log-likelihood for each parameter, where the truth lies 0.5 below the maximum. An iteration that gains less
 # ends an update that is past its first few, since on wide tables EM creeps for ever.
 _CREEP, _FEWEST = 1e-4, 10
+_BOLDER = 8  # at 1, ten updates of overlapping clusters lose three times as much. Higher gains no more
 _MOST_STEPS = 300  # as in the budget of a fit
 
 
@@ -99,22 +101,32 @@ class _Batch:
         """The run, and what it gained. As on a large table, exact EM is the Monte Carlo methods' warm-up."""
         evaluate = together(self.passes, earlier)
         anchoring = self.anchoring and replace(self.anchoring, others=earlier)
-        level = score_of(start, settings, evaluate).objective
+        level, highest = (score_of(start, settings, each).objective for each in (evaluate, earlier or evaluate))
         first = replace(settings, method="exact") if settings.n_warmup == "auto" else settings
         run = anchoring.start(start, first) if anchoring else Run.starting_at(start, first, thorough=False)
-        negligible = _CREEP * settings.family.n_parameters(start.n_columns)
         for (run,) in iterate([run], evaluate, self.floor, seed, anchoring):  # noqa: B020
             current_progress().iteration(count := len(run.history), run.score.log_likelihood)
-            if not settings.has("tol", "max_iter", "patience", "n_warmup") and count > _FEWEST:
-                creeps = max(run.history) - max(run.history[:-3]) < 3 * negligible
-                if creeps or count >= _MOST_STEPS:
-                    run = run._replace(patience=run.patience.exhausted()) if creeps else run
-                    break
+            if not settings.has("tol", "max_iter", "patience", "n_warmup") and _only_creeps(run):
+                run = run._replace(patience=run.patience.exhausted())
+            is_over = run.finished or (count >= _MOST_STEPS and not settings.has("tol", "max_iter"))
+            if earlier and count and (is_over or count % _FEWEST == 0):
+                rise = score_of(run.result.parameters, settings, earlier).objective - highest
+                if rise > 1 + round_off(run.score):  # the old rows were at their maximum
+                    raise OutOfReachError
+            if is_over:
+                break
         gain = run.score.objective - level
         if first.method != settings.method:
             run = run._replace(settings=settings).warmed_up(min(len(run.history), settings.max_iter - 1), True)
             *_, (run,) = iterate([run], evaluate, self.floor, seed)
         return run, gain
+
+
+def _only_creeps(run: Run) -> bool:
+    if len(run.history) <= _FEWEST:
+        return False
+    negligible = _CREEP * run.settings.family.n_parameters(run.current.parameters.n_columns)
+    return max(run.history) - max(run.history[:-3]) < 3 * negligible
 
 
 @contextmanager
@@ -143,7 +155,7 @@ def _prepared(fit: Fit, rows: Rows, memory: str) -> Iterator[_Batch]:
 def _earlier_rows(
     fit: Fit, kept: Score, batch: _Batch, start: Parameters, settings: Settings
 ) -> Iterator[Evaluate | None]:
-    """What stands for them. If a component moves so far that it loses its stand-ins, the statistics alone do."""
+    """What stands for them, with less and less trust in the stand-ins. Too little holds the parameters back."""
     if not kept.n_rows:
         yield None
         return
@@ -152,8 +164,8 @@ def _earlier_rows(
     stand_ins: Evaluate = lambda steps: passes([step.exact for step in steps])  # noqa: E731
     anchor = component.e_step(start)
     implied = component.implied(start, like := stand_ins([anchor])[0], kept)
-    # No pass over the old rows can check a step. With more trust than this, the surrogate could rise for ever.
-    for trust in (component.share_within(like, implied), 0.0):
+    safe = component.share_within(like, implied)  # with more trust, the surrogate may rise for ever
+    for trust in (1 - (1 - safe) / _BOLDER, safe, 0.0):
         yield Surrogate(component, anchor, implied, stand_ins, trust, kept.n_rows / len(block.cells))
 
 
