@@ -40,6 +40,11 @@ def listed(items: Iterable[object], most: int = 10) -> str:
     return ", ".join(names[:most]) + more
 
 
+def figure(value: float, digits: int = 4) -> str:
+    """With so many digits, or all of a large whole part: 10,530 and not 1.053e+04."""
+    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e12 else f"{value:z.{digits}g}"
+
+
 def printable(text: str) -> str:
     """A user's text with control characters spelled out, so that it cannot steer a terminal."""
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)

@@ -50,7 +50,8 @@ class MergedMixture(ClusterMethods):
         return "\n".join([*describe_merge(self._merge), "", curve])
 
     def _repr_html_(self) -> str:
-        return html.lines(describe_merge(self._merge)) + html.table(self.curve, "{:,.2f}", index=False)
+        curve = html.Table.of(self.curve.set_index("n_clusters"), "{:,.2f}".format)
+        return html.render(html.Text(describe_merge(self._merge)), curve)
 
     def __getstate__(self) -> Json:
         return {"document": MERGED.stamped(self._merge.as_json()), "progress": self.progress}

@@ -1,6 +1,6 @@
 """Plots of a fit and of its data. They need matplotlib, return their axes, and read large data through a sample."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from distmmcem.analysis.clusters.grouping import Clusters
 from distmmcem.analysis.clusters.maps import KINDS, map_of
+from distmmcem.analysis.clusters.profile import columns_of_levels
 from distmmcem.analysis.clusters.samples import EvenSample
 from distmmcem.analysis.overview import Overview
 from distmmcem.common.arrays import Source
@@ -36,6 +37,7 @@ from distmmcem.report.summary import as_frame
 from distmmcem.selection import Selection
 
 if TYPE_CHECKING:  # matplotlib is an extra
+    import pandas as pd
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
@@ -111,24 +113,48 @@ def plot_profiles(
     n_columns: int | None = None,
     sample_weight: Source = None,
     ax: "Axes | None" = None,
+    columns: Sequence[Hashable] | Mapping[Hashable, str] | None = None,
+    names: Sequence[str] | None = None,
+    raw: bool = False,
+    lines: bool = False,
+    intervals: bool = False,
 ) -> "Axes":
-    """Each cluster's means and spreads on a common scale, in the `n_columns` that tell the clusters apart best.
+    """Each cluster's means, in the `n_columns` that tell the clusters apart best. Those are 15 by default.
 
-    Without `n_columns`, those are 15, and columns in an order (depth, time, wavelength) are drawn as curves in their
-    own units, with bands of one standard deviation. Several such variables get a panel each, as do clusters whose
-    curves would hide one another, and the first is returned. A given `ax` gets the most telling variable.
+    Columns in an order (depth, time, wavelength) are drawn as curves in their own units, with bands of one standard
+    deviation, unless `n_columns`, `columns`, `lines` or `intervals` is given. Several such variables get a panel each,
+    as do clusters whose curves would hide one another, and the first is returned.
 
+    Parameters
+    ----------
+    columns
+        Those to show, in order. A dictionary also says what to call each.
+    names
+        One for each cluster, for the legend.
+    raw
+        The columns' own units, in place of standard deviations from the overall mean.
+    lines
+        Puts the columns along the bottom and joins each cluster's means, as papers on latent profiles do.
+    intervals
+        The bars are 95% intervals of the means, and not one standard deviation. That takes 100 refits.
+
+    Examples
+    --------
     >>> X = np.random.default_rng(0).normal([[0, 0], [0, 8]] * 200)
     >>> [label.get_text() for label in plot_profiles(GaussianMixture(2, random_state=0).fit(X), X).get_yticklabels()]
     ['1', '0']
     """
     count = _MOST_PROFILED if n_columns is None else whole_number("n_columns", n_columns, 1)
-    fit = clusters_of(model).fit
+    clusters, as_dots = clusters_of(model), bool(n_columns or columns is not None or lines or intervals)
+    if names is not None and (isinstance(names, str) or len(names) != len(clusters.groups)):
+        raise ValueError(f"names must have one name for each of the {len(clusters.groups)} clusters, not {names!r}.")
     with showing_progress(model.progress):
-        table = table_for(fit, X, type(model).__name__)
-        naming = Naming.of(table, fit.encoding, None if n_columns else lambda: Overview.of(table.cells).sample.cells)
-    profile = model.profile(table, sample_weight=sample_weight)
-    orders = curve_charts.most_telling(naming.orders, profile)
+        table = table_for(clusters.fit, X, type(model).__name__)
+        sample = None if as_dots else lambda: Overview.of(table.cells).sample.cells
+        naming = Naming.of(table, clusters.fit.encoding, sample)
+    profile = model.profile(table, sample_weight=sample_weight, standard_errors=intervals)
+    profile = profile if names is None else profile.assign(name=profile["cluster"].map(dict(enumerate(names))))
+    orders = [] if as_dots else curve_charts.most_telling(naming.orders, profile)
     if orders and ax is not None:
         curve_charts.draw_curves(ax, profile, orders[0])
         return ax
@@ -138,11 +164,21 @@ def plot_profiles(
         drawn = [curve_charts.draw_panels(axes, profile, order) for axes, order in zip(places, orders, strict=True)]
         return drawn[0]
     n_clusters = profile["cluster"].nunique()
-    shown = profile.head(count * n_clusters)
-    shown = shown.assign(column=shown["column"].map(naming.name))
-    size = 7, cluster_charts.profile_height(len(shown) // n_clusters, n_clusters)
-    cluster_charts.draw_profiles(axes := _figure(size).subplots() if ax is None else ax, shown)
+    shown = profile.head(count * n_clusters) if columns is None else _of_columns(profile, columns, clusters)
+    titles = {str(name): title for name, title in columns.items()} if isinstance(columns, Mapping) else {}
+    shown = shown.assign(column=shown["column"].map(lambda name: titles.get(str(name), naming.name(name))))
+    size = 7, 4.4 if lines else cluster_charts.profile_height(len(shown) // n_clusters, n_clusters)
+    cluster_charts.draw_profiles(axes := _figure(size).subplots() if ax is None else ax, shown, raw, lines)
     return axes
+
+
+def _of_columns(profile: "pd.DataFrame", columns: Iterable[Hashable], clusters: Clusters) -> "pd.DataFrame":
+    """A categorical one stands for its levels."""
+    encoding = clusters.fit.encoding
+    places = {str(encoding.labels[j]): k for k, j in enumerate(ReadOptions(list(columns)).choose(encoding.labels)[0])}
+    owners = columns_of_levels(encoding)
+    order = profile["column"].map(lambda name: places.get(str(owners.get(name, name)))).dropna()
+    return profile.loc[order.sort_values(kind="stable").index]
 
 
 def plot_map(

@@ -7,6 +7,7 @@ from typing import Any, cast
 
 import pandas as pd
 
+from distmmcem.analysis.clusters.indices import by_components
 from distmmcem.analysis.clusters.likelihood_ratio import likelihood_ratio_table
 from distmmcem.analysis.notes import Note, notes_of_row
 from distmmcem.common.arrays import Json, Source
@@ -17,8 +18,8 @@ from distmmcem.errors import listed
 from distmmcem.estimator import GaussianMixture
 from distmmcem.fitting.fit import Fit
 from distmmcem.fitting.settings import MOST_COVARIANCE_CELLS, Settings
-from distmmcem.interface.arguments import execution_of, rows_of, table_to_fit
-from distmmcem.interface.attributes import adopt, adopt_outcome, warn_of
+from distmmcem.interface.arguments import execution_of, rows_of, table_for, table_to_fit
+from distmmcem.interface.attributes import adopt, adopt_outcome, fit_of, warn_of
 from distmmcem.model.criteria import CRITERIA
 from distmmcem.model.terms.factors import refused_with_factors
 from distmmcem.report import html
@@ -64,11 +65,27 @@ class Selection:
             raise ValueError(f"Row {place} has no model; its status says why. Fit that one with GaussianMixture.")
         return model
 
+    def fit_indices(
+        self, covariance_type: str | None = None, *, test: Source = None, n_replicates: int = 199
+    ) -> pd.DataFrame:
+        """The criteria, the entropy and the smallest share by `n_components`, for one covariance model.
+
+        That is the best one's by default. If `test` is the data, each row also has the `p_value` of the bootstrap
+        likelihood-ratio test against one component fewer, from `likelihood_ratio_test`.
+
+        >>> import numpy as np
+        >>> X = np.random.default_rng(0).normal(size=(400, 2)) + np.repeat([[0], [8]], 200, axis=0)
+        >>> select_model(X, range(1, 4), "EII", random_state=0).fit_indices()["bic"].idxmin().item()
+        2
+        """
+        return indices_of(fit_of(self.best), covariance_type, test, n_replicates)
+
     def __repr__(self) -> str:
         return describe_leaders(self.table, self.criterion)
 
     def _repr_html_(self) -> str:
-        return html.lines([title_of(self.table, self.criterion)]) + html.table(leaders(self.table), index=False)
+        title = html.Text([title_of(self.table, self.criterion)])
+        return html.render(title, html.Table.of(leaders(self.table).set_index("model")))
 
 
 def select_model(
@@ -163,6 +180,21 @@ def likelihood_ratio_test(
         table = table_to_fit(X)
         largest = Settings.of(options, table.shape[1])
         return likelihood_ratio_table(Rows(table), largest, sizes, count, fresh_seed() if seed is None else seed)
+
+
+def indices_of(best: Fit, covariance_type: str | None, X: Source, n_replicates: int) -> pd.DataFrame:
+    if best.selection is None:
+        raise ValueError("This model was not chosen from a grid, so it has no table of indices. Use select_model.")
+    table = by_components(as_frame(best.selection), covariance_type)
+    if X is None or not (sizes := [size - 1 for size in table.index if size > 1]):
+        return table
+    if options := [*best.family.options().keys() - {"resolution"}, *["labels"] * bool(best.family.n_classes)]:
+        raise ValueError(f"The test is of plain Gaussian mixtures, and these have {listed(options)}. Leave it out.")
+    data = table_for(best, X, "the selection")
+    if best.score.n_rows > data.shape[0] or not best.score.n_rows.is_integer():
+        raise ValueError("The test takes no weights, and needs the rows that were fitted. Pass those, or leave it out.")
+    found = likelihood_ratio_test(data, sizes, table["covariance_type"].iloc[0], n_replicates, best.seed)
+    return table.assign(p_value=found.set_index(found["n_components"] + 1)["p_value"])
 
 
 def _may_take_factors(template: GaussianMixture, rows: Rows, covariance_types: object, asked: bool) -> bool:

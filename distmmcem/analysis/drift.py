@@ -99,7 +99,7 @@ class _Job:
     def __call__(self, piece: Piece) -> tuple[Floats, ...]:
         length = max(_PART_CELLS // max(self.variances.size + self.chances.size, 1), 64)
         parts = (slice(first, first + length) for first in range(0, max(len(piece.cells), 1), length))
-        return tuple(reduce(_Sums.plus, (self._sums(Piece._make(each[part] for each in piece)) for part in parts)))
+        return tuple(reduce(_Sums.plus, (self._sums(piece.only(part)) for part in parts)))
 
     def _sums(self, piece: Piece) -> _Sums:
         weights, posteriors, codes = piece.weights, piece.posteriors, piece.marks.codes
@@ -109,7 +109,7 @@ class _Job:
         each = []
         for g in range(len(squared)):
             rows = np.flatnonzero(posteriors[:, g] * (weights > 0) > _NEGLIGIBLE)
-            own = Piece._make(part[rows] for part in piece)
+            own = piece.only(rows)
             seen, gaps, scores = self._terms(g, own, squared[g, rows], errors[g, rows], variances[g, rows])
             share = posteriors[rows, g]
             once, twice, products = weights[rows] * share, both[1, rows] * share**2, gaps**2

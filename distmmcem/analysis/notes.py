@@ -47,6 +47,7 @@ _FILLED_ROWS = 1_000
 _TESTED_ROWS, _TESTED_CELLS = 3_000, 200_000
 _FAR_ROW, _FAR_CELL = 0.001, 4  # a p-value, and standard deviations
 _TOO_MANY = 6  # times as many of those as chance gives
+RIVAL = "A rival maximum"
 FOR_BAD_CELLS = "Use robust='cells'."
 
 
@@ -361,7 +362,7 @@ def _costly_draws(facts: _Facts) -> Iterator[Note]:
 def _rival(facts: _Facts) -> Iterator[Note]:
     if facts.rival is not None:
         yield Note(
-            f"A rival maximum fits about as well, within {abs(facts.rival.gap):,.1f} in log-likelihood, with other "
+            f"{RIVAL} fits about as well, within {abs(facts.rival.gap):,.1f} in log-likelihood, with other "
             f"labels (adjusted Rand index {facts.rival.agreement:.2f}). The clusters are not well determined. Compare "
             "seeds, or use fewer components."
         )

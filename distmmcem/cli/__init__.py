@@ -15,7 +15,16 @@ from tqdm import tqdm
 from distmmcem import __version__
 from distmmcem.cli.apply import convert, predict
 from distmmcem.cli.describe import inspect
-from distmmcem.cli.findings import likelihood_ratio, merge, outcomes, profile, stability
+from distmmcem.cli.findings import (
+    classification,
+    indices,
+    likelihood_ratio,
+    membership,
+    merge,
+    outcomes,
+    profile,
+    stability,
+)
 from distmmcem.cli.fit import classify, fit, select
 from distmmcem.cli.growth import drift, update
 from distmmcem.cli.impute import impute
@@ -103,7 +112,10 @@ class _ToStandardError(logging.Handler):
         drift,
         predict,
         profile,
+        classification,
+        indices,
         merge,
+        membership,
         outcomes,
         stability,
         likelihood_ratio,

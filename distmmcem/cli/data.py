@@ -36,7 +36,10 @@ def _with_storage(command: Callable[..., object]) -> Callable[..., object]:
     def run(**given: Any) -> object:
         from distmmcem.io.places.place import using_storage
 
-        source, storage = given.get("source") or given["paths"][-1], dict(map(_storage_option, given["storage_option"]))
+        source, storage = (
+            given["source"] if "source" in given else given["paths"][-1],
+            dict(map(_storage_option, given["storage_option"])),
+        )
         texts = [each for value in given.values() for each in (value if isinstance(value, tuple) else [value])]
         others = [text for text in texts if isinstance(text, str) and local_path(text) is None]
         is_local = local_path(source) is not None

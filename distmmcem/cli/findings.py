@@ -1,4 +1,4 @@
-"""The commands that read clusters: `profile`, `merge`, `outcomes`, `stability` and `test`."""
+"""The commands that read clusters, and print a table."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import click
 
 from distmmcem.cli import cluster, data, options
-from distmmcem.errors import printable
+from distmmcem.common.names import name_or_position
+from distmmcem.errors import figure, printable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -16,10 +17,14 @@ if TYPE_CHECKING:
     from distmmcem.analysis.clusters.grouping import Clusters
     from distmmcem.analysis.clusters.merged_file import Merge
     from distmmcem.engine.rows import Rows
+    from distmmcem.io.table.table import Table
 
 _reading = options.together(options.as_json, data.reading, options.progress, cluster.options)
 _with_model = options.together(
     click.argument("model"), click.argument("source", metavar="DATA"), options.weights, _reading
+)
+_as_categories = options.listing(
+    "--categorical", "coded", metavar="A,B", help="Those of the columns whose numbers are codes for categories."
 )
 
 
@@ -49,19 +54,61 @@ class SavedModel(NamedTuple):
 
 
 @click.command()
+@click.option("--standard-errors", is_flag=True, help="Add those of the shares, means and spreads, from 100 refits.")
 @_with_model
-def profile(as_json: bool, **given: Any) -> None:
+def profile(standard_errors: bool, as_json: bool, **given: Any) -> None:
     """Print each cluster's size, and each column's mean and spread in it, the most telling column first.
 
     \b
     Example:
       distmmcem profile model.json data.csv
     """
-    from distmmcem.analysis.clusters.profile import profile
+    from distmmcem.analysis.clusters.profile import profile, with_standard_errors
 
-    with _opened(given) as (clusters, rows, _):
+    with _opened(given) as (clusters, rows):
         found = profile(clusters, rows)
+        found = with_standard_errors(found, clusters, rows) if standard_errors else found
     print_table(found, as_json)
+
+
+@click.command()
+@_with_model
+def classification(as_json: bool, **given: Any) -> None:
+    """Print the classification table: the mean posteriors of the rows that are assigned to each cluster.
+
+    \b
+    Example:
+      distmmcem classification model.json data.csv
+    """
+    from distmmcem.analysis.clusters.classification import classification_table
+
+    with _opened(given) as (clusters, rows):
+        found = classification_table(clusters, rows)
+    print_table(found.rename_axis(columns=None).reset_index(), as_json)
+
+
+@click.command()
+@click.argument("model")
+@click.argument("source", metavar="[DATA]", default="")
+@click.option("--covariance", metavar="MODEL", help="The covariance model to list. [default: the best one's]")
+@click.option("--replicates", type=click.IntRange(1), default=199, show_default=True, help="Simulated tables.")
+@_reading
+def indices(model: str, source: str, covariance: str | None, replicates: int, as_json: bool, **given: Any) -> None:
+    """Print the fit indices by number of components, from the selection that chose MODEL.
+
+    With DATA, each also gets the p-value of the bootstrap likelihood-ratio test against one component fewer.
+
+    \b
+    Example:
+      distmmcem indices model.json data.csv
+    """
+    from distmmcem.selection import indices_of
+
+    machines, fit = cluster.ClusterChoice.take(given), SavedModel.read(model).clusters.fit
+    with options.showing_progress(given), machines.connected():
+        table = data.Data.take(source, given).for_model(fit) if source else None
+        found = indices_of(fit, covariance, table, replicates)
+    print_table(found.reset_index(), as_json)
 
 
 @click.command()
@@ -84,7 +131,7 @@ def merge(n_clusters: int | None, output: str | None, overwrite: bool, as_json: 
 
     if output is not None:
         claim_output(output, overwrite, given["source"], given["model"], folder=False)
-    with _opened(given) as (clusters, rows, _):
+    with _opened(given) as (clusters, rows):
         if n_clusters and n_clusters > (most := len(clusters.fit.parameters.means)):
             raise click.UsageError(f"--clusters is {n_clusters}, but the model has only {most} component(s).")
         merged = MergedMixture(Merge.of(clusters.fit, rows, n_clusters))
@@ -96,21 +143,53 @@ def merge(n_clusters: int | None, output: str | None, overwrite: bool, as_json: 
 
 @click.command()
 @options.listing("--of", "names", metavar="A,B", required=True, help="Columns of DATA that were not fitted.")
+@_as_categories
+@click.option(
+    "--contrasts", is_flag=True, help="Print the differences between pairs of clusters, with Holm's p-values."
+)
 @_with_model
-def outcomes(names: str, as_json: bool, **given: Any) -> None:
-    """Print the means of other columns by cluster, corrected for misclassification, with a test.
+def outcomes(names: str, contrasts: bool, as_json: bool, **given: Any) -> None:
+    """Print the means or the shares of other columns by cluster, corrected for misclassification, with a test.
 
     \b
     Example:
-      distmmcem outcomes model.json data.csv --of age,income
+      distmmcem outcomes model.json data.csv --of income,region
     """
-    from distmmcem.analysis.clusters.outcomes import outcomes, reading_outcomes
+    from distmmcem.analysis.clusters.outcomes import outcomes
 
-    with _opened(given) as (clusters, rows, where):
-        with reading_outcomes():
-            others = where.others(options.split_list(names) or [])
-        found = outcomes(clusters, rows, others)
+    coded = given.pop("coded")
+    with _opened(given) as (clusters, rows):
+        found = outcomes(clusters, rows, named_columns(rows.table, names, coded))
+    print_table(found.contrasts if contrasts else found.means, as_json)
+
+
+@click.command()
+@options.listing("--on", "names", metavar="A,B", required=True, help="The covariates: columns of DATA.")
+@_as_categories
+@click.option("--reference", type=click.IntRange(0), default=0, show_default=True, help="The cluster to compare with.")
+@_with_model
+def membership(names: str, reference: int, as_json: bool, **given: Any) -> None:
+    """Regress the cluster on covariates, corrected for misclassification, and print the odds ratios.
+
+    \b
+    Example:
+      distmmcem membership model.json data.csv --on age,sex
+    """
+    from distmmcem.analysis.clusters.membership import membership
+    from distmmcem.common.validation import whole_number
+
+    coded = given.pop("coded")
+    with _opened(given) as (clusters, rows):
+        whole_number("--reference", reference, 0, len(clusters.groups) - 1)
+        found = membership(clusters, rows, named_columns(rows.table, names, coded), reference)
     print_table(found, as_json)
+
+
+def named_columns(fitted: "Table", names: str, coded: str | None = None) -> "Table":
+    from distmmcem.interface.external import other_columns
+
+    wanted, categories = (list(map(name_or_position, options.split_list(each) or ())) for each in (names, coded))
+    return other_columns(fitted, wanted, [name for name in categories if name in wanted])
 
 
 @click.command()
@@ -128,7 +207,7 @@ def stability(replicates: int, labels: str | None, seed: int | None, as_json: bo
     from distmmcem.analysis.clusters.stability import stability
     from distmmcem.cli.labels import known_components
 
-    with _opened(given) as (clusters, rows, _):
+    with _opened(given) as (clusters, rows):
         if labels is not None:
             rows = rows._replace(labels=known_components(rows.table, labels, clusters.fit.classes))
         found = stability(clusters, rows, replicates, clusters.fit.seed if seed is None else seed)
@@ -163,21 +242,28 @@ def likelihood_ratio(source: str, as_json: bool, **given: Any) -> None:
 
 
 @contextmanager
-def _opened(given: options.Given) -> Iterator[tuple["Clusters", "Rows", data.Data]]:
+def _opened(given: options.Given) -> Iterator[tuple["Clusters", "Rows"]]:
     machines, clusters = cluster.ClusterChoice.take(given), SavedModel.read(given["model"]).clusters
     with options.showing_progress(given):
         where = data.Data.take(given["source"], given)
         rows = where.weighted(where.for_model(clusters.fit), given["weights"], keep=True)
         with machines.connected():
-            yield clusters, rows, where
+            yield clusters, rows
 
 
 def _records(frame: "pd.DataFrame") -> object:
-    return frame.astype(object).where(frame.notna(), None).to_dict("records")
+    return frame.astype(object).where(frame.notna() & ~frame.isin([float("inf")]), None).to_dict("records")
 
 
 def print_table(frame: "pd.DataFrame", as_json: bool) -> None:
     import json
 
     shown = frame.map(lambda value: printable(value) if isinstance(value, str) else value)
-    click.echo(json.dumps(_records(frame)) if as_json else shown.to_string(index=False, float_format="{:.4g}".format))
+    if "p_value" in shown:
+        shown["p_value"] = frame["p_value"].map("{:.2g}".format, na_action="ignore")
+    shown = (
+        shown.astype(object)
+        .where(frame.notna(), "")
+        .map(lambda each: figure(each) if isinstance(each, float) else each)
+    )
+    click.echo(json.dumps(_records(frame)) if as_json else shown.to_string(index=False))

@@ -1,12 +1,13 @@
 """The command `report`."""
 
 import os
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from distmmcem.cli import cluster, data, options
-from distmmcem.cli.findings import SavedModel
+from distmmcem.cli.findings import SavedModel, named_columns
 from distmmcem.cli.wording import in_flags
 
 if TYPE_CHECKING:
@@ -15,6 +16,9 @@ if TYPE_CHECKING:
     from distmmcem.analysis.clusters.grouping import Clusters
     from distmmcem.analysis.overview import Overview
     from distmmcem.engine.rows import Rows
+    from distmmcem.io.table.table import Table
+    from distmmcem.report.findings import Findings
+    from distmmcem.report.inspection import Inspection
 
 _FOR_SELECTION = (
     "n_components",
@@ -43,6 +47,12 @@ _REFITS, _MOST_REFITTED_COLUMNS = 10, 40  # on wider tables one refit can take m
 )
 @options.sizes("Without MODEL: the numbers of components to try. [default: 1-9]")
 @click.option("--save", metavar="FILE", help="Without MODEL: write the chosen model here, for `predict`.")
+@options.listing("--covariates", metavar="A,B", help="Columns to regress the cluster on. They are not fitted.")
+@options.listing("--outcomes", metavar="A,B", help="Columns to compare the clusters in. They are not fitted.")
+@options.listing("--coded", metavar="A,B", help="Those covariates and outcomes whose numbers stand for categories.")
+@click.option(
+    "--standard-errors", is_flag=True, help="Give the clusters' means and deviations theirs, from 100 refits."
+)
 @options.factors
 @options.robust
 @options.effort
@@ -56,7 +66,15 @@ _REFITS, _MOST_REFITTED_COLUMNS = 10, 40  # on wider tables one refit can take m
 @data.reading
 @options.progress
 @cluster.options
-def report(paths: tuple[str, ...], output: str, overwrite: bool, refits: int | None, **given: Any) -> None:
+def report(
+    paths: tuple[str, ...],
+    output: str,
+    overwrite: bool,
+    covariates: str | None,
+    outcomes: str | None,
+    coded: str | None,
+    **given: Any,
+) -> None:
     """Write one self-contained page on the clusters in DATA.
 
     Without MODEL, one is chosen by BIC, and its components are joined where they overlap. A table with many
@@ -65,21 +83,18 @@ def report(paths: tuple[str, ...], output: str, overwrite: bool, refits: int | N
     \b
     Examples:
       distmmcem report data.csv -o report.html --seed 0
-      distmmcem report model.json data.csv -o report.html
+      distmmcem report model.json data.csv -o report.html --covariates age,sex --outcomes income
     """
-    from distmmcem.analysis.clusters.merged_file import Merge
-    from distmmcem.analysis.clusters.profile import profile
+    from distmmcem.analysis.clusters.maps import map_of
     from distmmcem.analysis.clusters.samples import EvenSample
-    from distmmcem.analysis.clusters.unusual import unusual_rows
     from distmmcem.common.progress import current_progress
     from distmmcem.errors import needs_extra
     from distmmcem.io.places.addresses import without_secrets
     from distmmcem.io.places.claims import claim_output
     from distmmcem.io.places.targets import write_text
-    from distmmcem.report.findings import Findings
     from distmmcem.report.inspection import Inspection
     from distmmcem.report.page import MAPPED_ROWS, render_page
-    from distmmcem.report.stretches import Naming
+    from distmmcem.report.study import Study
     from distmmcem.report.summary import Summary
 
     with needs_extra("plot", "The report"):
@@ -97,24 +112,69 @@ def report(paths: tuple[str, ...], output: str, overwrite: bool, refits: int | N
     saved = None if model is None else SavedModel.read(model)
     with options.showing_progress(given):
         where = data.Data.take(source, given)
-        table = where.numeric(to_fit=True) if saved is None else where.for_model(saved.clusters.fit)
+        spared = options.split_list(",".join(filter(None, [covariates, outcomes]))) or []
+        table = where.numeric(spared, to_fit=True) if saved is None else where.for_model(saved.clusters.fit)
         rows = where.weighted(table, given["weights"], keep=saved is not None)
+        named = [names and named_columns(table, names, coded) for names in (covariates, outcomes)]
         with machines.connected():
             rows = rows if saved else rows._replace(table=where.fittable(rows.table))
             inspection = Inspection.of(rows.table)
-            saved = saved or _chosen(rows, inspection.overview, given)
-            clusters, fit = saved.clusters, saved.clusters.fit
-            count = _REFITS * (model is None and fit.n_columns <= _MOST_REFITTED_COLUMNS) if refits is None else refits
-            seed = fit.seed if given["random_state"] is None else given["random_state"]
-            firm = _stability(clusters, rows, count, seed) if count and len(clusters.groups) > 1 else None
+            findings = _findings(saved or _chosen(rows, inspection.overview, given), rows, inspection, given, not saved)
+            clusters, fit = findings.clusters, findings.clusters.fit
+            study = Study.of(
+                clusters, rows, *_left_out(rows.table, given["weights"]), named[0] or None, named[1] or None
+            )
             sample = EvenSample.of(fit, rows._replace(weights=None), MAPPED_ROWS)
-            naming = Naming.of(rows.table, fit.encoding, lambda: inspection.overview.sample.cells)
-            merge = saved.merge or Merge.of(fit, rows)
-            findings = Findings(clusters, profile(clusters, rows), merge, firm, naming, unusual_rows(clusters, rows))
+            grid = map_of(clusters, rows.table, "label") if rows.table.layout.gridded else None
         current_progress().stage("Drawing")
         name = os.path.basename(without_secrets(source).rstrip("/"))
-        write_text(output, render_page(name, findings, in_flags(Summary.of(fit)), inspection, sample))
+        write_text(output, render_page(name, findings, in_flags(Summary.of(fit)), inspection, sample, study, grid))
     click.echo(f"{findings.headline()} Wrote {without_secrets(output)}.", err=True)
+
+
+def _findings(
+    saved: SavedModel, rows: "Rows", inspection: "Inspection", given: options.Given, is_new: bool
+) -> "Findings":
+    from distmmcem.analysis.clusters.classification import classification_table
+    from distmmcem.analysis.clusters.merged_file import Merge
+    from distmmcem.analysis.clusters.merging import most_rows, weakest_link
+    from distmmcem.analysis.clusters.profile import profile, with_standard_errors
+    from distmmcem.analysis.clusters.samples import EvenSample
+    from distmmcem.analysis.clusters.unusual import unusual_rows
+    from distmmcem.report.findings import Findings
+    from distmmcem.report.stretches import Naming
+
+    clusters, fit, table = saved.clusters, saved.clusters.fit, rows.table
+    count = (
+        _REFITS * (is_new and fit.n_columns <= _MOST_REFITTED_COLUMNS) if given["refits"] is None else given["refits"]
+    )
+    seed = fit.seed if given["random_state"] is None else given["random_state"]
+    found, classified = profile(clusters, rows), classification_table(clusters, rows)
+    is_plain = rows.weights is None and not table.layout.gridded
+    return Findings(
+        clusters,
+        with_standard_errors(found, clusters, rows) if given["standard_errors"] else found,
+        classified,
+        saved.merge or Merge.of(fit, rows),
+        weakest_link(clusters, EvenSample.of(fit, rows, most_rows(len(fit.parameters.means)))),
+        _stability(clusters, rows, count, seed) if count and len(clusters.groups) > 1 else None,
+        Naming.of(table, fit.encoding, lambda: inspection.overview.sample.cells),
+        unusual_rows(clusters, rows),
+        (table.shape[0] - int(classified["n_rows"].sum())) * is_plain,
+    )
+
+
+def _left_out(table: "Table", weights: str | None) -> tuple[list[str], "Table | None"]:
+    """The source's other columns, and a table that has those of them which are categories."""
+    from distmmcem.interface.external import other_columns
+
+    used = {*map(str, table.labels), *getattr(table.layout, "index", ()), weights}
+    names = [name for name in getattr(table.layout, "names", ()) if name not in used]
+    try:
+        with warnings.catch_warnings(action="ignore"):  # they would be of columns that nobody asked for
+            return names, other_columns(table, names, "auto")
+    except ValueError:  # there are none, or they cannot be read as categories
+        return names, None
 
 
 def _stability(clusters: "Clusters", rows: "Rows", count: int, seed: int) -> "pd.Series[float] | None":

@@ -4,19 +4,21 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-import numpy as np
+import numpy as np  # noqa: F401 (for the examples)
 import pandas as pd
 
+from distmmcem.analysis.clusters.classification import classification_table
 from distmmcem.analysis.clusters.grouping import Clusters
-from distmmcem.analysis.clusters.outcomes import outcomes, reading_outcomes
-from distmmcem.analysis.clusters.profile import profile
+from distmmcem.analysis.clusters.membership import membership
+from distmmcem.analysis.clusters.outcomes import outcomes
+from distmmcem.analysis.clusters.profile import profile, with_standard_errors
 from distmmcem.analysis.clusters.stability import stability
 from distmmcem.common.arrays import Source
 from distmmcem.common.seeds import RandomState, resolve_seed
-from distmmcem.common.validation import whole_number
+from distmmcem.common.validation import flag, whole_number
 from distmmcem.engine.rows import Rows
-from distmmcem.interface.arguments import rows_of, table_for, table_to_fit
-from distmmcem.io.table.table import Table
+from distmmcem.interface.arguments import Columns, rows_of, table_for
+from distmmcem.interface.external import external_table
 from distmmcem.report.progress import showing_progress
 
 
@@ -26,7 +28,7 @@ class ClusterMethods(ABC):
     @abstractmethod
     def _clusters(self) -> Clusters: ...
 
-    def profile(self, X: Source, *, sample_weight: Source = None) -> pd.DataFrame:
+    def profile(self, X: Source, *, sample_weight: Source = None, standard_errors: bool = False) -> pd.DataFrame:
         """A row for each `column` and `cluster`. The columns that tell the clusters apart best come first.
 
         A cluster has its `size` in rows, its `share`, and its `certainty`: the mean posterior of the rows assigned to
@@ -34,6 +36,9 @@ class ClusterMethods(ABC):
         two again in standard deviations of the whole column, as `scaled_mean` and `scaled_spread`. `separation` is the
         share of its variance that lies between the clusters. A level counts as a column of 0 and 1, and a censored cell
         as not observed.
+
+        With `standard_errors`, the share, the mean and the spread get theirs, as `mean_standard_error` and so on. They
+        come from 100 refits to resampled rows, so `X` should be the table that was fitted.
 
         >>> import distmmcem as dm
         >>> X = np.random.default_rng(0).normal([[0, 0], [0, 8]] * 200)
@@ -45,14 +50,42 @@ class ClusterMethods(ABC):
         3      0    0.5         0.0
         """
         with self._reading(X, sample_weight) as (clusters, rows):
-            return profile(clusters, rows)
+            found = profile(clusters, rows)
+            return with_standard_errors(found, clusters, rows) if flag("standard_errors", standard_errors) else found
 
-    def outcomes(self, X: Source, Y: Source, *, sample_weight: Source = None) -> pd.DataFrame:
+    def classification_table(self, X: Source, *, sample_weight: Source = None) -> pd.DataFrame:
+        """For the rows that are assigned to each cluster: their mean posterior of each, their `n_rows` and `share`.
+
+        The diagonal says how sure the labels are. Rows with nothing observed are left out.
+
+        >>> import distmmcem as dm
+        >>> X = np.random.default_rng(0).normal([[0], [4]] * 200)
+        >>> dm.GaussianMixture(2, random_state=0).fit(X).classification_table(X)[[0, 1]].round(1).values
+        array([[1., 0.],
+               [0., 1.]])
+        """
+        with self._reading(X, sample_weight) as (clusters, rows):
+            return classification_table(clusters, rows)
+
+    def outcomes(
+        self,
+        X: Source,
+        Y: Source,
+        *,
+        sample_weight: Source = None,
+        categorical: Columns = None,
+        contrasts: bool = False,
+    ) -> pd.DataFrame:
         """The `mean` of each `outcome` in each `cluster`, corrected for misclassification by the BCH method.
 
-        `Y` has one or more columns that were not fitted, with a row for each of `X`, and may have holes. A 0/1 column
-        gives proportions. The `standard_error` includes that of the fit, and the `p_value` is that of the Wald test
-        that an outcome has one mean in all clusters.
+        `Y` has columns that were not fitted, with a row for each of `X`, or is a list of their names in `X`. It may
+        have holes, and each outcome rests on the `n_rows` that have it. Text, and the columns named in `categorical`,
+        give the share of each level. The `standard_error` includes that of the fit. The `statistic`, `df` and `p_value`
+        are of the Wald test that all clusters are alike in an outcome. `differs_from` lists the clusters from which one
+        differs at 5%, by Holm's adjustment for the number of pairs.
+
+        With `contrasts`, the result has those pairs instead: the `difference` of each `cluster` from an `other`, its
+        `standard_error`, and the adjusted `p_value`.
 
         >>> import distmmcem as dm
         >>> X, y = np.random.default_rng(0).normal([[0], [8]] * 200), [10, 20] * 200
@@ -60,7 +93,30 @@ class ClusterMethods(ABC):
         [10.0, 20.0]
         """
         with self._reading(X, sample_weight) as (clusters, rows):
-            return outcomes(clusters, rows, _outcomes_table(X, Y, rows.table.shape[0]))
+            found = outcomes(clusters, rows, external_table("Y", X, rows.table, Y, categorical))
+        return found.contrasts if flag("contrasts", contrasts) else found.means
+
+    def membership(
+        self, X: Source, Z: Source, *, sample_weight: Source = None, categorical: Columns = None, reference: int = 0
+    ) -> pd.DataFrame:
+        """How covariates go with the cluster: a multinomial logistic regression, corrected for misclassification.
+
+        This is the three-step method of Vermunt (2010). `Z` is given as `Y` is to `outcomes`. A category's first level
+        is its baseline. Rows that lack a covariate are left out, and `n_rows` says how many were used.
+
+        Each `covariate` and `cluster` has the `coefficient` of its log odds against the `reference` cluster, with a
+        `standard_error` that includes the fit's, and a `p_value`. The `odds_ratio`'s 95% interval is `low` to `high`.
+
+        >>> import distmmcem as dm
+        >>> generator = np.random.default_rng(0)
+        >>> z = generator.normal(size=(5000, 1))
+        >>> X = generator.normal(3 * (z + generator.logistic(size=z.shape) > 0))
+        >>> dm.GaussianMixture(2, random_state=0).fit(X).membership(X, z)["coefficient"].round().tolist()[1]
+        1.0
+        """
+        with self._reading(X, sample_weight) as (clusters, rows):
+            baseline = whole_number("reference", reference, 0, len(clusters.groups) - 1)
+            return membership(clusters, rows, external_table("Z", X, rows.table, Z, categorical), baseline)
 
     def stability(
         self,
@@ -94,18 +150,3 @@ class ClusterMethods(ABC):
 
 def clusters_of(model: ClusterMethods) -> Clusters:
     return model._clusters()  # noqa: SLF001
-
-
-def _outcomes_table(X: Source, Y: Source, n_rows: int) -> Table:
-    labelled = isinstance(X, pd.DataFrame) and isinstance(Y, pd.DataFrame | pd.Series)
-    if labelled and len(X) == len(Y) and not X.index.equals(Y.index) and X.index.isin(Y.index).all():
-        raise ValueError("Y has the rows of X in another order, and rows are matched by position. Pass Y.loc[X.index].")
-    if hasattr(Y, "to_frame") and getattr(Y, "ndim", 1) == 1:
-        Y = Y.to_frame()
-    elif getattr(Y, "ndim", None) == 1 or (isinstance(Y, list | tuple) and np.ndim(Y) == 1):
-        Y = (Y.data if hasattr(Y, "coords") else np.asarray(Y) if isinstance(Y, list | tuple) else Y)[:, None]
-    with reading_outcomes():
-        table = table_to_fit(Y)
-    if table.shape[0] != n_rows:
-        raise ValueError(f"Y has {table.shape[0]:,} rows and X has {n_rows:,}. Give a row of outcomes for each row.")
-    return table

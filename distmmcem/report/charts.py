@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from distmmcem.analysis.clusters.indices import like_the_best
 from distmmcem.common.arrays import Flags, Floats, Integers, Json
 from distmmcem.errors import printable
 from distmmcem.model.parameters import Parameters
@@ -49,8 +50,7 @@ def draw_criterion(axes: "Axes", table: pd.DataFrame, criterion: str, gaussian: 
 
     Latent classes, which are not `gaussian`, have one line and no model to name.
     """
-    for kind in {"missingness", "n_factors"} & set(table):
-        table = table[table[kind].astype(str).fillna("") == table[kind].astype(str).fillna("").iloc[0]]
+    table = like_the_best(table)
     sound = table[~table["status"].str.startswith(("degenerate", "spurious", "failed", "left out"))]
     for index, (name, rows) in enumerate(sound.sort_values("n_components").groupby("covariance_type")):
         style = "osD^vPX"[index % 7] + ("-" if index < 7 else "--")

@@ -8,7 +8,7 @@ import pandas as pd
 
 from distmmcem.analysis.clusters.profile import hardly_observed
 from distmmcem.report.charts import as_label, colour, with_unit
-from distmmcem.report.cluster_charts import cluster_legend, with_share
+from distmmcem.report.cluster_charts import by_cluster, cluster_legend, with_share
 from distmmcem.report.findings import supported
 from distmmcem.report.order import Order
 
@@ -47,7 +47,7 @@ def draw_panels(axes: "Axes", profile: pd.DataFrame, order: Order) -> "Axes":
     panels = list(place.subgridspec(len(curves), 1).subplots(sharex=True, sharey=True, squeeze=False)[:, 0])
     for panel, (label, own) in zip(panels, curves.items(), strict=True):
         _draw_curve(panel, order, label, own)
-        panel.set_title(f"cluster {with_share(label, own['share'].iloc[0])}", loc="left", size="medium", pad=2)
+        panel.set_title(f"cluster {with_share(label, own)}", loc="left", size="medium", pad=2)
         panel.spines[["top", "right"]].set_visible(False)
     panels[len(panels) // 2].set_ylabel(_quantity(order))
     _set_coordinate(panels[-1], order)
@@ -70,7 +70,7 @@ def draw_missing_curves(axes: "Axes", profile: pd.DataFrame, order: Order) -> No
     x = order.coordinate.values[starts + counts // 2]
     for label, own in _by_cluster(profile, order).items():
         shares = np.add.reduceat(1 - own["observed"].to_numpy(), starts) / counts
-        axes.plot(x, 100 * shares, color=colour(label), linewidth=1.2, label=with_share(label, own["share"].iloc[0]))
+        axes.plot(x, 100 * shares, color=colour(label), linewidth=1.2, label=with_share(label, own))
     axes.set(ylabel=f"{as_label(order.coordinate.variable)} missing (%)".strip(), ylim=(0, 1.05 * axes.get_ylim()[1]))
     _finish(axes, order)
 
@@ -86,7 +86,7 @@ def _separations(profile: pd.DataFrame) -> "pd.Series[float]":
 
 def _by_cluster(profile: pd.DataFrame, order: Order) -> dict[int, pd.DataFrame]:
     profile = profile.assign(weak=rests_on_model(profile)).set_axis(profile["column"].map(str))
-    return {label: profile[profile["cluster"] == label].loc[order.columns] for label in profile["cluster"].unique()}
+    return {label: own.loc[order.columns] for label, own in by_cluster(profile).items()}
 
 
 def _draw_curve(axes: "Axes", order: Order, label: int, own: pd.DataFrame) -> None:
@@ -94,7 +94,7 @@ def _draw_curve(axes: "Axes", order: Order, label: int, own: pd.DataFrame) -> No
     x, firm, tint = order.coordinate.values, np.where(weak, np.nan, means), colour(label)
     axes.fill_between(x, firm - spreads, firm + spreads, color=tint, alpha=0.16, linewidth=0)
     width = 1.6 if len(x) <= _MOST_POINTS else 0.9
-    axes.plot(x, firm, color=tint, linewidth=width, label=with_share(label, own["share"].iloc[0]))
+    axes.plot(x, firm, color=tint, linewidth=width, label=with_share(label, own))
     if weak.any():
         touched = np.convolve(weak, [1, 1, 1], "same") > 0
         axes.plot(x, np.where(touched, means, np.nan), ":", color=tint, linewidth=1.2)
@@ -108,7 +108,7 @@ def _quantity(order: Order) -> str:
 def _finish(axes: "Axes", order: Order) -> None:
     _set_coordinate(axes, order)
     axes.spines[["top", "right"]].set_visible(False)
-    cluster_legend(axes, 6, handlelength=1, handletextpad=0.3, columnspacing=0.7)
+    cluster_legend(axes, columnspacing=0.7)
 
 
 def _set_coordinate(axes: "Axes", order: Order) -> None:

@@ -11,6 +11,7 @@ from distmmcem.analysis.clusters.grouping import Clusters
 from distmmcem.analysis.clusters.merged_file import Merge
 from distmmcem.analysis.clusters.profile import columns_of_levels, hardly_observed
 from distmmcem.analysis.clusters.unusual import Unusual
+from distmmcem.analysis.notes import RIVAL
 from distmmcem.report.stretches import Naming, phrases
 
 _MARKED = 0.3  # standard deviations from the overall mean
@@ -18,6 +19,7 @@ _MOST_MARKS = 4
 _FEWEST_VALUES = 20
 _UNEVEN = 0.05  # of the cells, above the mean share that is missing. Less is not worth naming
 _OPENINGS = {(False, 1): "High", (False, -1): "Low", (True, 1): "More often", (True, -1): "Less often"}
+_TOUCHING = 0.1  # the overlap of two equal Gaussians 4.2 standard deviations apart, between which rows still lie
 _FIRM, _DOUBTFUL = 0.85, 0.6  # Hennig's thresholds for the Jaccard index
 
 
@@ -25,14 +27,28 @@ _FIRM, _DOUBTFUL = 0.85, 0.6  # Hennig's thresholds for the Jaccard index
 class Findings:
     clusters: Clusters
     profile: pd.DataFrame
+    classification: pd.DataFrame
     merge: Merge  # the one that is shown, or else what merging would give
+    weakest_link: float
     stability: "pd.Series[float] | None"
     naming: Naming = field(default_factory=Naming)
     unusual: Unusual | None = None
+    n_empty: int = 0  # rows that have nothing observed, and a label all the same
 
     @cached_property
     def sizes(self) -> pd.DataFrame:
-        return self.profile.groupby("cluster", sort=False)[["size", "share", "certainty"]].first()
+        """Of the rows that are assigned to each cluster, as `predict` has them."""
+        clusters, table = self.clusters, self.classification
+        likeliest = (clusters.fit.parameters.proportions @ clusters.membership).argmax()
+        counts = table["n_rows"] + self.n_empty * (np.arange(len(table)) == likeliest)
+        shares = counts / counts.sum() if self.n_empty else table["share"]
+        return pd.DataFrame({"size": counts, "share": shares, "certainty": table.to_numpy().diagonal()})
+
+    @cached_property
+    def charted(self) -> pd.DataFrame:
+        """The profile, with the shares that the cards have."""
+        profile = self.profile.drop(columns="mean_standard_error", errors="ignore")
+        return profile.assign(share=profile["cluster"].map(self.sizes["share"]))
 
     @cached_property
     def supported(self) -> pd.DataFrame:
@@ -40,8 +56,9 @@ class Findings:
 
     @cached_property
     def overall(self) -> "pd.Series[float]":
-        """Each column's mean, by its label as text."""
-        return (self.profile["mean"] * self.profile["share"]).groupby(self.profile["column"].map(str)).sum()
+        """Each column's mean in the clusters that observe it, by its label as text."""
+        shares, columns = self.stated["share"], self.stated["column"].map(str)
+        return (self.stated["mean"] * shares).groupby(columns).sum() / shares.groupby(columns).sum()
 
     @cached_property
     def stated(self) -> pd.DataFrame:
@@ -54,13 +71,45 @@ class Findings:
         classes = () if self.clusters.is_merged else self.clusters.fit.classes
         return "Noise" if label < 0 else f"Cluster {label}" + (f" ({classes[label]})" if label < len(classes) else "")
 
+    def title(self, label: int) -> str:
+        size, share = self.sizes["size"][label], self.sizes["share"][label]
+        return f"{self.name(label)}: {share:.{0 if share >= 0.02 else 1}%}, {size:,} row{'s' * int(size != 1)}"
+
+    def key(self) -> str:
+        """Which components each cluster has, if they are not the same thing."""
+        if not self.clusters.is_merged:
+            return ""
+        groups = (f"cluster {k} has {in_words(list(map(str, own)))}" for k, own in enumerate(self.clusters.groups))
+        return f"The components have numbers of their own: {'; '.join(groups)}."
+
+    @property
+    def is_one_cloud(self) -> bool:
+        return self.merge.n_clusters == 1 or self.weakest_link >= _TOUCHING
+
+    @property
+    def falling_criterion(self) -> str | None:
+        """If it chose the most components that were tried."""
+        fit = self.clusters.fit
+        sizes = {row["n_components"] for row in fit.selection.table} if fit.selection else set()
+        is_last = len(sizes) > 1 and len(fit.parameters.means) == max(sizes)
+        return fit.selection.criterion.upper() if fit.selection and is_last else None
+
     def headline(self) -> str:
-        rows, count = f"The {self.sizes['size'].sum():,.0f} rows", len(self.clusters.groups)
+        rows, count, criterion = (
+            f"The {self.sizes['size'].sum():,} rows",
+            len(self.clusters.groups),
+            self.falling_criterion,
+        )
+        falling = (
+            f"{criterion} was still falling at {len(self.clusters.fit.parameters.means)} components, the most tried"
+        )
         if count == 1:
             return f"{rows} form one cluster."
-        if self.merge.n_clusters == 1:
-            return f"{rows} form one cloud, which divides into {count} overlapping clusters."
-        return f"{rows} fall into {count} clusters."
+        if self.is_one_cloud:
+            return f"{rows} form one cloud, which is cut here into {count} parts{f'; {falling}' * bool(criterion)}."
+        if criterion and not self.clusters.is_merged:
+            return f"{rows} have no clear number of clusters: {falling}."
+        return f"{rows} fall into {count} clusters{f', though {falling}' * bool(criterion)}."
 
     def overview(self) -> Iterator[str]:
         yield from self._how_many()
@@ -68,19 +117,32 @@ class Findings:
             return
         separation = self.supported.set_index("column")["separation"].round(9)
         telling = self.naming.highest(separation, 3, base=separation.mean())
-        named = _and(phrases(telling, [f"{each.score:.0%}" for each in telling]))
+        named = in_words(phrases(telling, [f"{each.score:.0%}" for each in telling]))
         if named:
             yield f"The clusters differ most {named}, by the share of the variance that lies between them."
-        certainty = (self.sizes["certainty"].fillna(0) * self.sizes["share"]).sum()
+        certainty = (self.sizes["certainty"].fillna(0) * self.classification["share"]).sum()
         yield f"If the model is right, {_percent(certainty)} of the rows are in the right cluster."
         if self.stability is not None:
-            weak = [str(label) for label, index in self.stability.items() if label != -1 and not index >= _DOUBTFUL]
-            if len(weak) == len(self.clusters.groups):
-                yield "Do not rely on any of them: resampled rows give other clusters."
-            elif weak:
-                yield f"Do not rely on cluster{'s' * (len(weak) > 1)} {_and(weak)}: resampled rows give other ones."
-            else:
-                yield "Every cluster comes back when the rows are resampled and the search is run again."
+            yield self._how_stable(self.stability.drop(-1, errors="ignore"))
+
+    def remarks(self) -> Iterator[str]:
+        """On the cards."""
+        if self.n_empty:
+            yield f"{self.n_empty:,} row(s) have no value at all, and count in the largest cluster."
+        if self.naming.orders and len(self.clusters.groups) > 1:
+            yield "A figure for a stretch is the average over its columns."
+
+    def _how_stable(self, indices: "pd.Series[float]") -> str:
+        weak = [str(label) for label, index in indices.items() if not index >= _DOUBTFUL]
+        if len(weak) == len(indices):
+            return "Do not rely on any of them: resampled rows give other clusters."
+        if weak:
+            return f"Do not rely on cluster{'s' * (len(weak) > 1)} {in_words(weak)}: resampled rows give other ones."
+        if any(note.startswith(RIVAL) for note in self.clusters.fit.notes):
+            return "Resampled rows give similar clusters, but another fit with other labels is about as good."
+        if (indices < _FIRM).any():
+            return "Resampled rows give similar clusters, though not quite the same ones."
+        return "Every cluster comes back when the rows are resampled and the search is run again."
 
     def marks(self, label: int) -> str:
         """What sets a cluster apart."""
@@ -102,7 +164,7 @@ class Findings:
                 _against(own["mean"].loc[each.columns].mean(), self.overall.loc[each.columns].mean(), of_levels)
                 for each in marked
             ]
-            named = _and(phrases(marked, figures))
+            named = in_words(phrases(marked, figures))
             sentences += [f"{words} {named.removeprefix('in ') if of_levels else named}."] * bool(marked)
         sentences = sentences or ["Near the average in every column that it has."]
         if own["scaled_spread"].median() >= 1.15:
@@ -125,7 +187,7 @@ class Findings:
         profile = self.profile[self.naming.are_ordered(self.profile["column"])]
         missing = ((1 - profile["observed"]) * profile["share"]).groupby(profile["column"].map(str)).sum()
         if most := self.naming.highest(missing, 3, missing.mean() + _UNEVEN, missing.mean()):
-            named = _and(phrases(most, [f"{each.score:.0%}" for each in most]))
+            named = in_words(phrases(most, [f"{each.score:.0%}" for each in most]))
             yield f"Over all rows, the share is highest {named}."
         else:
             yield "Over all rows, no stretch lacks much more than the others."
@@ -135,7 +197,7 @@ class Findings:
             scores = pd.Series(np.where(missing.index.isin(own), 1.0, -len(missing)), missing.index)  # no bridges
             found = self.naming.highest(scores, 2, 0.5)
             others = ", among other places" * (sum(len(each.columns) for each in found) < len(own))
-            named = _and([f"{each.preposition} {each.name}" for each in found])
+            named = in_words([f"{each.preposition} {each.name}" for each in found])
             yield f"{self.name(label)} has hardly any exact values {named}{others}."
 
     def _how_many(self) -> Iterator[str]:
@@ -146,12 +208,15 @@ class Findings:
             yield f"Of {len(table)} models, {criterion.upper()} chose {size} {kind}{'s' * (size > 1)}."
         if self.clusters.is_merged:
             yield f"The {size} components were joined into {joined} by how much they overlap."
-        elif size > 1 and joined == 1:
-            yield "No gap lies between them, so read them as segments of one population and not as separate kinds."
-        elif joined < size:
+        if len(self.clusters.groups) > 1 and self.is_one_cloud:
+            yield (
+                "No gap lies between the parts. The page calls them clusters, but read them as segments of one "
+                "population and not as separate kinds."
+            )
+        elif joined < len(self.clusters.groups):
             yield f"Some overlap: the command merge would join them into {joined} separate clusters."
-        elif size > 1:
-            yield "They hardly overlap."
+        elif size > 1 and not self.clusters.is_merged:
+            yield "No two overlap enough to be joined."
 
 
 def supported(profile: pd.DataFrame) -> pd.DataFrame:
@@ -174,5 +239,5 @@ def _percent(share: float) -> str:
     return "over 99%" if share > 0.99 else f"{share:.0%}"
 
 
-def _and(items: list[str]) -> str:
+def in_words(items: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))

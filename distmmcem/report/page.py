@@ -1,78 +1,62 @@
-"""The HTML report: one page that loads nothing and runs nothing. The findings come first, and the parameters last."""
+"""The report: one page that loads nothing and runs nothing. The findings come first, and the parameters last."""
 
-import base64
-import io
 import re
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
-from html import escape
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from distmmcem import __version__
 from distmmcem.analysis.clusters.directions import coordinates, features
+from distmmcem.analysis.clusters.indices import by_components
+from distmmcem.analysis.clusters.maps import Map
 from distmmcem.analysis.clusters.profile import columns_of_levels, hardly_observed
 from distmmcem.analysis.clusters.samples import EvenSample
 from distmmcem.analysis.clusters.unusual import LEVEL
-from distmmcem.model.parameters import Parameters
-from distmmcem.report import charts, cluster_charts, curve_charts, html
+from distmmcem.errors import figure
+from distmmcem.report import charts, cluster_charts, curve_charts, grid_charts, html
 from distmmcem.report.abridged import few_of_a_kind
 from distmmcem.report.findings import Findings
+from distmmcem.report.html import Block, Fold, Heading, Picture, Table, Text
 from distmmcem.report.inspection import Inspection
 from distmmcem.report.stretches import Naming
+from distmmcem.report.study import Study, heading
 from distmmcem.report.summary import Summary, as_frame, entropy_curve, leaders
 
-if TYPE_CHECKING:  # matplotlib is an extra
-    from matplotlib.axes import Axes
-
-_MOST_TABLED_COLUMNS = 40
+_MOST_CORRELATED = 12  # columns, of which a page's width holds a table
 _MOST_PROFILED = 12
 _TABLED_PLACES = 25  # along an order
 _RAREST_PATTERN = 0.005  # of the rows. If none is commoner, the chart shows a few rows at random
 MAPPED_ROWS = 4_000
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #222; max-width: 48rem; margin: 2rem auto; padding: 0 1rem; }
-h1, p, li, h3 { overflow-wrap: anywhere; } h1 { font-size: 1.7rem; margin-bottom: .3rem; }
-h2 { font-size: 1.25rem; margin: 2.4rem 0 .4rem; border-bottom: 1px solid #ddd; }
-p { margin: .4rem 0; } .lead { font-size: 1.25rem; font-weight: 600; } .note { color: #666; font-size: .9rem; }
-img { width: 100%; max-width: 40rem; } ul { padding-left: 1.2rem; } li { margin: .3rem 0; }
-.cards { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(19rem, 100%), 1fr)); gap: .7rem; }
-.cards { margin-top: 1rem; } .card { border-left: 5px solid; background: #f7f7f7; padding: .5rem .8rem; }
-.card h3 { font-size: 1rem; margin: 0; } .card p { font-size: .9rem; margin: .25rem 0 0; }
-.warning { background: #fff3cd; border-left: 4px solid #e69f00; padding: .5rem .8rem; }
-.wide { overflow-x: auto; } summary { cursor: pointer; margin: .3rem 0; }
-table { border-collapse: collapse; font-size: .85rem; font-variant-numeric: tabular-nums; margin: .5rem 0; }
-th, td { padding: .2rem .5rem; text-align: right; border-bottom: 1px solid #eee; white-space: nowrap; }
-tbody th { text-align: left; font-weight: normal; } thead th { border-bottom: 1px solid #999; }
-"""
 
 
-def render_page(source: str, findings: Findings, summary: Summary, inspection: Inspection, sample: EvenSample) -> str:
+def render_page(
+    source: str,
+    findings: Findings,
+    summary: Summary,
+    inspection: Inspection,
+    sample: EvenSample,
+    study: Study,
+    grid: Map | None,
+) -> str:
     """The `sample` is for the map."""
     summary = _renamed(summary, findings.naming, inspection.names)
-    body = [
-        f"<h1>Clusters in {escape(source)}</h1>",
+    blocks = [
         *_findings(findings, summary),
+        *_on_grid(findings, grid),
         *_profiles(findings),
+        *study.of_left_out(),
+        *study.of_others(),
         *_selection(findings),
+        *_classification(findings, sample),
         *_holes(findings, inspection),
         *_map(findings, sample, inspection),
         *_unusual(findings),
-        *_parameters(summary, findings.clusters.fit.parameters),
-        html.lines([f"Made by distmmcem {__version__}."], "note"),
+        *_parameters(findings, summary),
+        Text([f"Made by distmmcem {__version__}."], "note"),
     ]
-    return (
-        "<!DOCTYPE html>\n<html lang='en'><head><meta charset='utf-8'>"
-        "<meta name='viewport' content='width=device-width, initial-scale=1'>"
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        f"<title>Clusters in {escape(source)}</title><style>{_STYLE}</style></head><body>\n"
-        + "\n".join(body)
-        + "\n</body></html>\n"
-    )
+    return html.render_page(f"Clusters in {source}", blocks)
 
 
 def _renamed(summary: Summary, naming: Naming, labels: list[str]) -> Summary:
@@ -86,52 +70,59 @@ def _renamed(summary: Summary, naming: Naming, labels: list[str]) -> Summary:
     return Summary(summary, columns=list(map(naming.name, labels)), notes=notes)
 
 
-def _findings(findings: Findings, summary: Summary) -> Iterator[str]:
-    yield html.lines([findings.headline()], "lead")
-    yield html.lines([" ".join(findings.overview())])
+def _findings(findings: Findings, summary: Summary) -> Iterator[Block]:
+    yield Text([findings.headline()], "lead")
+    yield Text([" ".join(findings.overview())])
     if summary["degenerate"]:
-        yield html.lines(["The fit is degenerate: a component collapsed or is empty."], "warning")
+        yield Text(["The fit is degenerate: a component collapsed or is empty."], "warning")
     if not summary["converged"]:
-        yield html.lines([f"The fit did not converge in {summary['n_iter']} iteration(s)."], "warning")
-    yield "<div class='cards'>"
-    sizes = findings.sizes
-    for label, size, share in zip(sizes.index, sizes["size"], sizes["share"], strict=True):
-        title = f"{findings.name(label)}: {share:.{0 if share >= 0.02 else 1}%}, {size:,.0f} rows"
-        texts = html.lines([findings.marks(label)]) + html.lines([findings.sureness(label)], "note")
-        yield f"<div class='card' style='border-color:{charts.colour(label)}'><h3>{escape(title)}</h3>{texts}</div>"
-    yield "</div>"
-    if findings.naming.orders and len(findings.clusters.groups) > 1:
-        yield html.lines(["A figure for a stretch is the average over its columns."], "note")
+        yield Text([f"The fit did not converge in {summary['n_iter']} iteration(s)."], "warning")
+    cards = [
+        html.Card(findings.title(label), charts.colour(label), findings.marks(label), findings.sureness(label))
+        for label in findings.clusters.labels.tolist()
+    ]
+    yield html.Cards(cards)
+    if remarks := list(findings.remarks()):
+        yield Text([" ".join(remarks)], "note")
     if summary["notes"]:
-        yield "<h2>Notes</h2>" + html.bullets(few_of_a_kind(summary["notes"]))
+        yield Heading("Notes", findings.key())
+        yield html.Bullets(few_of_a_kind(summary["notes"]))
 
 
-def _profiles(findings: Findings) -> Iterator[str]:
+def _on_grid(findings: Findings, grid: Map | None) -> Iterator[Block]:
+    if grid is not None and len(findings.clusters.labels) > 1:
+        blank = " A blank place has no value." * bool(np.isnan(grid.values).any())
+        yield Heading("Where the clusters lie", f"Each place has its most probable cluster.{blank}")
+        yield Picture.of("The grid", partial(grid_charts.draw_grid, found=grid, labels=findings.clusters.labels), 4.2)
+
+
+def _profiles(findings: Findings) -> Iterator[Block]:
     if findings.naming.orders:
         yield from _curves(findings)
-    if len(findings.sizes) > 1:
+    if len(findings.clusters.labels) > 1:
         yield from _dots(findings)
-    yield _folded("Each cluster's means, in the columns' own units", "".join(_means(findings)))
+    yield Fold("Each cluster's means, in the columns' own units", list(_tabled(findings, "mean")))
+    yield Fold("Each cluster's standard deviations", list(_tabled(findings, "spread")))
 
 
-def _curves(findings: Findings) -> Iterator[str]:
-    profile, orders = findings.profile, findings.naming.orders
+def _curves(findings: Findings) -> Iterator[Block]:
+    profile, orders = findings.charted, findings.naming.orders
     shown = curve_charts.most_telling(orders, profile)
     caption = "A line is a cluster's mean, and its band one standard deviation to either side."
     if curve_charts.rests_on_model(profile)[findings.naming.are_ordered(profile["column"])].any():
         caption += " A dotted line rests on the model: that cluster has hardly any exact values there."
     if len(shown) < len(orders):
         caption += f" These are the {len(shown)} of {len(orders)} variables that tell the clusters apart best."
-    yield _heading("Each cluster's curve", caption)
+    yield Heading("Each cluster's curve", caption)
     for order in shown:
         draw = partial(curve_charts.draw_panels, profile=profile, order=order)
-        yield _image("Curves", draw, curve_charts.height(profile, order))
+        yield Picture.of("Curves", draw, curve_charts.height(profile, order))
 
 
-def _dots(findings: Findings) -> Iterator[str]:
+def _dots(findings: Findings) -> Iterator[Block]:
     """For the columns that are in no order."""
-    naming, n_clusters = findings.naming, len(findings.sizes)
-    profile = findings.supported[~naming.are_ordered(findings.supported["column"])]
+    naming, n_clusters = findings.naming, len(findings.clusters.labels)
+    profile = findings.charted.loc[findings.supported.index[~naming.are_ordered(findings.supported["column"])]]
     if profile.empty or (naming.orders and not profile["separation"].any()):
         return
     shown, n_columns = profile.head(_MOST_PROFILED * n_clusters), len(profile) // n_clusters
@@ -144,42 +135,72 @@ def _dots(findings: Findings) -> Iterator[str]:
     if hardly_observed(shown).any():
         caption += " A hollow dot rests on the model: that cluster has hardly any exact values there."
     height = cluster_charts.profile_height(len(shown) // n_clusters, n_clusters)
-    yield _heading(f"What {'else ' * bool(naming.orders)}marks each cluster", caption)
-    yield _image("Profiles", lambda axes: cluster_charts.draw_profiles(axes, shown), height)
+    yield Heading(f"What {'else ' * bool(naming.orders)}marks each cluster", caption)
+    yield Picture.of("Profiles", lambda axes: cluster_charts.draw_profiles(axes, shown), height)
 
 
-def _means(findings: Findings) -> Iterator[str]:
-    means, naming = _by_cluster(findings, "mean").rename(index=str), findings.naming
-    for order in curve_charts.most_telling(naming.orders, findings.profile):
+def _tabled(findings: Findings, name: str) -> Iterator[Block]:
+    """A figure that rests on no values is left out."""
+    profile, naming, weak = findings.profile, findings.naming, hardly_observed(findings.profile)
+    texts = profile[name].map(figure, na_action="ignore")
+    if (errors := profile.get(f"{name}_standard_error")) is not None:
+        texts += errors.map(lambda each: f" ({figure(each, 2)})")
+        yield Text(["With standard errors in brackets, from 100 refits to resampled rows."], "note")
+    if weak.any():
+        yield Text(["A dash stands where the cluster has hardly any exact values."], "note")
+    table = _by_cluster(findings, texts.mask(weak, "\N{EN DASH}")).rename(index=str)
+    for order in curve_charts.most_telling(naming.orders, profile):
         count = len(order.columns)
         places = np.linspace(0, count - 1, count if count <= 2 * _TABLED_PLACES else _TABLED_PLACES).round().astype(int)
         if len(places) < count:
-            yield html.lines([f"At {len(places)} of the {count:,} columns."], "note")
-        yield html.table(means.loc[[order.columns[j] for j in places]].rename(index=naming.name), "{:.4g}")
-    if len(others := means[~naming.are_ordered(means.index)]):
-        yield html.table(others.rename(index=naming.name), "{:.4g}")
+            yield Text([f"At {len(places)} of the {count:,} columns."], "note")
+        yield Table.of(table.loc[[order.columns[j] for j in places]].rename(index=naming.name))
+    if len(others := table[~naming.are_ordered(table.index)]):
+        yield Table.of(others.rename(index=naming.name))
 
 
-def _selection(findings: Findings) -> Iterator[str]:
+def _selection(findings: Findings) -> Iterator[Block]:
     if (selection := findings.clusters.fit.selection) is not None:
         table, gaussian = as_frame(selection), findings.clusters.fit.n_numeric > 0
-        caption = "A line for each shape of component. " * gaussian + "Degenerate fits are left out."
-        yield _heading("Model selection", caption)
-        yield _image("Model selection", lambda axes: charts.draw_criterion(axes, table, selection.criterion, gaussian))
-        yield _folded("The best models", html.table(leaders(table), index=False))
-    if findings.merge.n_clusters < len(curve := entropy_curve(findings.merge)):
-        caption = "The two clusters that overlap most are joined, for as long as their bar is above the line."
-        yield _heading("From components to clusters", caption)
-        yield _image("Merging", lambda axes: cluster_charts.draw_overlaps(axes, curve, findings.merge.n_clusters), 2.4)
-        yield _folded("The steps", html.table(curve, "{:,.2f}", index=False))
+        yield Heading(
+            "Model selection", "A line for each shape of component. " * gaussian + "Degenerate fits are left out."
+        )
+        yield Picture.of(
+            "Model selection", lambda axes: charts.draw_criterion(axes, table, selection.criterion, gaussian)
+        )
+        indices = leaders(by_components(table).reset_index(), len(table)).drop(columns="model")
+        yield Fold("The chosen shape's fit indices, by number of components", [Table.of(indices.set_index("G"))])
+        best = leaders(table).drop(columns=["n_rows", "n_starts", "n_reached"], errors="ignore")
+        yield Fold("The best models", [Table.of(best.set_index("model"))])
+    if findings.clusters.is_merged:
+        curve, count = entropy_curve(findings.merge), findings.merge.n_clusters
+        caption = "The two clusters that overlap most were joined, step by step. The dark bars are the steps that were "
+        yield Heading(
+            "From components to clusters", f"{caption}taken, and the line is the usual limit. {findings.key()}"
+        )
+        yield Picture.of("Merging", lambda axes: cluster_charts.draw_overlaps(axes, curve, count), 2.4)
+        steps = curve.rename(columns={"n_clusters": "clusters", "joined": "components joined next"})
+        yield Fold("The steps", [Table.of(steps.set_index("clusters"), "{:,.2f}".format)])
 
 
-def _holes(findings: Findings, inspection: Inspection) -> Iterator[str]:
+def _classification(findings: Findings, sample: EvenSample) -> Iterator[Block]:
+    if len(labels := findings.clusters.labels) == 1:
+        return
+    table = findings.classification[labels.tolist()].rename(index=heading, columns=heading)
+    yield Heading("How sure the labels are", "For the rows assigned to a cluster, their mean chance of being in each.")
+    yield Table.of(table.rename_axis(index="assigned to"), "{:.3f}".format, table)
+    posteriors = findings.clusters.posteriors(sample.cells, sample.marks)
+    picture = Picture.of("Uncertainty", lambda axes: charts.draw_uncertainty(axes, posteriors, sample.incomplete))
+    yield Fold("How likely a row's label is to be wrong", [picture])
+
+
+def _holes(findings: Findings, inspection: Inspection) -> Iterator[Block]:
     encoding, naming = findings.clusters.fit.encoding, findings.naming
-    missing = 1 - _by_cluster(findings, "observed").rename(index=columns_of_levels(encoding)).rename(index=str)
+    missing = 1 - _by_cluster(findings, findings.profile["observed"])
+    missing = missing.rename(index=columns_of_levels(encoding)).rename(index=str)
     missing, title = missing[~missing.index.duplicated()], f"Missing {'and censored ' * encoding.censors}values"
     if (missing := missing[missing.max(axis=1) > 1e-9]).empty:
-        yield _heading(title, "There are none.")
+        yield Heading(title, "There are none" + " in the rows that have any value" * bool(findings.n_empty) + ".")
         return
     alone = missing[~naming.are_ordered(missing.index)].rename(index=naming.name)
     shown = alone.iloc[np.argsort(alone.min(axis=1) - alone.max(axis=1), kind="stable")[:_MOST_PROFILED]]
@@ -192,48 +213,49 @@ def _holes(findings: Findings, inspection: Inspection) -> Iterator[str]:
         )
     else:
         caption = f"No cell is missing. These are the shares past a limit in each cluster{uneven}."
-    yield _heading(title, caption)
+    yield Heading(title, caption)
     if has_curves:
-        yield html.lines([" ".join(findings.holes())])
+        yield Text([" ".join(findings.holes())])
         for order in curve_charts.most_telling(naming.orders, findings.profile):
-            yield _image(title, partial(curve_charts.draw_missing_curves, profile=findings.profile, order=order), 3.0)
+            yield Picture.of(title, partial(curve_charts.draw_missing_curves, profile=findings.charted, order=order), 3)
     if len(shown):
-        yield html.shaded(shown)
+        yield Table.of(shown, lambda share: "<1%" if 1e-9 < share < 0.005 else f"{abs(share):.0%}", shown)
     if n_holed:
-        yield _folded("Which go missing together", _patterns(inspection, naming))
+        yield Fold("Which go missing together", [_patterns(inspection, naming)])
 
 
-def _patterns(inspection: Inspection, naming: Naming) -> str:
+def _patterns(inspection: Inspection, naming: Naming) -> Block:
     patterns, shares = inspection.patterns(12)
     if shares[0] < _RAREST_PATTERN:
-        return html.lines([f"No pattern of missing columns is shared by {_RAREST_PATTERN:.1%} of the rows."])
+        return Text([f"No pattern of missing columns is shared by {_RAREST_PATTERN:.1%} of the rows."])
     names = list(map(naming.name, inspection.names))
-    return _image(
+    return Picture.of(
         "Patterns", lambda axes: charts.draw_patterns(axes, names, inspection.missing_shares, patterns, shares)
     )
 
 
-def _map(findings: Findings, sample: EvenSample, inspection: Inspection) -> Iterator[str]:
+def _map(findings: Findings, sample: EvenSample, inspection: Inspection) -> Iterator[Block]:
     clusters, posteriors = findings.clusters, findings.clusters.posteriors(sample.cells, sample.marks)
     rows, names = features(clusters, sample.cells, sample.marks)
+    unseen = set(findings.profile["column"].drop(findings.stated.index).map(str))
+    is_seen = np.array([name not in unseen for name in names])
+    is_seen |= is_seen.sum() < 2
     in_table = dict(zip(map(str, clusters.fit.encoding.labels), inspection.names, strict=True))
     names = [in_table.get(name, name) if name.isdigit() else name for name in names]  # the model may have had no names
     labels, incomplete = clusters.labels[posteriors.argmax(axis=1)], sample.incomplete
-    hollow = incomplete if incomplete.mean() < 0.8 else np.zeros_like(incomplete)
-    drawn = coordinates(clusters, rows), labels, hollow, rows, names, findings.naming
+    hollow = incomplete if incomplete.mean() < 0.5 else np.zeros_like(incomplete)
+    places, names = coordinates(clusters, rows, is_seen), np.array(names)[is_seen].tolist()
+    drawn = places, labels, hollow, rows[:, is_seen], names, findings.naming
     which = "The rows" if len(rows) == inspection.overview.n_rows else f"A sample of {len(rows):,} rows"
     along = "best separate the clusters" if len(clusters.groups) > 1 else "have the most variance"
-    caption = f"{which}, on the two directions that {along}." if rows.shape[1] > 1 else f"{which}, by cluster."
-    if hollow.any() and rows.shape[1] > 1:
-        caption += f" Hollow ones have holes{' or cells past a limit' * clusters.fit.encoding.censors}."
-    yield _heading("A map of the rows", caption)
-    yield _image("Map", lambda axes: cluster_charts.draw_map(axes, *drawn), 5.0)
-    if posteriors.shape[1] > 1:
-        picture = _image("Uncertainty", lambda axes: charts.draw_uncertainty(axes, posteriors, incomplete))
-        yield _folded("How likely a row's label is to be wrong", picture)
+    caption = f"{which}, on the two directions that {along}. An axis names a column only if it follows that closely."
+    if hollow.any():
+        caption += f" Hollow rows have holes{' or cells past a limit' * clusters.fit.encoding.censors}."
+    yield Heading("A map of the rows", caption if places.shape[1] > 1 else f"{which}, by cluster.")
+    yield Picture.of("Map", lambda axes: cluster_charts.draw_map(axes, *drawn), 4.6)
 
 
-def _unusual(findings: Findings) -> Iterator[str]:
+def _unusual(findings: Findings) -> Iterator[Block]:
     if (found := findings.unusual) is None or not found.n_tested:
         return
     caption = (
@@ -241,7 +263,7 @@ def _unusual(findings: Findings) -> Iterator[str]:
         f"level, where chance would give about {LEVEL * found.n_tested:,.{int(found.n_tested < 10 / LEVEL)}f}."
     )
     if not found.rows:
-        yield _heading("Unusual rows", caption)
+        yield Heading("Unusual rows", caption)
         return
     caption += " These are the furthest, counted from 0, each with the cell that fits the rest of its row worst."
     shown = pd.DataFrame(found.rows)
@@ -249,55 +271,36 @@ def _unusual(findings: Findings) -> Iterator[str]:
         "row": shown["position"].map("{:,}".format),
         "p-value": ["<1e-15" if p < 1e-15 else f"{p:.1g}" for p in shown["pvalue"]],
         "column": shown["column"].map(findings.naming.name),
-        "value": shown["value"].map("{:,.6g}".format),
+        "value": shown["value"].map(partial(figure, digits=6)),
         "standard deviations off": shown["residual"].map("{:+,.1f}".format),
     }
-    yield _heading("Unusual rows", caption) + html.table(pd.DataFrame(columns), index=False)
+    yield Heading("Unusual rows", caption)
+    yield Table.of(pd.DataFrame(columns).set_index("row"))
 
 
-def _parameters(summary: Summary, parameters: Parameters) -> Iterator[str]:
-    names = summary.names
-    yield "<h2>The model</h2>" + html.lines(summary.facts(), "note")
-    yield _folded("Weights and means", summary.tables_as_html())
-    if not names:
+def _parameters(findings: Findings, summary: Summary) -> Iterator[Block]:
+    names, parameters = summary.names, findings.clusters.fit.parameters
+    unseen = " It has parameters for every column in every component, also where the tables above have a dash."
+    yield Heading("The model", findings.key() + unseen * bool(hardly_observed(findings.profile).any()))
+    yield Text(summary.facts(), "note")
+    yield Fold("The components' weights and means", summary.as_blocks())
+    if not 1 < len(names) <= _MOST_CORRELATED:
+        yield from [Text(["The correlations are too many to show; the model file has them."], "note")] * (
+            len(names) > 1
+        )
         return
-    spreads = np.sqrt(parameters.column_variances)
-    yield _folded("Standard deviations", html.table(pd.DataFrame(spreads.T, names).rename_axis(columns="component")))
-    if len(names) > _MOST_TABLED_COLUMNS:
-        yield html.lines(["The correlations are too many to show; the model file has them."], "note")
-        return
+    spreads, covariances = np.sqrt(parameters.column_variances), parameters.of_columns(slice(None)).covariances
     tables = [
-        html.lines([f"Component {g}"]) + html.table(pd.DataFrame(each / np.outer(own, own), names, names), "{:.2f}")
-        for g, (each, own) in enumerate(zip(parameters.of_columns(slice(None)).covariances, spreads, strict=True))
+        Table.of(
+            pd.DataFrame(each / np.outer(own, own), pd.Index(names, name=f"component {g}"), names), "{:z.2f}".format
+        )
+        for g, (each, own) in enumerate(zip(covariances, spreads, strict=True))
     ]
-    yield _folded("Correlations", "".join(tables))
+    yield Fold("The components' correlations", tables)
 
 
-def _by_cluster(findings: Findings, name: str) -> pd.DataFrame:
+def _by_cluster(findings: Findings, values: pd.Series) -> pd.DataFrame:
+    """`values` go with the profile's rows."""
     labels = findings.clusters.labels
-    values, columns = findings.profile[name].to_numpy(), findings.profile["column"].to_numpy()[:: len(labels)]
-    headings = pd.Index(["noise" if label < 0 else str(label) for label in labels], name="cluster")
-    return pd.DataFrame(values.reshape(-1, len(labels)), columns, headings)
-
-
-def _heading(title: str, caption: str) -> str:
-    return f"<h2>{title}</h2>{html.lines([caption], 'note')}"
-
-
-def _folded(title: str, contents: str) -> str:
-    return f"<details><summary>{title}</summary>{contents}</details>"
-
-
-def _image(title: str, draw: Callable[["Axes"], object], height: float = 3.8) -> str:
-    """Where matplotlib's font lacks a letter of a column's name, the browser draws the text, with its own fonts."""
-    from matplotlib import rc_context
-    from matplotlib.figure import Figure
-
-    figure, picture, kind = Figure((6, height), layout="constrained"), io.BytesIO(), "png"
-    draw(figure.subplots())
-    with warnings.catch_warnings(record=True, action="always") as caught, rc_context({"svg.fonttype": "none"}):
-        figure.savefig(picture, format="png", dpi=160)
-        if any("missing from" in str(each.message) for each in caught):
-            picture, kind = io.BytesIO(), "svg+xml"
-            figure.savefig(picture, format="svg", metadata={"Date": None})
-    return f"<img alt='{title}' src='data:image/{kind};base64,{base64.b64encode(picture.getvalue()).decode()}'>"
+    columns = findings.profile["column"].to_numpy()[:: len(labels)]
+    return pd.DataFrame(values.to_numpy().reshape(-1, len(labels)), columns, list(map(heading, labels)))

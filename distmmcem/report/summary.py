@@ -1,6 +1,7 @@
 """A fit in a few lines."""
 
 import textwrap
+from functools import partial
 from itertools import pairwise, starmap
 
 import numpy as np
@@ -11,7 +12,7 @@ from distmmcem.analysis.clusters.merged_file import Merge
 from distmmcem.analysis.clusters.merging import Level
 from distmmcem.analysis.clusters.profile import feature_labels
 from distmmcem.common.arrays import Json
-from distmmcem.errors import printable
+from distmmcem.errors import figure, printable
 from distmmcem.fitting.fit import Comparison, Fit
 from distmmcem.model import terms
 from distmmcem.model.criteria import CRITERIA
@@ -136,14 +137,16 @@ class Summary(Json):
         return "\n".join(lines)
 
     def as_html(self) -> str:
-        return html.lines(self.facts()) + self.tables_as_html() + html.bullets(few_of_a_kind(self.get("notes", ())))
+        return html.render(
+            html.Text(self.facts()), *self.as_blocks(), html.Bullets(few_of_a_kind(self.get("notes", ())))
+        )
 
-    def tables_as_html(self) -> str:
-        parts = [html.table(self.table(self))]
+    def as_blocks(self) -> list[html.Block]:
+        blocks: list[html.Block] = [html.Table.of(self.table(self), partial(figure, digits=5))]
         if bootstrap := self.get("bootstrap"):
-            title = f"Their standard errors, from {bootstrap['n_replicates']} bootstrap replicates"
-            parts += [html.lines([title]), html.table(self.table(bootstrap["standard_errors"]), "{:.3g}")]
-        return "\n".join(parts)
+            blocks.append(html.Text([f"Their standard errors, from {bootstrap['n_replicates']} bootstrap replicates"]))
+            blocks.append(html.Table.of(self.table(bootstrap["standard_errors"]), partial(figure, digits=3)))
+        return blocks
 
     _repr_html_ = as_html
 
@@ -173,9 +176,9 @@ def title_of(table: pd.DataFrame, criterion: str) -> str:
     return f"The best of {len(table)} models by {criterion.upper()} (lower is better)"
 
 
-def leaders(table: pd.DataFrame) -> pd.DataFrame:
+def leaders(table: pd.DataFrame, count: int = 10) -> pd.DataFrame:
     """The first rows as text, with short headings and the status last."""
-    shown = table.head(10)[[*table.columns.drop("status"), "status"]].copy()
+    shown = table.head(count)[[*table.columns.drop("status"), "status"]].copy()
     for name in shown.select_dtypes(float):
         style = {"entropy": "{:.3f}", "smallest_share": "{:.1%}"}.get(str(name), "{:.2f}")
         shown[name] = shown[name].map(style.format, na_action="ignore").fillna("")

@@ -5,7 +5,7 @@ from scipy.linalg import block_diag
 
 from distmmcem.analysis.clusters.grouping import Clusters
 from distmmcem.analysis.clusters.profile import feature_labels
-from distmmcem.common.arrays import Floats
+from distmmcem.common.arrays import Flags, Floats
 from distmmcem.fitting.fit import Fit
 from distmmcem.imputation.levels import level_tables
 from distmmcem.kernels.factors.evidence import FactorMixture
@@ -51,12 +51,12 @@ def _moments_of_features(fit: Fit) -> Parameters:
     )
 
 
-def coordinates(clusters: Clusters, filled: Floats) -> Floats:
+def coordinates(clusters: Clusters, filled: Floats, used: Flags | None = None) -> Floats:
     """(n, 2) from the rows' `features`, in standard deviations; (n, 1) from one.
 
     The directions are those in which the clusters' means differ most for the total variance. Where the means leave
     that open, as two do, the covariances decide. One cluster gets the principal components of its correlations.
-    Any factors take the place of the numeric columns.
+    Only the features that are `used` count, unless factors take the place of the numeric columns.
     """
     parameters, n_clusters = _moments_of_features(clusters.fit), len(clusters.groups)
     if isinstance(mixture := clusters.mixture, FactorMixture):
@@ -64,6 +64,8 @@ def coordinates(clusters: Clusters, filled: Floats) -> Floats:
         filled = np.hstack([factor_scores(np.ascontiguousarray(numbers), mixture), levels])
         if n_clusters == 1:
             return filled[:, :2]
+    elif used is not None:
+        parameters, filled = parameters.of_columns(np.flatnonzero(used).tolist()), filled[:, used]
     weights = parameters.weights / parameters.weights.sum()
     centre = weights @ parameters.means
     deviations = parameters.means - centre

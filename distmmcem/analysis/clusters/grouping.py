@@ -21,6 +21,7 @@ from distmmcem.kernels.factors.evidence import AnyMixture
 from distmmcem.kernels.outputs import describe_rows
 from distmmcem.model.encoding import Encoding
 from distmmcem.model.marks import Marks
+from distmmcem.model.parameters import Parameters
 
 Groups = tuple[tuple[int, ...], ...]
 _PIECE_CELLS = 2**20
@@ -39,6 +40,13 @@ class Piece(NamedTuple):
     @property
     def assigned(self) -> Floats:
         return assignments(self.posteriors, self.weights)
+
+    def counts(self, survey: bool) -> Floats:
+        """How many rows each is. In a survey that is one, whatever its weight."""
+        return np.sign(self.weights) if survey else self.weights
+
+    def only(self, rows: slice | Flags | Integers) -> "Piece":
+        return Piece._make(part[rows] for part in self)
 
 
 Summand = Callable[[Piece], tuple[Floats, ...]]
@@ -77,6 +85,9 @@ class Clusters:
 
     def posteriors(self, cells: Cells, marks: Marks) -> Floats:
         return describe_rows(cells, self.mixture, posteriors=True, marks=marks).posteriors @ self.membership
+
+    def with_parameters(self, parameters: Parameters) -> "Clusters":
+        return replace(self, fit=replace(self.fit, parameters=parameters))
 
     def prediction(self, table: Table) -> Prediction:
         starts = np.cumsum([0, *map(len, self.groups)])[: len(self.labels)]

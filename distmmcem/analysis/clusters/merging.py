@@ -72,6 +72,20 @@ def hierarchy(fit: Fit, sample: EvenSample) -> list[Level]:
     return [*levels, Level(tuple(groups), entropy, None, None)]
 
 
+def weakest_link(clusters: Clusters, sample: EvenSample) -> float:
+    """The most overlap that each step has on some way from any cluster to any other, through their components."""
+    posteriors, weights = _of_completed_rows(clusters.fit, sample)
+    size = len(clusters.fit.parameters.means)
+    posteriors, places = posteriors[:size], clusters.membership[:size].argmax(axis=1)
+    own, sizes = entr(posteriors) @ weights, np.maximum(posteriors @ weights, 1e-300)
+    gains = own + own[:, None] - np.array([entr(posteriors + each) @ weights for each in posteriors])
+    links = np.where(places == places[:, None], np.inf, gains / np.minimum.outer(sizes, sizes))
+    reach = links[0]
+    for _ in range(size):
+        reach = np.minimum(reach[:, None], links).max(axis=0)
+    return float(reach.min())
+
+
 def chosen(levels: list[Level], n_clusters: int | None = None) -> Level:
     """By default the first at which the next two clusters to be joined are separate."""
     if n_clusters is not None:

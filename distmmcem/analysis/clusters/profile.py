@@ -10,10 +10,15 @@ import numpy as np
 import pandas as pd
 
 from distmmcem.analysis.clusters.grouping import Clusters, Piece, require_rows
+from distmmcem.analysis.clusters.refits import refits
+from distmmcem.analysis.clusters.samples import MOST_RESAMPLED, EvenSample
 from distmmcem.analysis.notes import HARDLY
 from distmmcem.common.arrays import Floats
-from distmmcem.common.progress import current_progress
+from distmmcem.common.blas import one_blas_thread
+from distmmcem.common.progress import current_progress, silently
+from distmmcem.engine.batches import Block
 from distmmcem.engine.rows import Rows, encoding_of
+from distmmcem.errors import DegenerateFitWarning, warn
 from distmmcem.imputation.levels import level_tables
 from distmmcem.kernels.estep import EStep, Sampler
 from distmmcem.kernels.factors.estep import FactorStep
@@ -24,6 +29,7 @@ from distmmcem.model.encoding import Encoding
 from distmmcem.model.marks import NO_LEVEL
 
 _NEGLIGIBLE = 1e-12  # a posterior
+_N_REFITS = 100
 
 
 def profile(clusters: Clusters, rows: Rows) -> pd.DataFrame:
@@ -47,8 +53,16 @@ def profile(clusters: Clusters, rows: Rows) -> pd.DataFrame:
 
     sizes = counts @ membership
     means, variances = _pooled(membership.T * counts, own_means, own_variances)
-    (centre,), (variance,) = _pooled(counts[None], own_means, own_variances)
-    separation = _ratio(sizes / sizes.sum() @ np.nan_to_num(means - centre) ** 2, variance, 0.0)
+    # A cluster that hardly observes a column has a mean there, but no part in the column's own figures.
+    rates, is_censored = _ratio(observed, sizes[:, None], 0.0), np.zeros(means.shape[1], bool)
+    if clusters.fit.domain is not None:
+        is_censored[: len(encoding.numeric)] = clusters.fit.domain.censored[:, encoding.numeric].any(axis=0)
+    shares = sizes[:, None] * ((rates >= HARDLY * observed.sum(axis=0) / sizes.sum()) | is_censored)
+    shares, known = shares / shares.sum(axis=0), np.nan_to_num(means)
+    centre = own_means[0] + (shares * (known - own_means[0])).sum(axis=0)  # exact where the means are all the same
+    between = (shares * (known - centre) ** 2).sum(axis=0)
+    variance = between + (shares * np.nan_to_num(variances)).sum(axis=0)
+    separation = _ratio(between, variance, 0.0)
     values = {
         "cluster": clusters.labels[:, None],
         "column": np.array([*feature_labels(encoding), *(encoding.labels[j] for j in encoding.constants)], object),
@@ -64,6 +78,28 @@ def profile(clusters: Clusters, rows: Rows) -> pd.DataFrame:
     }
     order = shown[np.argsort(-separation[shown].round(9), kind="stable")]
     return pd.DataFrame({name: np.broadcast_to(each, means.shape).T[order].ravel() for name, each in values.items()})
+
+
+def with_standard_errors(found: pd.DataFrame, clusters: Clusters, rows: Rows) -> pd.DataFrame:
+    """By the bootstrap, on a sample if the table is long: each refit has a profile of its own rows."""
+    fit, sample, keys = clusters.fit, EvenSample.of(clusters.fit, rows, MOST_RESAMPLED), ["cluster", "column"]
+    encoding, each = rows._replace(model_encoding=fit.encoding).encoding, []
+    with one_blas_thread():
+        for parameters, drawn in refits(fit, sample, _N_REFITS):
+            own = Rows.decoded(Block(drawn.cells, drawn.weights, 0, None, drawn.marks), encoding, rows.table.columns)
+            with silently():
+                each.append(profile(clusters.with_parameters(parameters), own))
+    if len(each) < _N_REFITS:
+        message = (
+            f"In {_N_REFITS - len(each)} of {_N_REFITS} refits to resampled rows a component collapsed. Without them "
+            "the standard errors are too small. Use prior='default' or fewer components."
+        )
+        if len(each) < _N_REFITS / 2:
+            raise ValueError(message)
+        warn(message, DegenerateFitWarning)
+    errors = pd.concat(each).groupby(keys, sort=False)[["share", "mean", "spread"]].std()
+    errors *= np.sqrt(sample.n_resampled / sample.weights.sum())
+    return found.join(errors.add_suffix("_standard_error"), on=keys)
 
 
 def hardly_observed(profile: pd.DataFrame) -> "pd.Series[bool]":
