@@ -1,6 +1,6 @@
-"""The likelihood-ratio test beside mclust's, and outcomes beside StepMix's.
+"""The likelihood-ratio test beside mclust's, and outcomes and membership beside StepMix's.
 
-    python benchmarks/clusters.py [test] [size] [power] [outcomes]
+    python benchmarks/clusters.py [test] [size] [power] [outcomes] [membership]
 
 Needs the extra `benchmarks`, and R with mclust.
 """
@@ -13,6 +13,7 @@ import pandas as pd
 from common import run_parts
 from joblib import Parallel, delayed
 from r_tools import r_table, run_r
+from statsmodels.api import MNLogit, add_constant
 from stepmix.stepmix import StepMix
 
 import distmmcem as dm
@@ -96,5 +97,46 @@ def outcomes() -> None:
     print(f"An unrelated outcome is significant at 5% in {np.mean(p_values[:, 0] < 0.05):.1%}")
 
 
+def with_covariates(n_rows: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """TRUTH's components. The first covariate has the coefficients 1 and -1 against component 0, the second none."""
+    generator = np.random.default_rng([seed, 3])
+    z = generator.normal(size=(n_rows, 2))
+    labels = (z[:, :1] * [0, 1, -1] + generator.gumbel(size=(n_rows, 3))).argmax(axis=1)
+    return generator.normal(TRUTH.means_[labels]), z
+
+
+def slopes(seed: int) -> np.ndarray:
+    """The errors and standard errors of those four coefficients, by three steps and by hard labels."""
+    warnings.simplefilter("ignore")
+    rows, z = with_covariates(2000, seed)
+    rows = with_holes(rows, seed)
+    model = dm.GaussianMixture(3, covariance_type="EII", method="exact", random_state=seed).fit(rows)
+    true = TRUTH.predict(model.means_)
+    found = model.membership(rows, z, reference=int(true.argmin())).query("covariate != '(intercept)'")
+    found = found.assign(cluster=true[found["cluster"]]).sort_values(["covariate", "cluster"])
+    hard, truth = MNLogit(true[model.predict(rows)], add_constant(z)).fit(disp=0), [1, -1, 0, 0]
+    ours = [found["coefficient"] - truth, found["standard_error"]]
+    return np.array([*ours, hard.params[1:].ravel() - truth, hard.bse[1:].ravel()])
+
+
+def membership() -> None:
+    rows, z = with_covariates(5000, 0)
+    regression = {"method": "newton-raphson", "intercept": True}
+    options = {"measurement": "gaussian_diag", "structural": "covariate", "structural_params": regression}
+    options |= {"progress_bar": 0, "random_state": 0, "abs_tol": 1e-13, "max_iter": 5000}
+    theirs = StepMix(3, n_steps=3, correction="ML", **options).fit(rows, z).get_parameters()
+    first = StepMix(3, measurement="gaussian_diag", progress_bar=0, random_state=0, abs_tol=1e-13, max_iter=5000)
+    own = first.fit(rows).get_parameters()
+    variances = own["measurement"]["covariances"][:, None] * np.eye(3)
+    model = dm.GaussianMixture.from_parameters(own["weights"], own["measurement"]["means"], variances)
+    beta, ours = theirs["structural"]["beta"], model.membership(rows, z)["coefficient"].to_numpy().reshape(3, 2).T
+    print(f"\nUnder StepMix's mixture, the coefficients differ by at most {abs(beta[1:] - beta[0] - ours).max():.1e}")
+
+    print(f"{N_TABLES} tables of 2,000 x 3 with 20% missing: bias and coverage for coefficients of 1, -1, 0 and 0")
+    found = np.stack(Parallel(-1)(delayed(slopes)(seed) for seed in range(N_TABLES)), axis=1)
+    for name, (errors, standard_errors) in {"three steps": found[:2], "hard labels": found[2:]}.items():
+        print(f"{name:<12}", errors.mean(axis=0).round(3), (np.abs(errors) < 1.96 * standard_errors).mean(axis=0))
+
+
 if __name__ == "__main__":
-    run_parts(test, size, power, outcomes)
+    run_parts(test, size, power, outcomes, membership)

@@ -42,7 +42,11 @@ def listed(items: Iterable[object], most: int = 10) -> str:
 
 def figure(value: float, digits: int = 4) -> str:
     """With so many digits, or all of a large whole part: 10,530 and not 1.053e+04."""
-    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e12 else f"{value:z.{digits}g}"
+    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e12 else f"{value:z,.{digits}g}"
+
+
+def counted(count: float, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def printable(text: str) -> str:

@@ -318,8 +318,8 @@ class GaussianMixture(ClusterMethods, DensityMixin, BaseEstimator):  # type: ign
         rows seem to need one. If the call fails, the model is as it was.
 
         >>> X = np.random.default_rng(0).normal(size=(2000, 1))
-        >>> GaussianMixture(random_state=0).partial_fit(X[:1000]).partial_fit(X[1000:] + 1).means_.round(1)
-        array([[0.5]])
+        >>> GaussianMixture(random_state=0).partial_fit(X[:1000]).partial_fit(X[1000:] + 0.25).means_.round(1)
+        array([[0.1]])
         """
         forget = share("forget", forget)
         if not hasattr(self, "means_") or fit_of(self).is_given:

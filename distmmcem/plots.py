@@ -52,7 +52,7 @@ def plot_bic(found: Selection | GaussianMixture, *, ax: "Axes | None" = None) ->
     >>> import distmmcem as dm
     >>> X = np.random.default_rng(0).normal([[0], [8]] * 50, 1, (100, 2))
     >>> plot_bic(dm.select_model(X, [1, 2, 3], "EII", random_state=0)).get_title()
-    'Best: EII with 2 component(s)'
+    'Best: EII with 2 components'
     """
     model = found.best if isinstance(found, Selection) else found
     if (selection := fit_of(model).selection) is None:

@@ -75,7 +75,7 @@ class Selection:
 
         >>> import numpy as np
         >>> X = np.random.default_rng(0).normal(size=(400, 2)) + np.repeat([[0], [8]], 200, axis=0)
-        >>> select_model(X, range(1, 4), "EII", random_state=0).fit_indices()["bic"].idxmin().item()
+        >>> int(select_model(X, range(1, 4), "EII", random_state=0).fit_indices()["bic"].idxmin())
         2
         """
         return indices_of(fit_of(self.best), covariance_type, test, n_replicates)

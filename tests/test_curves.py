@@ -155,7 +155,7 @@ def test_a_page_has_no_nanoseconds(tmp_path):
     with pytest.warns(dm.DataWarning, match="gross outliers"):
         model = dm.GaussianMixture(1, covariance_type="EEI", method="exact").fit(tmp_path / "data.nc")
     page = page_of(model, tmp_path / "data.nc")
-    assert "2024-01-22&#x27; has gross outliers" in page
+    assert "2024-01-22&#39; has gross outliers" in page
     assert not re.search(r"\d{12}", page)
 
 

@@ -107,5 +107,5 @@ def test_they_reach_the_summary_the_command_the_file_and_the_page(tmp_path, monk
     model = dm.load("model.json")
     assert model.summary()["notes"] == model.notes_ != []
     run_cli("report", "model.json", "data.csv", "-o", "report.html")
-    assert "Column &#x27;&lt;i&gt;n&#x27; looks like a row id" in (tmp_path / "report.html").read_text()
+    assert "Column &#39;&lt;i&gt;n&#39; looks like a row id" in (tmp_path / "report.html").read_text()
     assert "Notes" not in run_cli("fit", "data.csv", "-g2", "--seed=0", "--exclude=<i>n").stdout

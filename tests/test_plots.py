@@ -91,7 +91,7 @@ def test_a_mean_without_values_is_hollow_in_the_profiles():
 def test_latent_classes_have_no_covariance_model_to_name():
     answers = np.random.default_rng(0).random((400, 6)) < np.repeat([[0.1], [0.9]], 200, axis=0)
     axes = dm.plot_bic(dm.select_model(pd.DataFrame(answers), [1, 2, 3], categorical="auto", random_state=0))
-    assert (axes.get_title(), axes.get_legend()) == ("Best: 2 component(s)", None)
+    assert (axes.get_title(), axes.get_legend()) == ("Best: 2 components", None)
 
 
 @pytest.mark.parametrize("most", [250_000, 50])

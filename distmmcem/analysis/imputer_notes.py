@@ -68,7 +68,7 @@ def _factors(ensemble: Ensemble) -> Iterator[str]:
     if counts := ensemble.n_factors:
         robust = any(each.parameters.factors and each.parameters.factors.freedom < np.inf for each in ensemble.members)
         tails = " Hidden cells were filled better with t noise, which discounts bad cells." * robust
-        yield f"The table is wide, so the mixtures are fitted on {' or '.join(map(str, counts))} factor(s).{tails}"
+        yield f"The table is wide, so the mixtures are fitted on {' or '.join(map(str, counts))} factors.{tails}"
 
 
 def _negative_amounts(ensemble: Ensemble, sample: Sample) -> Iterator[str]:

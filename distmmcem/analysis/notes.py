@@ -17,7 +17,7 @@ from distmmcem.common.arrays import Flags, Floats, Json
 from distmmcem.common.validation import MOST_PLAIN_COLUMNS
 from distmmcem.components.gaussian import Gaussian
 from distmmcem.engine.sample import Sample
-from distmmcem.errors import DataWarning, SelectionWarning, listed
+from distmmcem.errors import DataWarning, SelectionWarning, counted, listed
 from distmmcem.fitting.fit import Fit
 from distmmcem.io.columns.kinds import describe_kinds
 from distmmcem.io.table.levels import MOST_LEVELS
@@ -166,7 +166,7 @@ def _ties(facts: _Facts) -> Iterator[Note]:
         "Plain maximum likelihood would rest on tied or exactly related values, so each value is taken to stand for "
         f"an interval. The steps are {', '.join(steps[:10])}{more}. Variances include a twelfth of their squares, and "
         "the criteria cannot be compared with those of fits that lack these steps."
-        + " To compare fits, use select_model or give each the same resolution=."
+        + " To compare fits, give each the same resolution=."
         * (facts.fit.encoding.scales is None),
         DataWarning if facts.fit.selection is None or len(facts.fit.selection.table) == 1 else None,
     )
@@ -395,7 +395,7 @@ def _budget(facts: _Facts) -> Iterator[Note]:
     more = "Compare seeds" if settings.effort == "thorough" else "Use effort='thorough' to search for longer"
     if facts.outcome.search_cut_short:
         yield Note(f"The search ended with its budget, and not by converging, so a higher maximum may exist. {more}.")
-    ended = f"EM ended with its budget, after {len(facts.fit.history)} iteration(s)"
+    ended = f"EM ended with its budget, after {counted(len(facts.fit.history), 'iteration')}"
     remedy = "To let it go on, raise effort=, or give a max_iter or a tol of your own."
     if facts.outcome.fit_cut_short and facts.fit.converged:
         yield Note(f"{ended}, when its gains were far within sampling error. {remedy}")
@@ -430,8 +430,9 @@ def _factors(facts: _Facts) -> Iterator[Note]:
         n_columns = facts.fit.n_numeric
         plain = ", or n_factors=None for covariances of all the columns" * (n_columns <= MOST_PLAIN_COLUMNS)
         yield Note(
-            f"{'The table is wide, so the' if is_wide(n_columns) else 'The'} models are fitted on {term.count} "
-            f"factor(s) that the {n_columns:,} columns share. Give another number with n_factors={plain}."
+            f"{'The table is wide, so the' if is_wide(n_columns) else 'The'} models are fitted on "
+            f"{counted(term.count, 'factor')} that the {n_columns:,} columns share. "
+            f"Give another number with n_factors={plain}."
         )
 
 

@@ -9,7 +9,7 @@ import click
 
 from distmmcem.cli import cluster, data, options
 from distmmcem.common.names import name_or_position
-from distmmcem.errors import figure, printable
+from distmmcem.errors import counted, figure, printable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -133,7 +133,7 @@ def merge(n_clusters: int | None, output: str | None, overwrite: bool, as_json: 
         claim_output(output, overwrite, given["source"], given["model"], folder=False)
     with _opened(given) as (clusters, rows):
         if n_clusters and n_clusters > (most := len(clusters.fit.parameters.means)):
-            raise click.UsageError(f"--clusters is {n_clusters}, but the model has only {most} component(s).")
+            raise click.UsageError(f"--clusters is {n_clusters}, but the model has only {counted(most, 'component')}.")
         merged = MergedMixture(Merge.of(clusters.fit, rows, n_clusters))
     if output is not None:
         merged.save(output)

@@ -124,7 +124,8 @@ def report(
             study = Study.of(
                 clusters, rows, *_left_out(rows.table, given["weights"]), named[0] or None, named[1] or None
             )
-            sample = EvenSample.of(fit, rows._replace(weights=None), MAPPED_ROWS)
+            plain = rows._replace(weights=None)
+            sample = findings.sample if rows.weights is None else EvenSample.of(fit, plain, MAPPED_ROWS)
             grid = map_of(clusters, rows.table, "label") if rows.table.layout.gridded else None
         current_progress().stage("Drawing")
         name = os.path.basename(without_secrets(source).rstrip("/"))
@@ -137,11 +138,11 @@ def _findings(
 ) -> "Findings":
     from distmmcem.analysis.clusters.classification import classification_table
     from distmmcem.analysis.clusters.merged_file import Merge
-    from distmmcem.analysis.clusters.merging import most_rows, weakest_link
     from distmmcem.analysis.clusters.profile import profile, with_standard_errors
     from distmmcem.analysis.clusters.samples import EvenSample
     from distmmcem.analysis.clusters.unusual import unusual_rows
     from distmmcem.report.findings import Findings
+    from distmmcem.report.page import MAPPED_ROWS
     from distmmcem.report.stretches import Naming
 
     clusters, fit, table = saved.clusters, saved.clusters.fit, rows.table
@@ -156,7 +157,7 @@ def _findings(
         with_standard_errors(found, clusters, rows) if given["standard_errors"] else found,
         classified,
         saved.merge or Merge.of(fit, rows),
-        weakest_link(clusters, EvenSample.of(fit, rows, most_rows(len(fit.parameters.means)))),
+        EvenSample.of(fit, rows, MAPPED_ROWS),
         _stability(clusters, rows, count, seed) if count and len(clusters.groups) > 1 else None,
         Naming.of(table, fit.encoding, lambda: inspection.overview.sample.cells),
         unusual_rows(clusters, rows),

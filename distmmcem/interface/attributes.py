@@ -18,7 +18,7 @@ from distmmcem.analysis.update_notes import OPENING, update_notes
 from distmmcem.bootstrap import Bootstrap
 from distmmcem.common.arrays import Floats, Json, Source, is_a
 from distmmcem.engine.rows import Rows
-from distmmcem.errors import DegenerateFitWarning, warn
+from distmmcem.errors import DegenerateFitWarning, counted, warn
 from distmmcem.fitting.fit import Fit
 from distmmcem.fitting.model_file import MODEL, fit_from_json, fit_to_json
 from distmmcem.fitting.update import Updated
@@ -199,7 +199,7 @@ def _unsound(outcome: Outcome) -> Iterator[Note]:
 
 def _unconverged(fit: Fit) -> Iterator[Note]:
     if not fit.converged:
-        text = f"The fit did not converge in {len(fit.history)} iteration(s). Raise max_iter or tol."
+        text = f"The fit did not converge in {counted(len(fit.history), 'iteration')}. Raise max_iter or tol."
         yield Note(text, ConvergenceWarning)
 
 

@@ -7,6 +7,7 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from distmmcem.common.arrays import Flags, Floats
+from distmmcem.errors import counted
 from distmmcem.model.parameters import Parameters
 
 
@@ -37,7 +38,7 @@ class Holes:
         if share >= (n_columns - 1) / n_columns:
             raise ValueError(
                 f"Under MAR the first column is complete, so less than {(n_columns - 1) / n_columns:.3g} of the cells "
-                f"of {n_columns} column(s) can be missing. Lower --missing or add columns."
+                f"of {counted(n_columns, 'column')} can be missing. Lower --missing or add columns."
             )
         # Gauss-Hermite quadrature over the first column's distribution.
         nodes, node_masses = np.polynomial.hermite_e.hermegauss(40)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from distmmcem.analysis.clusters.indices import like_the_best
 from distmmcem.common.arrays import Flags, Floats, Integers, Json
-from distmmcem.errors import printable
+from distmmcem.errors import counted, printable
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.scales import Scales
 
@@ -64,7 +64,7 @@ def draw_criterion(axes: "Axes", table: pd.DataFrame, criterion: str, gaussian: 
         if sound[criterion].max() - top > 2 * (spread := top - best[criterion]) > 0:  # far ones would flatten the rest
             axes.set_ylim(best[criterion] - 0.08 * spread, top + 0.3 * spread)
         model = f"{best['covariance_type']} with " * gaussian
-        axes.set_title(f"Best: {model}{best['n_components']} component(s)")
+        axes.set_title(f"Best: {model}{counted(best['n_components'], 'component')}")
         if gaussian:
             axes.legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     axes.set(xlabel="components", ylabel=f"{criterion.upper()} (lower is better)")

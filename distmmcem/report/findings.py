@@ -7,11 +7,16 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from distmmcem.analysis.clusters.directions import features
+from distmmcem.analysis.clusters.gaps import is_one_cloud
 from distmmcem.analysis.clusters.grouping import Clusters
 from distmmcem.analysis.clusters.merged_file import Merge
 from distmmcem.analysis.clusters.profile import columns_of_levels, hardly_observed
+from distmmcem.analysis.clusters.samples import EvenSample
 from distmmcem.analysis.clusters.unusual import Unusual
 from distmmcem.analysis.notes import RIVAL
+from distmmcem.common.arrays import Flags
+from distmmcem.errors import counted
 from distmmcem.report.stretches import Naming, phrases
 
 _MARKED = 0.3  # standard deviations from the overall mean
@@ -19,7 +24,6 @@ _MOST_MARKS = 4
 _FEWEST_VALUES = 20
 _UNEVEN = 0.05  # of the cells, above the mean share that is missing. Less is not worth naming
 _OPENINGS = {(False, 1): "High", (False, -1): "Low", (True, 1): "More often", (True, -1): "Less often"}
-_TOUCHING = 0.1  # the overlap of two equal Gaussians 4.2 standard deviations apart, between which rows still lie
 _FIRM, _DOUBTFUL = 0.85, 0.6  # Hennig's thresholds for the Jaccard index
 
 
@@ -29,7 +33,7 @@ class Findings:
     profile: pd.DataFrame
     classification: pd.DataFrame
     merge: Merge  # the one that is shown, or else what merging would give
-    weakest_link: float
+    sample: EvenSample
     stability: "pd.Series[float] | None"
     naming: Naming = field(default_factory=Naming)
     unusual: Unusual | None = None
@@ -73,18 +77,29 @@ class Findings:
 
     def title(self, label: int) -> str:
         size, share = self.sizes["size"][label], self.sizes["share"][label]
-        return f"{self.name(label)}: {share:.{0 if share >= 0.02 else 1}%}, {size:,} row{'s' * int(size != 1)}"
+        return f"{self.name(label)}: {share:.{0 if share >= 0.02 else 1}%}, {counted(size, 'row')}"
 
     def key(self) -> str:
         """Which components each cluster has, if they are not the same thing."""
         if not self.clusters.is_merged:
             return ""
-        groups = (f"cluster {k} has {in_words(list(map(str, own)))}" for k, own in enumerate(self.clusters.groups))
+        groups = (
+            f"cluster {k} is component{'s' * (len(own) > 1)} {in_words(list(map(str, own)))}"
+            for k, own in enumerate(self.clusters.groups)
+        )
         return f"The components have numbers of their own: {'; '.join(groups)}."
 
-    @property
+    @cached_property
+    def is_seen(self) -> Flags:
+        """The features that every cluster observes, or all if that leaves no two."""
+        names = features(self.clusters, self.sample.cells[:1], self.sample.marks[:1])[1]
+        unseen = set(self.profile["column"].drop(self.stated.index).map(str))
+        is_seen = np.array([name not in unseen for name in names])
+        return is_seen if is_seen.sum() >= 2 else np.ones_like(is_seen)
+
+    @cached_property
     def is_one_cloud(self) -> bool:
-        return self.merge.n_clusters == 1 or self.weakest_link >= _TOUCHING
+        return self.merge.n_clusters == 1 or is_one_cloud(self.clusters, self.sample, self.is_seen)
 
     @property
     def falling_criterion(self) -> str | None:
@@ -128,7 +143,7 @@ class Findings:
     def remarks(self) -> Iterator[str]:
         """On the cards."""
         if self.n_empty:
-            yield f"{self.n_empty:,} row(s) have no value at all, and count in the largest cluster."
+            yield f"The largest cluster counts {counted(self.n_empty, 'row')} with no value at all."
         if self.naming.orders and len(self.clusters.groups) > 1:
             yield "A figure for a stretch is the average over its columns."
 
@@ -205,7 +220,7 @@ class Findings:
         size = len(fit.parameters.means)
         if fit.selection is not None:
             (criterion, table), kind = fit.selection, "Gaussian component" if fit.n_numeric else "component"
-            yield f"Of {len(table)} models, {criterion.upper()} chose {size} {kind}{'s' * (size > 1)}."
+            yield f"Of {len(table)} models, {criterion.upper()} chose {counted(size, kind)}."
         if self.clusters.is_merged:
             yield f"The {size} components were joined into {joined} by how much they overlap."
         if len(self.clusters.groups) > 1 and self.is_one_cloud:

@@ -5,7 +5,7 @@ import io
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import pandas as pd
 
@@ -111,7 +111,7 @@ def _as_address(draw: Callable[["Axes"], object], width: float, height: float) -
     from matplotlib.figure import Figure
 
     picture, kind = io.BytesIO(), "png"
-    style = {"svg.fonttype": "none", "font.size": 10 if width == _WIDTHS[0] else 9}
+    style: Any = {"svg.fonttype": "none", "font.size": 10 if width == _WIDTHS[0] else 9}
     with warnings.catch_warnings(record=True, action="always") as caught, rc_context(style):
         draw((drawing := Figure((width, height), layout="constrained")).subplots())
         drawing.savefig(picture, format="png", dpi=160)

@@ -9,7 +9,7 @@ from distmmcem.analysis.columns import columns_of
 from distmmcem.analysis.overview import Overview
 from distmmcem.common.arrays import Flags, Floats, Json
 from distmmcem.common.progress import current_progress
-from distmmcem.errors import listed, printable
+from distmmcem.errors import counted, listed, printable
 from distmmcem.io.table.table import Table
 from distmmcem.report.abridged import first_rows
 
@@ -91,9 +91,9 @@ class Inspection:
         )
         columns, remark = first_rows(columns)
         sampled = f", from a sample of {len(self.overview.sample.cells):,} rows" * facts["patterns_from_sample"]
+        width = counted(facts["n_columns"], "column" if self.table.levels else "numeric column")
         lines = [
-            f"{facts['n_rows']:,} rows x {facts['n_columns']} {'numeric ' * (not self.table.levels)}column(s), "
-            f"{facts['missing_share']:.1%} of cells missing",
+            f"{facts['n_rows']:,} rows x {width}, {facts['missing_share']:.1%} of cells missing",
             "",
             *[columns.to_string(index=False, float_format="{:.6g}".format)] * bool(len(columns)),
             *(f"{line} --json has them all." for line in remark),

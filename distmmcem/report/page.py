@@ -14,7 +14,7 @@ from distmmcem.analysis.clusters.maps import Map
 from distmmcem.analysis.clusters.profile import columns_of_levels, hardly_observed
 from distmmcem.analysis.clusters.samples import EvenSample
 from distmmcem.analysis.clusters.unusual import LEVEL
-from distmmcem.errors import figure
+from distmmcem.errors import counted, figure
 from distmmcem.report import charts, cluster_charts, curve_charts, grid_charts, html
 from distmmcem.report.abridged import few_of_a_kind
 from distmmcem.report.findings import Findings
@@ -76,7 +76,7 @@ def _findings(findings: Findings, summary: Summary) -> Iterator[Block]:
     if summary["degenerate"]:
         yield Text(["The fit is degenerate: a component collapsed or is empty."], "warning")
     if not summary["converged"]:
-        yield Text([f"The fit did not converge in {summary['n_iter']} iteration(s)."], "warning")
+        yield Text([f"The fit did not converge in {counted(summary['n_iter'], 'iteration')}."], "warning")
     cards = [
         html.Card(findings.title(label), charts.colour(label), findings.marks(label), findings.sureness(label))
         for label in findings.clusters.labels.tolist()
@@ -85,7 +85,7 @@ def _findings(findings: Findings, summary: Summary) -> Iterator[Block]:
     if remarks := list(findings.remarks()):
         yield Text([" ".join(remarks)], "note")
     if summary["notes"]:
-        yield Heading("Notes", findings.key())
+        yield Heading("Notes", findings.key() * any("omponent" in note for note in summary["notes"]))
         yield html.Bullets(few_of_a_kind(summary["notes"]))
 
 
@@ -175,9 +175,7 @@ def _selection(findings: Findings) -> Iterator[Block]:
     if findings.clusters.is_merged:
         curve, count = entropy_curve(findings.merge), findings.merge.n_clusters
         caption = "The two clusters that overlap most were joined, step by step. The dark bars are the steps that were "
-        yield Heading(
-            "From components to clusters", f"{caption}taken, and the line is the usual limit. {findings.key()}"
-        )
+        yield Heading("From components to clusters", f"{caption}taken, and the line is the usual limit.")
         yield Picture.of("Merging", lambda axes: cluster_charts.draw_overlaps(axes, curve, count), 2.4)
         steps = curve.rename(columns={"n_clusters": "clusters", "joined": "components joined next"})
         yield Fold("The steps", [Table.of(steps.set_index("clusters"), "{:,.2f}".format)])
@@ -205,9 +203,9 @@ def _holes(findings: Findings, inspection: Inspection) -> Iterator[Block]:
     alone = missing[~naming.are_ordered(missing.index)].rename(index=naming.name)
     shown = alone.iloc[np.argsort(alone.min(axis=1) - alone.max(axis=1), kind="stable")[:_MOST_PROFILED]]
     has_curves, uneven = len(alone) < len(missing), ", with the most uneven first" * (len(alone) == len(missing))
-    if n_holed := np.count_nonzero(inspection.missing_shares):
+    if n_holed := int(np.count_nonzero(inspection.missing_shares)):
         caption = (
-            f"{inspection.missing_shares.mean():.1%} of the cells are missing, in {n_holed:,} column(s). "
+            f"{inspection.missing_shares.mean():.1%} of the cells are missing, in {counted(n_holed, 'column')}. "
             f"These are the shares in each cluster{', together with the cells past a limit' * encoding.censors}"
             f"{uneven}. A mean rests on the model where much is missing."
         )
@@ -237,9 +235,7 @@ def _patterns(inspection: Inspection, naming: Naming) -> Block:
 def _map(findings: Findings, sample: EvenSample, inspection: Inspection) -> Iterator[Block]:
     clusters, posteriors = findings.clusters, findings.clusters.posteriors(sample.cells, sample.marks)
     rows, names = features(clusters, sample.cells, sample.marks)
-    unseen = set(findings.profile["column"].drop(findings.stated.index).map(str))
-    is_seen = np.array([name not in unseen for name in names])
-    is_seen |= is_seen.sum() < 2
+    is_seen = findings.is_seen
     in_table = dict(zip(map(str, clusters.fit.encoding.labels), inspection.names, strict=True))
     names = [in_table.get(name, name) if name.isdigit() else name for name in names]  # the model may have had no names
     labels, incomplete = clusters.labels[posteriors.argmax(axis=1)], sample.incomplete
@@ -280,10 +276,12 @@ def _unusual(findings: Findings) -> Iterator[Block]:
 
 def _parameters(findings: Findings, summary: Summary) -> Iterator[Block]:
     names, parameters = summary.names, findings.clusters.fit.parameters
-    unseen = " It has parameters for every column in every component, also where the tables above have a dash."
-    yield Heading("The model", findings.key() + unseen * bool(hardly_observed(findings.profile).any()))
+    weak = findings.profile.loc[hardly_observed(findings.profile), ["column", "cluster"]].query("cluster >= 0")
+    unseen = [(findings.naming.name(name), g) for name, k in weak.values for g in findings.clusters.groups[k]]
+    dashes = " A dash stands where a component has hardly any exact values. Its correlations there mean little."
+    yield Heading("The model", findings.key() + dashes * bool(unseen))
     yield Text(summary.facts(), "note")
-    yield Fold("The components' weights and means", summary.as_blocks())
+    yield Fold("The components' weights and means", summary.as_blocks(unseen))
     if not 1 < len(names) <= _MOST_CORRELATED:
         yield from [Text(["The correlations are too many to show; the model file has them."], "note")] * (
             len(names) > 1

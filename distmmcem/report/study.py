@@ -106,4 +106,4 @@ def _odds(ratio: float, low: float, high: float, p: float) -> str:
 
 def _by_cluster(found: pd.DataFrame, name: str, cells: list[str]) -> pd.DataFrame:
     table = found.assign(cell=cells).pivot(index=name, columns="cluster", values="cell")
-    return table.loc[found[name].unique()].rename(columns=heading)
+    return table.reindex(found[name].unique()).rename(columns=heading)

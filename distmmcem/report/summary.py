@@ -1,6 +1,7 @@
 """A fit in a few lines."""
 
 import textwrap
+from collections.abc import Iterable
 from functools import partial
 from itertools import pairwise, starmap
 
@@ -12,7 +13,7 @@ from distmmcem.analysis.clusters.merged_file import Merge
 from distmmcem.analysis.clusters.merging import Level
 from distmmcem.analysis.clusters.profile import feature_labels
 from distmmcem.common.arrays import Json
-from distmmcem.errors import figure, printable
+from distmmcem.errors import counted, figure, printable
 from distmmcem.fitting.fit import Comparison, Fit
 from distmmcem.model import terms
 from distmmcem.model.criteria import CRITERIA
@@ -107,7 +108,7 @@ class Summary(Json):
 
     def facts(self) -> list[str]:
         if not self["n_iter"]:
-            return [f"Gaussian mixture of {self['n_components']} given component(s)"]
+            return [f"Gaussian mixture of {counted(self['n_components'], 'given component')}"]
         outcome = "Converged" if self["converged"] else "NOT CONVERGED"
         passes = f" and {self['n_passes']} passes over the data" if self.get("n_passes") else ""
         kind = (
@@ -116,9 +117,9 @@ class Summary(Json):
             else "Latent class model"
         )
         return [
-            f"{kind} with {self['n_components']} component(s), fitted to "
-            f"{round(self['n_rows'], 1):,} rows x {self['n_columns']} column(s)",
-            f"{outcome} after {self['n_iter']} iteration(s) of {self['method']}{passes}, seed {self['seed']}, "
+            f"{kind} with {counted(self['n_components'], 'component')}, fitted to "
+            f"{round(self['n_rows'], 1):,} rows x {counted(self['n_columns'], 'column')}",
+            f"{outcome} after {counted(self['n_iter'], 'iteration')} of {self['method']}{passes}, seed {self['seed']}, "
             f"memory {self['memory']}",
             *(["DEGENERATE: a component collapsed or is empty; the criteria mean nothing"] * self["degenerate"]),
             *self.remarks(),
@@ -141,8 +142,12 @@ class Summary(Json):
             html.Text(self.facts()), *self.as_blocks(), html.Bullets(few_of_a_kind(self.get("notes", ())))
         )
 
-    def as_blocks(self) -> list[html.Block]:
-        blocks: list[html.Block] = [html.Table.of(self.table(self), partial(figure, digits=5))]
+    def as_blocks(self, unseen: Iterable[tuple[str, int]] = ()) -> list[html.Block]:
+        """A dash stands for the mean of each `unseen` column and component."""
+        table = self.table(self).astype(object)
+        for name, component in unseen:
+            table.loc[table.index == f"mean of {name}", table.columns[component]] = "\N{EN DASH}"
+        blocks: list[html.Block] = [html.Table.of(table, partial(figure, digits=5))]
         if bootstrap := self.get("bootstrap"):
             blocks.append(html.Text([f"Their standard errors, from {bootstrap['n_replicates']} bootstrap replicates"]))
             blocks.append(html.Table.of(self.table(bootstrap["standard_errors"]), partial(figure, digits=3)))
@@ -208,7 +213,7 @@ def describe_merge(merge: Merge) -> tuple[str, str]:
     """What was done, and how to read the curve."""
     groups = ", ".join("+".join(map(str, group)) for group in merge.clusters.groups)
     return (
-        f"{len(merge.levels)} component(s) in {merge.n_clusters} cluster(s): {groups}",
+        f"{counted(len(merge.levels), 'component')} in {counted(merge.n_clusters, 'cluster')}: {groups}",
         "The next two to be joined are separate if their overlap is below the limit",
     )
 

@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 from distmmcem.common.progress import current_progress
+from distmmcem.errors import counted
 from distmmcem.fitting.preparation import PreparedTable
 from distmmcem.fitting.run import Run
 from distmmcem.fitting.settings import PAPER_WARM_UP, Settings
@@ -65,7 +66,9 @@ class Finals:
             for run in saved:
                 self._pay(self._work(run))
         while active := self.active():
-            progress.stage("Fitting" if len(self._attempts) == 1 else f"Fitting {len(active)} model(s) to all rows")
+            progress.stage(
+                "Fitting" if len(self._attempts) == 1 else f"Fitting {counted(len(active), 'model')} to all rows"
+            )
             before = [self._paced(model) for model in active]
             advanced = next(table.iterate(before))
             for model, old, run in zip(active, before, advanced, strict=True):

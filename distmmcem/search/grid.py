@@ -7,6 +7,7 @@ from itertools import islice
 import numpy as np
 
 from distmmcem.engine.first_pass import FirstPass
+from distmmcem.errors import counted
 from distmmcem.fitting.run import Run
 from distmmcem.fitting.settings import Settings
 from distmmcem.model.covariance import MODELS
@@ -65,7 +66,7 @@ def walk(
 
     for size in sizes:
         if models := [model for model in grid if model[1] == size and (not sparing or still_pays(model[0]))]:
-            budget.tell(f"Screening {len(models)} model(s) with {size} component(s)")
+            budget.tell(f"Screening {counted(len(models), 'model')} with {counted(size, 'component')}")
             firsts = search.first_starts([grid[model] for model in models], budget.share(1 / len(sizes)))
             improve(models, partial(from_below, dict(zip(models, firsts, strict=True))))
             yield found

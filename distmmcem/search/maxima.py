@@ -9,6 +9,7 @@ from itertools import islice
 import numpy as np
 
 from distmmcem.common.arrays import Integers
+from distmmcem.errors import counted
 from distmmcem.fitting.run import Run
 from distmmcem.fitting.settings import Settings
 from distmmcem.model.parameters import Parameters
@@ -61,7 +62,7 @@ class Search:
     ) -> Maxima:
         """On the lowest rows, from up to `most` candidates at a normal effort. A `known` run can only improve on it."""
         size, generator = settings.n_components, generator_for(settings, seed, 0)
-        budget.tell(f"Racing starts for {settings.covariance_type} with {size} component(s)")
+        budget.tell(f"Racing starts for {settings.covariance_type} with {counted(size, 'component')}")
         count = self._n_candidates(settings, budget, most)
         partitions = islice(self.starts.partitions(size, generator), count)
         distinct = {_canonical(labels).tobytes(): labels for labels in partitions}

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
+from distmmcem.errors import counted
 from distmmcem.fitting.preparation import PreparedTable, in_canonical_order
 from distmmcem.fitting.run import Run
 from distmmcem.fitting.settings import Settings
@@ -279,7 +280,7 @@ class Screening:
             climbing = dict.fromkeys(models + smaller_rival(projections, self._criterion)) if models else {}
             for rows in rungs:
                 if behind := [model for model in climbing if projections[model].is_below(rows)]:
-                    self._budget.tell(f"Screening {len(behind)} model(s) on {len(rows.cells):,} rows")
+                    self._budget.tell(f"Screening {counted(len(behind), 'model')} on {len(rows.cells):,} rows")
                     self.projections |= dict(zip(behind, rows.map(partial(self._promoted, rows), behind), strict=True))
                     break
             else:

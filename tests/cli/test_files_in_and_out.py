@@ -252,7 +252,7 @@ def test_the_report_is_one_page_on_which_names_are_text():
     run_cli("report", "best.json", "data.csv", "-o", "report.html")
     with open("report.html", encoding="utf-8") as file:
         page = file.read()
-    assert page.count("src='data:image/png") == page.count("src=") == 6
+    assert page.count("src='data:image/png") == page.count("src=") == page.count("srcset='data:") == 5
     assert "&lt;script&gt;d" in page
     assert not re.search("<script|href=|http://|https://", page)
     assert f"{dm.load('best.json').means_[1, 0]:.5g}" in page

@@ -30,9 +30,7 @@ def table_of(*arguments):
 
 
 def test_the_commands_give_what_the_methods_give(model):
-    assert (
-        "4 component(s) in 2 cluster(s)" in run_cli("merge", "model.json", "data.parquet", "-o", "merged.json").stdout
-    )
+    assert "4 components in 2 clusters" in run_cli("merge", "model.json", "data.parquet", "-o", "merged.json").stdout
     merged, given = model.merge(FRAME), ["merged.json", "data.parquet"]
     assert (
         json.loads(run_cli("merge", *given, "--clusters=3", "--json").stdout)["groups"] == model.merge(FRAME, 3).groups
@@ -106,8 +104,7 @@ def test_a_cluster_is_not_marked_by_a_column_that_it_lacks():
     (young, old), page = cards_of(model, table.assign(stage=table["stage"].where(groups > 0)))
     assert "Low in age (" in young
     assert "More often sex = m (100% against 33% overall)" in young
-    assert "stage" not in young
-    assert "More often stage = late" in old
+    assert "stage" not in young + old  # the old have nobody to be compared with
     assert "Less often sex = m (0% against 33% overall)" in old
     assert "A hollow dot rests on the model" in page
 

@@ -30,7 +30,7 @@ def test_outcomes_are_the_weighted_means_of_bch():
     posteriors, assigned = TRUTH.predict_proba(rows), np.eye(3)[TRUTH.predict(rows)]
     weights = assigned @ np.linalg.inv(posteriors.T @ assigned / posteriors.sum(axis=0)[:, None])
     found, means = TRUTH.outcomes(rows, y), weights.T @ y / weights.sum(axis=0)
-    assert list(found) == ["outcome", "cluster", "mean", "standard_error", "p_value"]
+    assert list(found)[:5] == ["outcome", "cluster", "mean", "standard_error", "p_value"]
     np.testing.assert_allclose(found["mean"], means)
     influences = weights / weights.sum(axis=0) * (y - posteriors @ means)[:, None]
     np.testing.assert_allclose(found["standard_error"], np.linalg.norm(influences, axis=0))

@@ -46,7 +46,7 @@ def test_pixels_that_are_nearly_always_blank_do_not_decide():
 def test_a_selection_takes_factors_unasked_and_says_so():
     found = dm.select_model(ROWS, range(1, 5), **QUICK)
     assert (found.best.n_components, found.best.n_factors, found.best.n_factors_) == (3, 3, 3)
-    assert "The table is wide, so the models are fitted on 3 factor(s)" in found.best.notes_[0]
+    assert "The table is wide, so the models are fitted on 3 factors" in found.best.notes_[0]
     assert sorted(found.table["covariance_type"]) == sorted(MODELS * 4)
     assert found.model(5).bic(ROWS) == pytest.approx(found.table["bic"][5])
 
@@ -75,7 +75,7 @@ def test_criteria_compare_across_factors_and_with_plain_models():
     assert len(found.table) == 8
     for row, bic in found.table["bic"].items():
         assert found.model(row).bic(ROWS) == pytest.approx(bic)
-    assert dm.plot_bic(found).get_title().endswith("3 component(s)")
+    assert dm.plot_bic(found).get_title().endswith("3 components")
 
 
 def test_a_plain_fit_advises_factors():
@@ -109,7 +109,7 @@ def test_the_commands_on_a_file_of_over_a_thousand_columns(tmp_path):
     rows, _, labels = draw(make_truth(2, 1100, 2, separation=4.0), 120)
     pd.DataFrame(rows.round(3)).add_prefix("gene ").to_csv(data := tmp_path / "data.csv", index=False)
     assert "Use --factors auto" in run_cli("fit", data, "-g", 2, status=1).output
-    assert "of 2 factor(s)" in run_cli("fit", data, "-g", 2, "--factors", 2, "--seed", 0).output
+    assert "of 2 factors" in run_cli("fit", data, "-g", 2, "--factors", 2, "--seed", 0).output
     page, model = tmp_path / "page.html", tmp_path / "model.json"
     run_cli("report", data, "-g", "1-3", "--seed", 0, "-o", page, "--save", model)
     assert "Give another number with --factors." in page.read_text()  # none is no choice at this width

@@ -26,7 +26,7 @@ def test_a_model_from_parameters_works_as_a_fitted_one(tmp_path, monkeypatch):
         np.testing.assert_allclose(each.predict_proba(FRAME[["b", "a"]]), oracle.posteriors(X, TRUTH), atol=1e-10)
         np.testing.assert_allclose(each.impute(X), oracle.imputation(X, TRUTH)[0], atol=1e-10)
         assert np.isnan([each.log_likelihood_, each.bic_]).all()
-        assert "3 given component(s)" in str(each.summary())
+        assert "3 given components" in str(each.summary())
     FRAME.to_csv("data.csv", index=False)
     run_cli("report", "model.json", "data.csv", "-o", "report.html")
     run_cli("fit", "data.csv", "-g3", "--start=model.json", "--fixed=means", "-o", "held.json")

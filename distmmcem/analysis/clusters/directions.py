@@ -51,8 +51,8 @@ def _moments_of_features(fit: Fit) -> Parameters:
     )
 
 
-def coordinates(clusters: Clusters, filled: Floats, used: Flags | None = None) -> Floats:
-    """(n, 2) from the rows' `features`, in standard deviations; (n, 1) from one.
+def coordinates(clusters: Clusters, filled: Floats, used: Flags | None = None, count: int = 2) -> Floats:
+    """(n, count) from the rows' `features`, in standard deviations; fewer columns from fewer features.
 
     The directions are those in which the clusters' means differ most for the total variance. Where the means leave
     that open, as two do, the covariances decide. One cluster gets the principal components of its correlations.
@@ -63,7 +63,7 @@ def coordinates(clusters: Clusters, filled: Floats, used: Flags | None = None) -
         numbers, levels = np.hsplit(filled, [clusters.fit.n_numeric])
         filled = np.hstack([factor_scores(np.ascontiguousarray(numbers), mixture), levels])
         if n_clusters == 1:
-            return filled[:, :2]
+            return filled[:, :count]
     elif used is not None:
         parameters, filled = parameters.of_columns(np.flatnonzero(used).tolist()), filled[:, used]
     weights = parameters.weights / parameters.weights.sum()
@@ -82,6 +82,6 @@ def coordinates(clusters: Clusters, filled: Floats, used: Flags | None = None) -
         differences = covariances - np.tensordot(sizes, covariances, 1)
         kernel = (means.T * sizes) @ means + _TIE_BREAK * np.tensordot(sizes, differences @ differences, 1)
         whitening = whitening @ np.linalg.eigh(kernel)[1]
-    directions = whitening[:, ::-1][:, :2]
+    directions = whitening[:, ::-1][:, :count]
     largest = np.abs(directions * spreads[:, None]).argmax(axis=0)
     return np.asarray((filled - centre) @ (directions * np.sign(directions[largest, range(len(largest))])))

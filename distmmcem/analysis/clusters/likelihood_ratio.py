@@ -23,7 +23,7 @@ from distmmcem.engine.blocks import Blocks
 from distmmcem.engine.cluster import map_tasks
 from distmmcem.engine.first_pass import Wanted, run_first_pass
 from distmmcem.engine.rows import Rows
-from distmmcem.errors import DataWarning, DegenerateFitWarning, warn
+from distmmcem.errors import DataWarning, DegenerateFitWarning, counted, warn
 from distmmcem.fitting.checks import find_floor
 from distmmcem.fitting.preparation import Execution
 from distmmcem.fitting.run import Run
@@ -69,8 +69,8 @@ def likelihood_ratio_table(rows: Rows, largest: Settings, sizes: list[int], coun
             both = _Comparison(cells, null, seed)
             statistic, parameters = both.tested(both.null_fit())
         if parameters is None:
-            text = f"The fit of {size} component(s) collapses or rests on a few rows, so it is not tested. Try fewer."
-            warn(text, DegenerateFitWarning)
+            text = f"The fit of {counted(size, 'component')} collapses or rests on a few rows"
+            warn(f"{text}, so it is not tested. Try fewer.", DegenerateFitWarning)
             found.append((size, math.nan, math.nan, len(cells)))
             continue
         simulated = _Null(parameters, null, np.isnan(cells), domain, seed)

@@ -47,7 +47,8 @@ def most_rows(n_components: int) -> int:
 
 def hierarchy(fit: Fit, sample: EvenSample) -> list[Level]:
     """From all components apart to one cluster. Noise is never joined."""
-    posteriors, weights = _of_completed_rows(fit, sample)
+    sample, posteriors = completed(fit, sample)
+    weights = sample.weights
     groups, levels = list(Clusters.of(fit).groups), []
     entropy, posteriors = float(entr(posteriors).sum(axis=0) @ weights), posteriors[: len(groups)]
     own = entr(posteriors) @ weights
@@ -72,20 +73,6 @@ def hierarchy(fit: Fit, sample: EvenSample) -> list[Level]:
     return [*levels, Level(tuple(groups), entropy, None, None)]
 
 
-def weakest_link(clusters: Clusters, sample: EvenSample) -> float:
-    """The most overlap that each step has on some way from any cluster to any other, through their components."""
-    posteriors, weights = _of_completed_rows(clusters.fit, sample)
-    size = len(clusters.fit.parameters.means)
-    posteriors, places = posteriors[:size], clusters.membership[:size].argmax(axis=1)
-    own, sizes = entr(posteriors) @ weights, np.maximum(posteriors @ weights, 1e-300)
-    gains = own + own[:, None] - np.array([entr(posteriors + each) @ weights for each in posteriors])
-    links = np.where(places == places[:, None], np.inf, gains / np.minimum.outer(sizes, sizes))
-    reach = links[0]
-    for _ in range(size):
-        reach = np.minimum(reach[:, None], links).max(axis=0)
-    return float(reach.min())
-
-
 def chosen(levels: list[Level], n_clusters: int | None = None) -> Level:
     """By default the first at which the next two clusters to be joined are separate."""
     if n_clusters is not None:
@@ -93,8 +80,8 @@ def chosen(levels: list[Level], n_clusters: int | None = None) -> Level:
     return next(level for level in levels if level.overlap is None or level.overlap < level.limit)
 
 
-def _of_completed_rows(fit: Fit, sample: EvenSample) -> tuple[Floats, Floats]:
-    """The posteriors (K, n) by the values alone, and the rows' weights."""
+def completed(fit: Fit, sample: EvenSample) -> tuple[EvenSample, Floats]:
+    """Copies of the rows with draws in their holes, and their posteriors (K, n) by the values alone."""
     cells, weights, marks, mixture = sample.cells, sample.weights, sample.marks, Clusters.of(fit).mixture
     if sample.incomplete.any():
         n_rows = min(_FEWEST_ROWS, most_rows(len(fit.parameters.means)), _MOST_CELLS // fit.n_columns)
@@ -116,4 +103,4 @@ def _of_completed_rows(fit: Fit, sample: EvenSample) -> tuple[Floats, Floats]:
         )
     family = replace(fit.family, terms=tuple(term for term in fit.family.terms if not term.models_holes))
     posteriors = replace(fit.settings, family=family).component.describe(fit.parameters, cells, marks=marks).posteriors
-    return np.ascontiguousarray(posteriors.T), weights
+    return EvenSample(cells, weights, np.resize(sample.labels, len(cells)), marks), np.ascontiguousarray(posteriors.T)

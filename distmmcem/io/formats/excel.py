@@ -13,7 +13,7 @@ from typing import IO, Any
 import numpy as np
 import pyarrow as pa
 
-from distmmcem.errors import DataWarning, listed, needs_extra, warn
+from distmmcem.errors import DataWarning, counted, listed, needs_extra, warn
 from distmmcem.io.columns.numbers import marks_of, missing_words
 from distmmcem.io.formats.text.batches import Batch
 from distmmcem.io.formats.text.dialect import HEAD_LINES, Dialect, find_sheet_dialect
@@ -60,7 +60,9 @@ def _choose_sheet(name: str, book: Any, options: ReadOptions) -> str:
     tables = [title for title in filled if _count_numbers(book[title]) > 3] or filled  # the others are notes
     title = options.variable or (tables[0] if len(tables) == 1 else options.fitted.get("variable"))
     if title not in filled:
-        raise ValueError(f"{name} has data in {len(filled)} sheet(s): {listed(filled)}. Choose one with variable=.")
+        raise ValueError(
+            f"{name} has data in {counted(len(filled), 'sheet')}: {listed(filled)}. Choose one with variable=."
+        )
     return str(title)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from distmmcem.common.arrays import Floats, Json
 from distmmcem.common.options import checked, defaults_of
-from distmmcem.errors import listed
+from distmmcem.errors import counted, listed
 from distmmcem.model.covariance import MODELS, CovarianceModel
 from distmmcem.model.factors.covariance import n_free
 from distmmcem.model.factors.loadings import Factors
@@ -109,7 +109,8 @@ class CommonFactors(Term):
     def remark(cls, summary: Json) -> str | None:
         if "factors" not in summary:
             return None
-        return f"The covariance model is that of {len(summary['factors']['basis'])} factor(s), which the columns share"
+        factors = counted(len(summary["factors"]["basis"]), "factor")
+        return f"The covariance model is that of {factors}, which the columns share"
 
     def stored(self) -> Json:
         return {"least_noise_variances": self.least.tolist(), "column_variances": self.variances.tolist()}

@@ -9,7 +9,7 @@ from itertools import islice, pairwise
 import pyarrow as pa
 
 from distmmcem.common.arrays import Floats
-from distmmcem.errors import DataWarning, warn
+from distmmcem.errors import DataWarning, counted, warn
 from distmmcem.io.columns.numbers import marks_of
 from distmmcem.io.formats.text.dialect import Dialect
 from distmmcem.io.formats.text.rows import Row, long_cells, split_columns, split_rows
@@ -87,6 +87,7 @@ def _fit(file: TextFile, dialect: Dialect, line: int, cells: list[str]) -> list[
     if len(cells) >= named and not "".join(cells[width:]).strip():
         return (cells + [""] * width)[:width]
     raise ValueError(
-        f"{file.name}, line {line:,}: {dialect.delimiter.join(cells)[:60]!r} has {len(cells)} cell(s), but the table "
-        f"has {named}. Complete or remove the line, or set delimiter= or skip_rows= if the layout was misjudged."
+        f"{file.name}, line {line:,}: {dialect.delimiter.join(cells)[:60]!r} has {counted(len(cells), 'cell')}, "
+        f"but the table has {named}. Complete or remove the line, or set delimiter= or skip_rows= if the layout was "
+        "misjudged."
     )
