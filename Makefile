@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-oldest lint
+.PHONY: demo test test-oldest lint docs pictures
 
 demo: .venv/.has-demo
 	$(BIN)/python examples/demo.py
@@ -21,6 +21,17 @@ lint: .venv/.has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
+
+# Runs the tutorials, and builds the site in build/site. A warning is an error.
+docs: .venv/.has-docs
+	rm -rf build/tutorials build/site && mkdir -p build/tutorials
+	cd build/tutorials && ../../$(BIN)/python ../../docs/tutorials/run.py
+	$(BIN)/sphinx-build -q -W docs build/site
+
+# Replaces the tutorials' pictures.
+pictures: docs
+	cd build/tutorials && ../../$(BIN)/python ../../examples/growing_store.py
+	cp build/tutorials/*.png docs/pictures
 
 # Installs the package with one of its extras, again whenever the requirements change.
 .venv/.has-%: pyproject.toml

@@ -2,7 +2,7 @@
 
     python benchmarks/classification.py
 
-docs/options.md credits the data.
+docs/measurements.md credits the data.
 """
 
 import warnings

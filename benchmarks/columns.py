@@ -2,7 +2,7 @@
 
     python benchmarks/columns.py [likelihood] [speed] [limits] [real]
 
-Needs the extra `benchmarks`, and R with mlbench, mice and VIM. docs/columns.md credits the tables.
+Needs the extra `benchmarks`, and R with mlbench, mice and VIM. docs/measurements.md credits the tables.
 """
 
 from functools import partial

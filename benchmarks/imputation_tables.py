@@ -1,4 +1,4 @@
-"""The real tables of imputation.py, and their holes. docs/imputation.md credits the data.
+"""The real tables of imputation.py, and their holes. docs/measurements.md credits the data.
 
 The imputer's constants were chosen on TUNED_ON. The others were first run when those were settled.
 """

@@ -1,4 +1,4 @@
-"""The populations of inference.py. All have the same roles for their columns. docs/imputation.md credits the data.
+"""The populations of inference.py. All have the same roles for their columns. docs/measurements.md credits the data.
 
     y, z   outcomes: a number, and 0 or 1        x, s   a number, and a skewed one
     b      0 or 1                                c, o   a category, and an ordered one

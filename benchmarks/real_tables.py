@@ -2,7 +2,7 @@
 
     python benchmarks/real_tables.py [tables] [thorough] [unequal] [joined] [diamonds]
 
-Needs the extra `benchmarks`, and R with mclust, mlbench, mice, VIM, psych and ggplot2. docs/real-tables.md credits the
+Needs the extra `benchmarks`, and R with mclust, mlbench, mice, VIM, psych and ggplot2. docs/measurements.md credits the
 data.
 """
 

@@ -2,7 +2,7 @@
 
     python benchmarks/selection.py [small] [wide] [large] [agreement]
 
-The small data sets are those that R and mclust ship, and the wide one is from VIM; docs/selection.md credits them.
+The small data sets are those that R and mclust ship, and the wide one is from VIM; docs/measurements.md credits them.
 """
 
 import statistics

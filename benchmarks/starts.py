@@ -2,7 +2,7 @@
 
     python benchmarks/starts.py [real] [flights] [rare]
 
-docs/selection.md credits the data.
+docs/measurements.md credits the data.
 """
 
 import sys

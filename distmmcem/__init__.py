@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from distmmcem.selection import likelihood_ratio_test, select_model
     from distmmcem.tables import open_table
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "DataWarning",
     "DegenerateFitWarning",

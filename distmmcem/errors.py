@@ -10,15 +10,24 @@ ROUTINE = {"routine": True}
 
 
 class DataWarning(UserWarning):
-    """The data can be fitted, but something about it makes part of the result doubtful."""
+    """The data can be fitted, but something about it makes part of the result doubtful.
+
+    >>> warnings.simplefilter("error", DataWarning)  # stop a scheduled job on doubtful data
+    """
 
 
 class DegenerateFitWarning(UserWarning):
-    """A component collapsed or lost its rows, so the fit is no proper maximum of the likelihood."""
+    """A component collapsed or lost its rows, so the fit is no proper maximum of the likelihood.
+
+    >>> warnings.simplefilter("error", DegenerateFitWarning)  # never go on with such a fit
+    """
 
 
 class SelectionWarning(UserWarning):
-    """A better model may lie outside the grid."""
+    """A better model may lie outside the grid.
+
+    >>> warnings.simplefilter("ignore", SelectionWarning)  # if the range of components is deliberate
+    """
 
 
 @contextmanager

@@ -15,6 +15,7 @@ import pandas as pd
 import pytest
 
 import distmmcem as dm
+from distmmcem.cli import main
 from tests.helpers import ROOT, run_cli
 
 
@@ -33,7 +34,6 @@ def copy_penguins():
 
 
 def test_the_readmes_python():
-    copy_penguins()
     (code,) = blocks("README.md", "python")
     names = {}
     exec(code, names)
@@ -94,11 +94,11 @@ def test_the_readmes_commands_once_installed_elsewhere(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:Plain maximum likelihood would rest")  # five components on rounded penguins
-def test_the_manuals_samples_in_order():
+def test_the_guides_samples_in_order():
+    """`make docs` runs the tutorials."""
     from matplotlib import pyplot
 
-    copy_penguins()
-    pages = sorted((ROOT / "docs").glob("*.md"), key=lambda page: page.name != "getting-started.md")
+    pages = sorted((ROOT / "docs/guide").glob("*.md"), key=lambda page: (page.name != "getting-started.md", page))
     samples = [each for page in pages for each in re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.S)]
     names = {}
     for language, code in samples:
@@ -113,7 +113,7 @@ def test_the_manuals_samples_in_order():
 
 
 def test_links_lead_somewhere():
-    for page in [*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md")]:
+    for page in [*ROOT.glob("*.md"), *(ROOT / "docs").rglob("*.md")]:
         for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
             target = page.parent / name if name else page
             assert target.exists(), f"{page.name}: {name}"
@@ -121,8 +121,13 @@ def test_links_lead_somewhere():
                 assert re.search(rf"^#+ {anchor.replace('-', '[- ]')}$", target.read_text(), re.M | re.I), anchor
 
 
+def test_every_public_name_and_command_has_an_example():
+    assert [name for name in dm.__all__ if ">>>" not in getattr(dm, name).__doc__] == []
+    assert [name for name, command in main.commands.items() if "Example" not in command.help] == []
+
+
 def test_the_api_page_has_every_name_and_the_true_defaults():
-    text = (ROOT / "docs/api.md").read_text()
+    text = (ROOT / "docs/reference/api.md").read_text()
     assert all(f"`{name}" in text for name in dm.__all__)
     rows = re.findall(r"^\| `(\w+)` \| `([^`]+)` \|", text, re.M)
     assert {name: ast.literal_eval(value) for name, value in rows} == dm.GaussianMixture().get_params()

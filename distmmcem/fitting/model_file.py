@@ -1,6 +1,6 @@
 """A Fit as the document in a model file or a pickle, and back.
 
-docs/formats.md describes it. Every released version must stay readable. The terms write their own keys.
+docs/reference/formats.md describes it. Every released version must stay readable. The terms write their own keys.
 """
 
 from dataclasses import replace

@@ -9,7 +9,7 @@ from distmmcem.imputation.logits import Logits
 from distmmcem.imputation.members import Member
 from distmmcem.imputation.predictors import Predictor
 from distmmcem.imputation.recipes import Fitter, Recipe
-from distmmcem.imputation.rehearsal import Rehearsal
+from distmmcem.imputation.tuning_sample import TuningSample
 from distmmcem.kernels.imputations import sample_missing
 from distmmcem.kernels.outputs import describe_rows
 from distmmcem.kernels.simd.streams import Purpose, generator_for
@@ -20,7 +20,7 @@ _LEAST_GATE = 0.1  # the posterior of a gate's component, below which its expert
 _LEVEL_WORK = 10  # of a level's exponential
 
 
-def finished(rows: Rehearsal, survey: bool, recipe: Recipe, member: Member, seed: list[int]) -> Predictor:
+def finished(rows: TuningSample, survey: bool, recipe: Recipe, member: Member, seed: list[int]) -> Predictor:
     """With `survey` weights, a row is one draw in the bootstrap."""
     predictor = Predictor(member.view, member.parameters)
     if recipe.n_experts:
@@ -35,14 +35,14 @@ def finished(rows: Rehearsal, survey: bool, recipe: Recipe, member: Member, seed
     return predictor
 
 
-def _affordable(predictor: Predictor, rows: Rehearsal, generator: np.random.Generator) -> Rehearsal:
+def _affordable(predictor: Predictor, rows: TuningSample, generator: np.random.Generator) -> TuningSample:
     """Each replicate takes other rows, so their average has seen more."""
     scores = predictor.view.scores
     work = sum(each.shape[1] * (predictor.n_features + len(each)) + _LEVEL_WORK * len(each) for each in scores)
     return rows.only(generator.permutation(len(rows.cells))[: max(int(_MOST_WORK / work), _FEWEST_ROWS)])
 
 
-def _with_logits(predictor: Predictor, variance: float, rows: Rehearsal, key: np.uint64) -> Predictor:
+def _with_logits(predictor: Predictor, variance: float, rows: TuningSample, key: np.uint64) -> Predictor:
     """The features share the `variance` that the log odds have under the prior."""
     seen, view = predictor.view.of(rows.cells, rows.marks), predictor.view
     streams = np.arange(len(rows.cells), dtype=np.uint64)
@@ -57,7 +57,7 @@ def _with_logits(predictor: Predictor, variance: float, rows: Rehearsal, key: np
     return replace(predictor, logits=Logits.fitted(features, spreads, rows.marks.codes, rows.weights, view.scores))
 
 
-def _experts(gate: Member, recipe: Recipe, sample: Rehearsal, seed: list[int]) -> Iterator[Parameters]:
+def _experts(gate: Member, recipe: Recipe, sample: TuningSample, seed: list[int]) -> Iterator[Parameters]:
     """Each is a member of its own, for the rows that its component is likely to hold."""
     (rows,), whole = (fitter := Fitter(sample, True, [gate.view])).rows, gate.parameters
     posteriors = describe_rows(rows.cells, gate.mixture, posteriors=True, marks=rows.marks).posteriors

@@ -1,4 +1,4 @@
-"""An Ensemble as the document in an imputer file or a pickle, and back. docs/formats.md describes it."""
+"""An Ensemble as the document in an imputer file or a pickle, and back. docs/reference/formats.md describes it."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -11,7 +11,7 @@ from distmmcem.common.arrays import Integers
 from distmmcem.common.names import name_or_position
 from distmmcem.common.validation import refuse_mask
 from distmmcem.errors import listed
-from distmmcem.imputation.rehearsal import Ranks
+from distmmcem.imputation.tuning_sample import Ranks
 from distmmcem.io.options import ReadOptions
 from distmmcem.io.table.categories import Category
 from distmmcem.io.table.levels import Value

@@ -7,9 +7,9 @@ from typing import NamedTuple
 from distmmcem.common.arrays import Floats
 from distmmcem.imputation.choice import Budget, for_draws, for_means, relative_errors
 from distmmcem.imputation.recipes import FLOORS, RIDGES, Recipe, ScaledRows
-from distmmcem.imputation.rehearsal import Rehearsal, Samples
 from distmmcem.imputation.scores import Scores, level_scores
 from distmmcem.imputation.tuning import Map, Trials
+from distmmcem.imputation.tuning_sample import Samples, TuningSample
 from distmmcem.imputation.views import View
 from distmmcem.model.scales import Scale, Scales
 from distmmcem.search.directions import MOST_PAIRED, is_wide, suits_factors
@@ -54,7 +54,7 @@ class Plan(NamedTuple):
         return cls(views, recipes, shares, errors, drawing, budget.n_replicates)
 
 
-def _views(scales: Sequence[Scales], only_scored: bool, rows: Rehearsal) -> list[View]:
+def _views(scales: Sequence[Scales], only_scored: bool, rows: TuningSample) -> list[View]:
     """Mixtures without scores can have more components, and may fill better. Draws need the scores."""
     levels = rows.encoding.levels
     kinds: list[Scores] = [] if levels and only_scored else [()]
@@ -63,7 +63,7 @@ def _views(scales: Sequence[Scales], only_scored: bool, rows: Rehearsal) -> list
     return [View(each, levels, scores) for scores in kinds for each in scales]
 
 
-def _scales_to_try(linear: Scales, sample: Rehearsal, named: Sequence[Scale], only_linear: bool) -> list[Scales]:
+def _scales_to_try(linear: Scales, sample: TuningSample, named: Sequence[Scale], only_linear: bool) -> list[Scales]:
     """A censored column has only one: a curve that suits its values may be wild past its limit."""
     given = {j: own for j, own in enumerate(linear) if sample.domain.censored[:, j].any()}
     given |= {j: scale for j, scale in enumerate(named) if scale != Scale()}
@@ -71,7 +71,7 @@ def _scales_to_try(linear: Scales, sample: Rehearsal, named: Sequence[Scale], on
     return list(map(Scales.of, dict.fromkeys(tuple(given.get(j, own) for j, own in enumerate(each)) for each in kinds)))
 
 
-def _on_factors(sample: Rehearsal, view: View) -> list[Recipe]:
+def _on_factors(sample: TuningSample, view: View) -> list[Recipe]:
     """For a table that suits factors: with as many as it shows, with twice as many, and with t noise."""
     if not is_wide(sample.cells.shape[1]) or sample.encoding.censors:
         return []

@@ -15,7 +15,7 @@ from distmmcem.common.arrays import Floats, Integers
 from distmmcem.components.factors import OnFactors
 from distmmcem.components.gaussian import Gaussian
 from distmmcem.imputation.members import Member
-from distmmcem.imputation.rehearsal import Rehearsal
+from distmmcem.imputation.tuning_sample import TuningSample
 from distmmcem.imputation.views import View
 from distmmcem.kernels.factors.evidence import FactorMixture
 from distmmcem.kernels.factors.outputs import factor_scores
@@ -74,7 +74,7 @@ class Recipe(NamedTuple):
 class ScaledRows:
     """Rows in one view."""
 
-    def __init__(self, rows: Rehearsal, survey: bool, view: View) -> None:
+    def __init__(self, rows: TuningSample, survey: bool, view: View) -> None:
         """With `survey` weights, a row is one draw in the bootstrap."""
         seen, domain, scales = view.of(rows.cells, rows.marks), rows.domain, view.scales
         self.view, self.cells, self.marks, self.weights, self._survey = (
@@ -139,7 +139,7 @@ class ScaledRows:
 
 
 class Fitter:
-    def __init__(self, rows: Rehearsal, survey: bool, views: Sequence[View]) -> None:
+    def __init__(self, rows: TuningSample, survey: bool, views: Sequence[View]) -> None:
         self.rows = [ScaledRows(rows, survey, each) for each in views]
         self._encoding, self._level_shares = rows.encoding, rows.level_shares
         self._singles: dict[Recipe, Member] = {}

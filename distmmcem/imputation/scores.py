@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from distmmcem.common.arrays import Floats, Integers
-from distmmcem.imputation.rehearsal import Rehearsal
+from distmmcem.imputation.tuning_sample import TuningSample
 from distmmcem.model.marks import NO_LEVEL, Codes
 from distmmcem.model.parameters import Parameters
 from distmmcem.model.terms.base import LevelTerms, LogDensity
@@ -24,7 +24,7 @@ _MOST_SCORES, _MOST_OF_A_COLUMN, _ROWS_FOR_A_SCORE = 100, 20, 4
 _PRIOR_ROWS = 5  # that shrink a level's means
 
 
-def level_scores(rows: Rehearsal) -> Scores:
+def level_scores(rows: TuningSample) -> Scores:
     sizes, most = np.array(list(map(len, rows.encoding.levels.values()))), len(rows.cells) // _ROWS_FOR_A_SCORE
     counts = (np.minimum(sizes - 1, each) for each in range(_MOST_OF_A_COLUMN, 0, -1))
     kept = next((each for each in counts if each.sum() <= min(most, _MOST_SCORES)), np.minimum(sizes - 1, 1)).tolist()
@@ -56,7 +56,7 @@ def _polynomials(ranks: Integers, count: int) -> Floats:
     return np.asarray(basis * np.sqrt(2 * centred @ centred) / np.arange(1, count + 1) ** 2)
 
 
-def _contrasts(rows: Rehearsal, column: int, size: int, count: int) -> Floats:
+def _contrasts(rows: TuningSample, column: int, size: int, count: int) -> Floats:
     """Two levels lie as far apart as their indicators would, on average."""
     if size == 1:
         return np.empty((1, 0))
@@ -67,7 +67,7 @@ def _contrasts(rows: Rehearsal, column: int, size: int, count: int) -> Floats:
     return np.asarray(basis * np.sqrt((size - 1) / count))
 
 
-def _level_means(rows: Rehearsal, column: int, size: int) -> Floats:
+def _level_means(rows: TuningSample, column: int, size: int) -> Floats:
     """(levels, others): of the numbers' ranks and of the other columns' indicators, standardised and shrunk."""
     from scipy.stats import rankdata  # slow to load
 

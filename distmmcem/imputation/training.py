@@ -27,9 +27,9 @@ from distmmcem.imputation.finishing import finished
 from distmmcem.imputation.members import Member
 from distmmcem.imputation.planning import Plan
 from distmmcem.imputation.recipes import RIDGES, Fitter, Recipe
-from distmmcem.imputation.rehearsal import Ranks, Rehearsal, Samples
 from distmmcem.imputation.relations import Relations
 from distmmcem.imputation.shared_passes import after_pass
+from distmmcem.imputation.tuning_sample import Ranks, Samples, TuningSample
 from distmmcem.kernels.simd.streams import Purpose, generator_for, stream_key
 from distmmcem.model.scales import Scale, Scales
 from distmmcem.search.directions import MOST_PAIRED
@@ -108,7 +108,7 @@ def _started(plan: Plan, fitter: Fitter, seed: int, pool: Executor) -> tuple[lis
     return [*plan.for_means, *islice(cycle(plan.for_draws), len(keys))], members
 
 
-def _relations(sample: Rehearsal, fitter: Fitter, positions: Integers) -> Relations | None:
+def _relations(sample: TuningSample, fitter: Fitter, positions: Integers) -> Relations | None:
     """Not in a wide table, where smoothing or interpolation leaves very many."""
     if len(positions) > MOST_PAIRED:
         return None
@@ -125,7 +125,7 @@ def _relations(sample: Rehearsal, fitter: Fitter, positions: Integers) -> Relati
     return Relations.of(find_relations(cells, spreads, covariance), cells, positions)
 
 
-def _calibrations(ensemble: Ensemble, sample: Rehearsal, pool: Executor) -> dict[int, Calibration]:
+def _calibrations(ensemble: Ensemble, sample: TuningSample, pool: Executor) -> dict[int, Calibration]:
     """Every observed cell of a column with common values and no limit is hidden once for each replicate."""
     (cells, marks, weights, domain, encoding, _), varying = sample, ensemble.varying
     tied = np.array([len(common_values(column)) > 0 for column in cells.T], bool) & ~domain.censored.any(axis=0)

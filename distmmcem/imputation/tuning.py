@@ -15,8 +15,8 @@ from distmmcem.common.progress import current_progress
 from distmmcem.imputation.finishing import finished
 from distmmcem.imputation.predictors import Predictor
 from distmmcem.imputation.recipes import STRENGTHS, Fitter, Recipe
-from distmmcem.imputation.rehearsal import Rehearsal, Samples
 from distmmcem.imputation.stacking import HeldOutErrors
+from distmmcem.imputation.tuning_sample import Samples, TuningSample
 from distmmcem.imputation.views import View
 from distmmcem.kernels.outputs import describe_rows
 from distmmcem.kernels.simd.streams import Purpose, generator_for
@@ -38,7 +38,7 @@ _ODDS_VARIANCES = 4.0, 40.0
 _ROWS_FOR_AN_EXPERT, _MOST_EXPERT_ENTRIES = 50, 200_000  # for each of their components, and of all covariances
 
 Map = Callable[[Callable[..., "_Trial"], Iterable[object]], Iterable["_Trial"]]
-Views = Callable[[Rehearsal], list[View]]
+Views = Callable[[TuningSample], list[View]]
 
 
 class _Trial(NamedTuple):
@@ -107,7 +107,7 @@ class _Fold:
         return _Trial(np.concatenate(errors), self._log_densities(recipe, predictor) if for_draws else np.empty(0))
 
     @cached_property
-    def _large(self) -> Rehearsal:
+    def _large(self) -> TuningSample:
         """A copy of the whole sample, which only logits and experts need."""
         everywhere = np.zeros((len(self._samples.large.cells), self._hidden.shape[1]), bool)
         everywhere[self._samples.places] = self._hidden

@@ -15,7 +15,7 @@ from sklearn.impute import IterativeImputer, KNNImputer
 from sklearn.utils import estimator_checks
 
 import distmmcem as dm
-from distmmcem.imputation import rehearsal
+from distmmcem.imputation import tuning_sample
 from distmmcem.imputation.imputer_file import IMPUTER
 from distmmcem.kernels.packing import pack
 from distmmcem.kernels.unscaled import unscaled_means
@@ -160,7 +160,7 @@ def test_outliers_and_extrapolation_are_noted(fitted):
 
 
 def test_a_large_table_is_fitted_in_shared_passes_whatever_its_chunks(monkeypatch, small_blocks, tmp_path, client):
-    monkeypatch.setattr(rehearsal, "_SAMPLE_ROWS", (300, 300))
+    monkeypatch.setattr(tuning_sample, "_SAMPLE_ROWS", (300, 300))
     rows, weights = X.to_numpy(), 1.0 + np.arange(len(X)) % 3
     expected = auto().fit(rows, sample_weight=weights)
     assert 3 <= expected.n_passes_ <= 7

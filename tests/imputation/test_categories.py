@@ -14,7 +14,7 @@ from scipy import special, stats
 from sklearn.linear_model import LogisticRegression
 
 import distmmcem as dm
-from distmmcem.imputation import rehearsal
+from distmmcem.imputation import tuning_sample
 from distmmcem.imputation.logits import Logits
 from distmmcem.imputation.ordered import ordered_columns, ranks_of
 from distmmcem.imputation.predictors import Predictor
@@ -82,7 +82,7 @@ def test_files_and_pickles_fill_and_draw_alike(fitted, tmp_path):
 
 
 def test_a_long_table_gives_one_result_for_any_chunks(monkeypatch, small_blocks):
-    monkeypatch.setattr(rehearsal, "_SAMPLE_ROWS", (300, 300))
+    monkeypatch.setattr(tuning_sample, "_SAMPLE_ROWS", (300, 300))
     rows = holed(mixed(1500), ["a", "sex", "job"]).to_numpy()
     expected = auto(categorical=[3, 4]).fit(rows).sample_imputations(rows, 2)
     lazy = da.from_array(rows, (400, 5))

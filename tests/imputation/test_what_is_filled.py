@@ -8,7 +8,7 @@ import xarray as xr
 from sklearn.impute import SimpleImputer
 
 import distmmcem as dm
-from distmmcem.imputation import rehearsal
+from distmmcem.imputation import tuning_sample
 from distmmcem.imputation.predictors import Predictor
 from distmmcem.imputation.views import View
 from distmmcem.model.domain import Domain
@@ -170,7 +170,7 @@ def test_experts_guess_as_one_mixture_of_all_their_components(generator):
 
 
 def test_a_long_table_with_fine_detail_gets_experts(generator, monkeypatch, tmp_path):
-    monkeypatch.setattr(rehearsal, "_SAMPLE_ROWS", (1000, 1000))
+    monkeypatch.setattr(tuning_sample, "_SAMPLE_ROWS", (1000, 1000))
     x = generator.uniform(0, 1, (12_000, 2))
     whole = pd.DataFrame({"a": x[:, 0], "b": x[:, 1], "y": np.sin(12 * x[:, 0]) * np.sin(12 * x[:, 1])})
     whole["sign"] = whole["y"] > 0

@@ -19,7 +19,7 @@ Ranks = Mapping[int, Integers]
 _SAMPLE_CELLS, _SAMPLE_ROWS = 120_000, (2_000, 20_000)
 
 
-class Rehearsal(NamedTuple):
+class TuningSample(NamedTuple):
     """With the d numeric columns that vary, in the user's units, and the c categorical ones."""
 
     cells: Floats
@@ -29,10 +29,10 @@ class Rehearsal(NamedTuple):
     encoding: Encoding  # for its levels
     ranks: Ranks
 
-    def only(self, rows: Integers) -> "Rehearsal":
+    def only(self, rows: Integers) -> "TuningSample":
         return self._replace(cells=self.cells[rows], marks=self.marks[rows], weights=self.weights[rows])
 
-    def without(self, hidden: Flags) -> "Rehearsal":
+    def without(self, hidden: Flags) -> "TuningSample":
         """With holes in these (n, d + c) cells."""
         (numbers, levels), marks = np.hsplit(hidden, [self.cells.shape[1]]), self.marks
         codes = None if marks.codes is None else np.where(levels, NO_LEVEL, marks.codes)
@@ -60,8 +60,8 @@ class Rehearsal(NamedTuple):
 
 
 class Samples(NamedTuple):
-    large: Rehearsal  # all that the first pass drew
-    small: Rehearsal  # those of its rows on which many recipes can be tried
+    large: TuningSample  # all that the first pass drew
+    small: TuningSample  # those of its rows on which many recipes can be tried
     places: Integers  # of the small one's rows in the large one
     n_rows: int  # of the table
 
@@ -71,14 +71,18 @@ class Samples(NamedTuple):
     ) -> "Samples":
         """Of the numeric columns that are `kept`. The weights of the whole table are multiplied by the `factor`."""
 
-        def rehearsal(sample: Sample) -> Rehearsal:
+        def tuning_sample(sample: Sample) -> TuningSample:
             weights = sample.weigh(sample)
             weights = weights * (factor if len(weights) == found.n_rows else weights.sum() / (weights @ weights))
-            return Rehearsal(sample.cells[:, kept], sample.marks.only_columns(kept), weights, domain, encoding, ranks)
+            return TuningSample(
+                sample.cells[:, kept], sample.marks.only_columns(kept), weights, domain, encoding, ranks
+            )
 
         width = len(kept) + len(encoding.levels)
         large, small = found.sample, found.sample.trimmed(int(np.clip(_SAMPLE_CELLS // width, *_SAMPLE_ROWS)))
-        return cls(rehearsal(large), rehearsal(small), np.searchsorted(large.positions, small.positions), found.n_rows)
+        return cls(
+            tuning_sample(large), tuning_sample(small), np.searchsorted(large.positions, small.positions), found.n_rows
+        )
 
-    def is_whole(self, sample: Rehearsal) -> bool:
+    def is_whole(self, sample: TuningSample) -> bool:
         return len(sample.cells) == self.n_rows
