@@ -36,7 +36,7 @@ def open_table(
     source
         A NumPy, masked or Dask array, a pandas, Polars, Dask or xarray object, a Zarr array or group, or the path or
         URL of a Zarr store, a Parquet file or folder, a Delta table, or a CSV, Excel, Stata, SPSS, SAS, NetCDF or
-        .npy file. A pattern such as "part-*.csv" joins Parquet files or text files.
+        .npy file. A pattern such as `part-*.csv` joins Parquet files or text files.
     columns
         The columns to use, by name or by position. By default, all.
     variable

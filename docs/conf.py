@@ -8,8 +8,9 @@ project, release = "distmmcem", distmmcem.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_click"]
 html_theme, html_show_copyright, html_title = "furo", False, f"distmmcem {release}"
 myst_heading_anchors = 3
+smartquotes = False  # which would turn a flag's two hyphens into a dash
 default_role = "literal"
-autodoc_default_options = {"members": True, "inherited-members": "BaseEstimator,_MetadataRequester,Warning,tuple"}
+autodoc_default_options = {"members": True, "inherited-members": "BaseEstimator,_MetadataRequester,BaseException"}
 autodoc_typehints = "none"
 napoleon_use_ivar = True
 
