@@ -114,7 +114,7 @@ def plot_profiles(
     sample_weight: Source = None,
     ax: "Axes | None" = None,
     columns: Sequence[Hashable] | Mapping[Hashable, str] | None = None,
-    names: Sequence[str] | None = None,
+    names: Sequence[str] | Mapping[int, str] | None = None,
     raw: bool = False,
     lines: bool = False,
     intervals: bool = False,
@@ -146,14 +146,15 @@ def plot_profiles(
     """
     count = _MOST_PROFILED if n_columns is None else whole_number("n_columns", n_columns, 1)
     clusters, as_dots = clusters_of(model), bool(n_columns or columns is not None or lines or intervals)
-    if names is not None and (isinstance(names, str) or len(names) != len(clusters.groups)):
+    named = dict(names if isinstance(names, Mapping) else enumerate([] if names is None else names))
+    if names is not None and (isinstance(names, str) or set(named) != set(range(len(clusters.groups)))):
         raise ValueError(f"names must have one name for each of the {len(clusters.groups)} clusters, not {names!r}.")
     with showing_progress(model.progress):
         table = table_for(clusters.fit, X, type(model).__name__)
         sample = None if as_dots else lambda: Overview.of(table.cells).sample.cells
         naming = Naming.of(table, clusters.fit.encoding, sample)
     profile = model.profile(table, sample_weight=sample_weight, standard_errors=intervals)
-    profile = profile if names is None else profile.assign(name=profile["cluster"].map(dict(enumerate(names))))
+    profile = profile if names is None else profile.assign(name=profile["cluster"].map(named))
     orders = [] if as_dots else curve_charts.most_telling(naming.orders, profile)
     if orders and ax is not None:
         curve_charts.draw_curves(ax, profile, orders[0])
@@ -174,7 +175,7 @@ def plot_profiles(
 
 def _of_columns(profile: "pd.DataFrame", columns: Iterable[Hashable], clusters: Clusters) -> "pd.DataFrame":
     """A categorical one stands for its levels."""
-    encoding = clusters.fit.encoding
+    encoding, columns = clusters.fit.encoding, [columns] if isinstance(columns, str) else columns
     places = {str(encoding.labels[j]): k for k, j in enumerate(ReadOptions(list(columns)).choose(encoding.labels)[0])}
     owners = columns_of_levels(encoding)
     order = profile["column"].map(lambda name: places.get(str(owners.get(name, name)))).dropna()

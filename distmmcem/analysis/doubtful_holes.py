@@ -76,9 +76,9 @@ def _extrapolation(cells: Floats, labels: Sequence[object], numeric: list[int], 
     if found:
         first, (other, share) = next(iter(found.items()))
         yield (
-            f"Many holes of {listed(found)} are in rows unlike any that have the value: for {share:.0%} of those of "
-            f"{first!r}, {other!r} is outside its range in such rows. They are filled by extrapolation, which errors_ "
-            "does not measure. Check them, or leave the column out."
+            f"Many holes of {listed(found)} are in rows unlike any that have the value. For example, {share:.0%} of "
+            f"the rows that lack {first!r} have a value of {other!r} beyond all the rows that have it. Such holes are "
+            "filled by extrapolation, which errors_ does not measure. Check them, or leave the column out."
         )
 
 

@@ -261,6 +261,8 @@ def print_table(frame: "pd.DataFrame", as_json: bool) -> None:
     shown = frame.map(lambda value: printable(value) if isinstance(value, str) else value)
     if "p_value" in shown:
         shown["p_value"] = frame["p_value"].map("{:.2g}".format, na_action="ignore")
+    for name in {"log_likelihood", "aic", "bic", "sabic", "icl"} & set(shown):  # their differences matter
+        shown[name] = frame[name].map("{:,.2f}".format, na_action="ignore")
     shown = (
         shown.astype(object)
         .where(frame.notna(), "")

@@ -12,7 +12,7 @@ import click
 from distmmcem.cli import cluster, data, options
 from distmmcem.cli.findings import SavedModel, print_table
 from distmmcem.cli.wording import in_flags
-from distmmcem.errors import printable
+from distmmcem.errors import counted, printable
 
 if TYPE_CHECKING:
     from distmmcem.engine.rows import Rows
@@ -68,8 +68,8 @@ def update(forget: float, output: str | None, overwrite: bool, memory: str | Non
     claim_output(target, overwrite or output is None, given["source"], folder=False)
     if not MODEL.matches(path) and not hasattr(load(path), "covariances_"):
         raise ValueError(
-            f"{path} is not one mixture, and only that can be updated. For a merged model, update the one that it was "
-            "made from, and merge again."
+            f"{path} is not one mixture, and only that can be updated. For a merged model, make one with `fit` or "
+            "`select`, update that, and merge again."
         )
     model = load(path).set_params(memory=memory or "auto")
     with _opened(old := fit_of(model), given) as (first, rows):
@@ -134,7 +134,8 @@ def drift(limits: dict[str, float], show_all: bool, **given: Any) -> None:
         worst = past.iloc[int(past["size"].abs().to_numpy().argmax())].dropna()
         where = "".join(f", {name} {printable(str(worst[name]))}" for name in ("cluster", "column") if name in worst)
         logger.info(
-            "%d are past the limit. The largest is %+.3g: %s%s.", len(past), worst["size"], worst["what"], where
+            "The limit is passed by %s. The largest is %+.3g: %s%s.",
+            *(counted(len(past), "change"), worst["size"], worst["what"], where),
         )
         raise click.exceptions.Exit(_DRIFTED)
 
@@ -161,4 +162,6 @@ def _opened(fit: "Fit", given: options.Given) -> Iterator[tuple[int, "Rows"]]:
                 f"{n_rows - first:,}" if 0 < first < n_rows else "None" if first else "All",
                 f"{n_rows:,}",
             )
+            if first == n_rows and given["from_row"] is None:
+                logger.info("So nothing is done. Old rows are known by their two ends; --from-row 0 takes them all.")
             yield first, Rows(table.only_rows(range(first, n_rows)), None if weights is None else weights[first:])

@@ -149,4 +149,8 @@ class ClusterMethods(ABC):
 
 
 def clusters_of(model: ClusterMethods) -> Clusters:
+    if not isinstance(model, ClusterMethods):
+        raise TypeError(
+            f"The first argument must be a fitted mixture, such as a selection's .best, not a {type(model).__name__}."
+        )
     return model._clusters()  # noqa: SLF001

@@ -13,6 +13,8 @@ from distmmcem.io.places.addresses import PathLike, Storage
 from distmmcem.io.places.place import Place, using_storage
 from distmmcem.io.places.targets import write_text
 
+_ORDER = "Check the path. A command takes its MODEL before its DATA."
+
 
 @dataclass(frozen=True)
 class Format:
@@ -47,13 +49,14 @@ class Format:
             content = place.files.cat_file(place.path) if place.files.isfile(place.path) else None
         path = place.name
         if content is None:
-            raise FileNotFoundError(f"There is no {self.noun} file at {path}. Check the path.")
+            raise FileNotFoundError(f"There is no {self.noun} file at {path}. {_ORDER}")
         try:
             document = json.loads(content)
         except (ValueError, RecursionError) as error:
-            raise self._damaged(path, f"it is not valid JSON: {error}") from None
+            damaged = self._damaged(path, f"it is not valid JSON: {error}")
+            raise ValueError(f"{damaged} {_ORDER}") from None
         if not isinstance(document, dict) or document.get("format") != f"distmmcem-{self.noun}":
-            raise ValueError(f"{path} is not a distmmcem {self.noun} file. Check the path.")
+            raise ValueError(f"{path} is not a distmmcem {self.noun} file. {_ORDER}")
         self.require_readable(document, path)
         if document.pop("sha256", None) != _checksum(document):
             raise self._damaged(path, "its contents do not match its checksum")

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from distmmcem.analysis.clusters.classification import cross_tables
@@ -77,11 +78,13 @@ class Study(NamedTuple):
             yield html.Heading(
                 "How the clusters differ in outcomes",
                 "Means or shares with their standard errors, which allow for wrong labels (Bolck, Croon and Hagenaars, "
-                "2004). The Wald test is of no difference between any clusters; a category has one for all its levels.",
+                "2004). That can take a share a little outside 0 to 1. The Wald test is of no difference between any "
+                "clusters; a category has one for all its levels.",
             )
-            cells = [
-                f"{figure(mean, 3)} ({figure(error, 2)})" for mean, error in found[["mean", "standard_error"]].values
-            ]
+            scales = found.groupby("outcome")["standard_error"].transform("max").clip(lower=1e-9)
+            places = (1 - np.floor(np.log10(scales))).clip(lower=0).astype(int)  # two digits of the largest error
+            figures = zip(found["mean"], found["standard_error"], places, strict=True)
+            cells = [f"{mean:z,.{own}f} ({error:,.{own}f})" for mean, error, own in figures]
             tests = found.drop_duplicates("outcome").set_index("outcome")
             table = _by_cluster(found, "outcome", cells).assign(Wald=tests["statistic"], df=tests["df"])
             yield html.Table.of(table.assign(p=tests["p_value"].map(p_value), rows=tests["n_rows"].map("{:,}".format)))

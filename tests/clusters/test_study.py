@@ -4,6 +4,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from scipy.optimize import minimize
 from scipy.special import softmax
 from scipy.stats import chi2_contingency, norm
@@ -91,8 +92,9 @@ def test_bad_covariates():
         truth(20).membership(rows, Z.assign(twice=2 * Z["z"]))
     with pytest.raises(ValueError, match="assigned to cluster 1"):
         truth(20).membership(rows, Z["z"].where(labels != 1))
-    with pytest.warns(dm.DataWarning, match="no rows at some values of 'site = c'"):
-        truth(20).membership(rows, Z["site"].mask((labels == 1) & (Z["site"] == "c"), "a"))
+    with pytest.warns(dm.DataWarning, match="odds ratios of 'site = c' are 0 or infinite"):
+        found = truth(20).membership(rows, Z["site"].mask((labels == 1) & (Z["site"] == "c"), "a"))
+    assert found.loc[found["p_value"].isna(), ["covariate", "cluster"]].values.tolist() == [["site = c", 1]]
 
 
 def test_categorical_outcomes_and_contrasts_by_name():
@@ -137,9 +139,17 @@ def test_fit_indices_by_the_number_of_components():
     assert found["p_value"][2] == found["p_value"][3] == 0.05 < found["p_value"][4]
 
 
-def test_a_profile_plot_as_journals_have_it():
-    from matplotlib.figure import Figure
+def test_a_plot_says_what_it_takes():
+    frame = pd.DataFrame(study(100, scale=4)[0], columns=["ab", "c"])
+    for wrong in (frame, selection := dm.select_model(frame, 3, "EII", random_state=0)):
+        with pytest.raises(TypeError, match="fitted mixture"):
+            dm.plot_profiles(wrong, frame)
+    axes = dm.plot_profiles(selection.best, frame, ax=Figure().subplots(), columns="ab", names={2: "z", 0: "x", 1: "y"})
+    assert [each.get_text() for each in axes.get_yticklabels()] == ["ab"]
+    assert [each.get_text()[0] for each in axes.get_legend().get_texts()] == [*"xyz"]
 
+
+def test_a_profile_plot_as_journals_have_it():
     frame = pd.DataFrame(study(600, scale=4)[0] + 100, columns=["a", "b"])
     model, options = fit(frame, covariance_type="EII"), {"raw": True, "lines": True, "intervals": True}
     axes = dm.plot_profiles(

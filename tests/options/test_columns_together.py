@@ -241,7 +241,7 @@ def test_notes_quote_a_scaled_column_as_it_was_recorded():
     assert any("Column 'lead' has gross outliers in row 8 (counted from 0): 1e-06," in note for note in notes)
 
 
-def test_a_text_outcome_gets_its_own_remedy(fitted):
-    model, table = fitted[:2]
-    with pytest.raises(ValueError, match="columns of 0 and 1"):
-        model.outcomes(table, pd.Series(["well", "ill"] * 250))
+def test_a_text_outcome_is_a_column_of_0_and_1_for_each_level(fitted):
+    (model, table), health = fitted[:2], pd.Series(["well", "ill"] * 250)
+    expected = model.outcomes(table, pd.get_dummies(health, dtype=float))
+    np.testing.assert_allclose(model.outcomes(table, health)["mean"], expected["mean"])

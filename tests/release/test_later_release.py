@@ -46,6 +46,7 @@ def test_a_file_opens_whole_and_is_saved_as_it_was(name, tmp_path):
     loaded.save(tmp_path / "again.json")
     document = json.loads((STORED / f"{name}.json").read_text())
     del document["written_by"], document["sha256"]
+    document.get("mixture", {}).pop("written_by", None)
     assert_has(json.loads((tmp_path / "again.json").read_text()), document)
 
 

@@ -91,8 +91,8 @@ def test_the_commands_write_them_and_the_report_names_the_wrong_cell(tmp_path):
     run_cli("predict", saved, data, "-o", tmp_path / "out.zarr", "--residuals")
     assert xr.open_zarr(tmp_path / "out.zarr")["residual"].sel(column="x3")[77] > 10
     run_cli("report", saved, data, "-o", page := tmp_path / "page.html")
-    first = page.read_text().partition("Unusual rows")[2].partition("<tbody>")[2].partition("</tr>")[0].split()
-    assert {"<td>77</td>", "<td>x3</td>", "<td>31.5</td>"} <= set(first)
+    first = page.read_text().partition("Unusual rows")[2].partition("<tbody>")[2].partition("</tr>")[0]
+    assert all(cell in first for cell in ["<th>77</th>", "<td>x3</td>", "<td>31.5</td>"])
 
 
 def test_censored_cells_and_noise_are_left_out_of_the_tests():

@@ -107,7 +107,8 @@ def membership(clusters: Clusters, rows: Rows, others: Table, reference: int) ->
     )
     back = np.kron(np.eye(size - 1), _unscaling(design))
     variances = np.max([np.einsum("ij,jk,ik->i", back, each + moves @ moves.T, back) for each in parts], axis=0)
-    unbounded = parts[0].diagonal() > _UNBOUNDED**2
+    units = np.tile(np.append(1.0, design.spreads), size - 1)  # an intercept may be bounded at 0 and not at the means
+    unbounded = np.minimum(parts[0].diagonal(), variances * units**2) > _UNBOUNDED**2
     return _table(
         np.delete(clusters.labels, reference), design, back @ coefficients[free], variances, unbounded, n_rows
     )
@@ -174,7 +175,8 @@ def _unscaling(design: _Design) -> Floats:
 def _table(
     labels: np.ndarray, design: _Design, coefficients: Floats, variances: Floats, unbounded: np.ndarray, n_rows: float
 ) -> pd.DataFrame:
-    names, errors = np.array(["(intercept)", *design.names], object), np.sqrt(variances)
+    names = np.array(["(intercept)", *design.names], object)
+    coefficients, errors = np.where(unbounded, np.nan, [coefficients, np.sqrt(variances)])
     with np.errstate(over="ignore"):
         odds, low, high = np.exp(coefficients + np.outer([0, -1, 1], ndtri(0.975) * errors))
     columns = {"covariate": np.tile(names, len(labels)), "cluster": labels.repeat(len(names))}
@@ -183,8 +185,8 @@ def _table(
     place, is_shown = np.tile(np.arange(len(names)), len(labels)), table["cluster"].to_numpy() >= 0
     if len(wild := np.unique(place[unbounded & is_shown & (place > 0)])):
         warn(
-            f"Some cluster has no rows at some values of {listed(names[wild])}, so those odds ratios are 0 or infinite "
-            "and have no test. Join rare levels, or cross the labels with the covariate.",
+            f"Some odds ratios of {listed(names[wild])} are 0 or infinite, as when a cluster has no rows at a level. "
+            "They are left blank. Join rare levels, or leave that covariate out.",
             DataWarning,
         )
     return (

@@ -85,8 +85,7 @@ def choose_columns(stored: Stored, options: ReadOptions, positions: list[int] | 
     left_out = describe_kinds({str(labels[j]): roles.left_out[j] for j in wanted if j in roles.left_out})
     if wanted and not positions:
         raise ValueError(
-            f"No column is left to fit without {left_out}. Name those that are categories in categorical=, in place "
-            "of 'auto'."
+            f"No column is left without {left_out}. Make them numbers, or name the categories in categorical=."
         )
     if left_out and names is None and not lenient:
         raise ValueError(
