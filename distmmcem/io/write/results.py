@@ -193,3 +193,8 @@ def free_name(name: str, taken: Sequence[str]) -> str:
     while name in taken:
         name += "_input"
     return name
+
+
+def as_strings(column: pd.Series) -> pd.Series:
+    """Durations go one by one: pandas 2 cuts the text of Arrow's off at 21 characters, and with it their unit."""
+    return (column.astype(object) if column.dtype.kind == "m" else column).astype("string")

@@ -10,6 +10,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from distmmcem.common.arrays import Json, Source
 from distmmcem.io.formats.cf.layout import GridLayout
@@ -17,7 +18,7 @@ from distmmcem.io.formats.cf.variables import REFERENCES, Variable, as_text
 from distmmcem.io.marks import COLUMN
 from distmmcem.io.places.place import Place
 from distmmcem.io.table.grids import slab_shape, slabs_of_rows
-from distmmcem.io.write.results import Output, Result, Span, Tally, free_name, require_flat
+from distmmcem.io.write.results import Output, Result, Span, Tally, as_strings, free_name, require_flat
 
 _CHUNK_CELLS = 2**20
 _GROWING_ROWS = 2**16
@@ -275,7 +276,7 @@ def _storable(column: pd.Series) -> tuple[np.ndarray, Json]:
     coded: Json = {"missing_value": _LOWEST} if column.hasnans else {}
     if column.dtype.kind == "M":
         unit, word = ("ns", "nano") if "[ns" in str(column.dtype) else ("us", "micro")
-        times = pd.to_datetime(column, utc=True).dt.tz_localize(None).to_numpy(f"datetime64[{unit}]")
+        times = pa.table({"times": column})["times"].cast(pa.timestamp(unit)).to_numpy()  # in UTC
         units = {"units": f"{word}seconds since 1970-01-01", "calendar": "proleptic_gregorian"}
         return times.view(np.int64), units | coded
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
@@ -284,4 +285,4 @@ def _storable(column: pd.Series) -> tuple[np.ndarray, Json]:
         return column.to_numpy(np.float64, na_value=np.nan), {}
     if column.dtype.kind == "i" or (column.dtype.kind == "u" and "64" not in str(column.dtype)):
         return column.astype("Int64").to_numpy(np.int64, na_value=_LOWEST), coded
-    return column.astype("string").to_numpy(object, na_value=""), {}
+    return as_strings(column).to_numpy(object, na_value=""), {}

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from distmmcem.io.marks import FORMULA, PLAIN_NUMBER
 from distmmcem.io.table.levels import UNTICKED
-from distmmcem.io.write.results import Output, Span, require_flat
+from distmmcem.io.write.results import Output, Span, as_strings, require_flat
 
 _PIECE_CELLS = 2**19
 _TEXT = pa.large_string()
@@ -56,7 +56,7 @@ def _cells(column: pd.Series) -> pa.Array:
         return _floats(_as_arrow(column).to_numpy(zero_copy_only=False))
     if column.dtype.kind in "iu":
         return _as_arrow(column).cast(_TEXT)
-    cells = _as_arrow(column.astype("string")).cast(_TEXT)
+    cells = _as_arrow(as_strings(column)).cast(_TEXT)
     return cells if column.dtype.kind in "bmM" else _guarded(cells)
 
 
