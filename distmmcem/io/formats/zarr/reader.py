@@ -212,7 +212,7 @@ def _parent(node: Node) -> zarr.Group | None:
         if isinstance(store, LocalStore) and store.root.name:
             store = LocalStore(store.root.parent, read_only=True)
         elif isinstance(store, FsspecStore) and "/" in store.path.rpartition("://")[2].strip("/"):
-            store = FsspecStore(store.fs, read_only=True, path=dirname(store.path.rstrip("/")))
+            store = type(store)(store.fs, read_only=True, path=dirname(store.path.rstrip("/")))
         else:
             return None
     found = attempt(lambda: zarr.open_group(store, path=dirname(node.path), mode="r", use_consolidated=False))

@@ -3,6 +3,8 @@
 import math
 import os
 import re
+from collections.abc import AsyncIterator
+from contextlib import suppress
 from typing import TypeVar, cast
 
 import numcodecs
@@ -29,13 +31,22 @@ class _Archive(ZipStore):
         return _Archive, (str(self.path),)
 
 
+class _NamedStore(FsspecStore):
+    """Its file system lists names. Zarr would take those of a web server for URLs, and drop any with ? or # in them."""
+
+    async def list_dir(self, prefix: str) -> AsyncIterator[str]:
+        with suppress(FileNotFoundError):
+            for path in await self.fs._ls(f"{self.path.rstrip('/')}/{prefix}".rstrip("/"), detail=False):  # noqa: SLF001
+                yield path.rstrip("/").rpartition("/")[2]
+
+
 def store_at(place: Place, read_only: bool = True) -> Store:
     if place.is_local:
         return LocalStore(place.path, read_only=read_only)
     if (files := place.files).async_impl:  # Zarr has an event loop of its own
         own = type(files)(*files.storage_args, **files.storage_options | {"asynchronous": True})
         own.invalidate_cache()
-        return FsspecStore(own, read_only, place.path)
+        return _NamedStore(own, read_only, place.path)
     return FsspecStore.from_mapper(files.get_mapper(place.path), read_only=read_only)
 
 
