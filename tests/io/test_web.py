@@ -2,6 +2,7 @@
 
 import asyncio
 import collections
+import inspect
 import io
 import math
 import pickle
@@ -164,7 +165,15 @@ def break_off(handler):
 def no_waits(monkeypatch):
     """The seconds that were asked for."""
     asked, sleep = [], asyncio.sleep
-    monkeypatch.setattr(asyncio, "sleep", lambda seconds: asked.append(seconds) or sleep(0))
+
+    def skipped_for_retries(seconds, *others):
+        """Other threads' event loops sleep too."""
+        if not inspect.currentframe().f_back.f_globals["__name__"].startswith("tenacity"):
+            return sleep(seconds, *others)
+        asked.append(seconds)
+        return sleep(0)
+
+    monkeypatch.setattr(asyncio, "sleep", skipped_for_retries)
     monkeypatch.setattr(tenacity.nap, "time", SimpleNamespace(sleep=asked.append))
     return asked
 

@@ -1,7 +1,6 @@
 """xarray objects. One dimension, or the set of variables, gives the columns; all other dimensions are rows."""
 
 import uuid
-from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -15,41 +14,23 @@ from distmmcem.io.codes import Code, codes_in
 from distmmcem.io.columns.decoding import Decoding, Verbatim, is_verbatim, require_mask
 from distmmcem.io.formats.arrays import as_array, can_hold, decode
 from distmmcem.io.formats.cf.choice import Choice, Part, choose, of_one
-from distmmcem.io.formats.cf.coordinates import coordinates_of, row_axes_of
+from distmmcem.io.formats.cf.layout import VariablesLayout
 from distmmcem.io.formats.cf.reader import table_of_choice
 from distmmcem.io.formats.cf.variables import Contents, Variable
 from distmmcem.io.options import ReadOptions
 from distmmcem.io.table.grids import flatten_rows, unflatten_rows
 from distmmcem.io.table.levels import Coding
 from distmmcem.io.table.rows import Array
-from distmmcem.io.table.table import Coordinate, Layout, Table
+from distmmcem.io.table.table import Table
 
 
 @dataclass(frozen=True, eq=False)
-class XarrayLayout(Layout):
+class XarrayLayout(VariablesLayout):
     """Results are new variables on the input's coordinates. They do not inherit how the input was packed."""
 
     sources: dict[str, xr.DataArray]  # the chosen variables
     choice: Choice
     codes: tuple[Code, ...]  # that hold in every column
-
-    @property
-    def rows(self) -> dict[Hashable, int]:
-        return self.choice.rows_of(self.choice.first)
-
-    @property
-    def gridded(self) -> bool:
-        return len(self.rows) > 1
-
-    @property
-    def n_columns(self) -> int:
-        return 0 if self.choice.feature_dim is None else len(self.choice.labels)
-
-    def coordinates(self) -> list[Coordinate]:
-        return coordinates_of(self.choice)
-
-    def row_axes(self) -> list[Coordinate]:
-        return row_axes_of(self.choice)
 
     def per_row(self, values: Array, name: str) -> xr.DataArray:
         dims = (*self.rows, "factor" if name == "factor_score" else "component")[: len(self.rows) + values.ndim - 1]

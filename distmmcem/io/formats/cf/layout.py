@@ -21,9 +21,8 @@ from distmmcem.io.table.table import Coordinate, Layout
 _BATCH_ROWS = 2**18
 
 
-@dataclass(frozen=True, eq=False)
-class GridLayout(Layout):
-    """Rows along one or more dimensions of a Zarr store or a NetCDF file."""
+class VariablesLayout(Layout):
+    """Rows along one or more dimensions of the chosen variables."""
 
     choice: Choice
 
@@ -31,10 +30,6 @@ class GridLayout(Layout):
     def rows(self) -> dict[Hashable, int]:
         """Those dimensions, and their sizes."""
         return self.choice.rows_of(self.choice.first)
-
-    @property
-    def grid(self) -> tuple[int, ...]:
-        return tuple(self.rows.values())
 
     @property
     def gridded(self) -> bool:
@@ -49,6 +44,17 @@ class GridLayout(Layout):
 
     def row_axes(self) -> list[Coordinate]:
         return row_axes_of(self.choice)
+
+
+@dataclass(frozen=True, eq=False)
+class GridLayout(VariablesLayout):
+    """Of a Zarr store or a NetCDF file."""
+
+    choice: Choice
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        return tuple(self.rows.values())
 
     def per_row(self, values: Array, name: str) -> Source:
         return unflatten_rows(values, self.grid)
