@@ -148,7 +148,7 @@ def merge(n_clusters: int | None, output: str | None, overwrite: bool, as_json: 
     "--contrasts", is_flag=True, help="Print the differences between pairs of clusters, with Holm's p-values."
 )
 @_with_model
-def outcomes(names: str, contrasts: bool, as_json: bool, **given: Any) -> None:
+def outcomes(names: str, coded: str | None, contrasts: bool, as_json: bool, **given: Any) -> None:
     """Print the means or the shares of other columns by cluster, corrected for misclassification, with a test.
 
     \b
@@ -157,7 +157,6 @@ def outcomes(names: str, contrasts: bool, as_json: bool, **given: Any) -> None:
     """
     from distmmcem.analysis.clusters.outcomes import outcomes
 
-    coded = given.pop("coded")
     with _opened(given) as (clusters, rows):
         found = outcomes(clusters, rows, named_columns(rows.table, names, coded))
     print_table(found.contrasts if contrasts else found.means, as_json)
@@ -168,7 +167,7 @@ def outcomes(names: str, contrasts: bool, as_json: bool, **given: Any) -> None:
 @_as_categories
 @click.option("--reference", type=click.IntRange(0), default=0, show_default=True, help="The cluster to compare with.")
 @_with_model
-def membership(names: str, reference: int, as_json: bool, **given: Any) -> None:
+def membership(names: str, coded: str | None, reference: int, as_json: bool, **given: Any) -> None:
     """Regress the cluster on covariates, corrected for misclassification, and print the odds ratios.
 
     \b
@@ -178,14 +177,13 @@ def membership(names: str, reference: int, as_json: bool, **given: Any) -> None:
     from distmmcem.analysis.clusters.membership import membership
     from distmmcem.common.validation import whole_number
 
-    coded = given.pop("coded")
     with _opened(given) as (clusters, rows):
         whole_number("--reference", reference, 0, len(clusters.groups) - 1)
         found = membership(clusters, rows, named_columns(rows.table, names, coded), reference)
     print_table(found, as_json)
 
 
-def named_columns(fitted: "Table", names: str, coded: str | None = None) -> "Table":
+def named_columns(fitted: "Table", names: str, coded: str | None) -> "Table":
     from distmmcem.interface.external import other_columns
 
     wanted, categories = (list(map(name_or_position, options.split_list(each) or ())) for each in (names, coded))

@@ -135,7 +135,10 @@ def drift(limits: dict[str, float], show_all: bool, **given: Any) -> None:
         where = "".join(f", {name} {printable(str(worst[name]))}" for name in ("cluster", "column") if name in worst)
         logger.info(
             "The limit is passed by %s. The largest is %+.3g: %s%s.",
-            *(counted(len(past), "change"), worst["size"], worst["what"], where),
+            counted(len(past), "change"),
+            worst["size"],
+            worst["what"],
+            where,
         )
         raise click.exceptions.Exit(_DRIFTED)
 

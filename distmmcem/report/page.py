@@ -14,7 +14,9 @@ from distmmcem.analysis.clusters.maps import Map
 from distmmcem.analysis.clusters.profile import columns_of_levels, hardly_observed
 from distmmcem.analysis.clusters.samples import EvenSample
 from distmmcem.analysis.clusters.unusual import LEVEL
+from distmmcem.common.arrays import Floats
 from distmmcem.errors import counted, figure
+from distmmcem.model.parameters import Parameters
 from distmmcem.report import charts, cluster_charts, curve_charts, grid_charts, html
 from distmmcem.report.abridged import few_of_a_kind
 from distmmcem.report.findings import Findings
@@ -42,6 +44,7 @@ def render_page(
 ) -> str:
     """The `sample` is for the map."""
     summary = _renamed(summary, findings.naming, inspection.names)
+    posteriors = findings.clusters.posteriors(sample.cells, sample.marks)
     blocks = [
         *_findings(findings, summary),
         *_on_grid(findings, grid),
@@ -49,9 +52,9 @@ def render_page(
         *study.of_left_out(),
         *study.of_others(),
         *_selection(findings),
-        *_classification(findings, sample),
+        *_classification(findings, sample, posteriors),
         *_holes(findings, inspection),
-        *_map(findings, sample, inspection),
+        *_map(findings, sample, posteriors, inspection),
         *_unusual(findings),
         *_parameters(findings, summary),
         Text([f"Made by distmmcem {__version__}."], "note"),
@@ -181,13 +184,12 @@ def _selection(findings: Findings) -> Iterator[Block]:
         yield Fold("The steps", [Table.of(steps.set_index("clusters"), "{:,.2f}".format)])
 
 
-def _classification(findings: Findings, sample: EvenSample) -> Iterator[Block]:
+def _classification(findings: Findings, sample: EvenSample, posteriors: Floats) -> Iterator[Block]:
     if len(labels := findings.clusters.labels) == 1:
         return
     table = findings.classification[labels.tolist()].rename(index=heading, columns=heading)
     yield Heading("How sure the labels are", "For the rows assigned to a cluster, their mean chance of being in each.")
     yield Table.of(table.rename_axis(index="assigned to"), "{:.3f}".format, table)
-    posteriors = findings.clusters.posteriors(sample.cells, sample.marks)
     picture = Picture.of("Uncertainty", lambda axes: charts.draw_uncertainty(axes, posteriors, sample.incomplete))
     yield Fold("How likely a row's label is to be wrong", [picture])
 
@@ -232,8 +234,8 @@ def _patterns(inspection: Inspection, naming: Naming) -> Block:
     )
 
 
-def _map(findings: Findings, sample: EvenSample, inspection: Inspection) -> Iterator[Block]:
-    clusters, posteriors = findings.clusters, findings.clusters.posteriors(sample.cells, sample.marks)
+def _map(findings: Findings, sample: EvenSample, posteriors: Floats, inspection: Inspection) -> Iterator[Block]:
+    clusters = findings.clusters
     rows, names = features(clusters, sample.cells, sample.marks)
     is_seen = findings.is_seen
     in_table = dict(zip(map(str, clusters.fit.encoding.labels), inspection.names, strict=True))
@@ -282,11 +284,13 @@ def _parameters(findings: Findings, summary: Summary) -> Iterator[Block]:
     yield Heading("The model", findings.key() + dashes * bool(unseen))
     yield Text(summary.facts(), "note")
     yield Fold("The components' weights and means", summary.as_blocks(unseen))
-    if not 1 < len(names) <= _MOST_CORRELATED:
-        yield from [Text(["The correlations are too many to show; the model file has them."], "note")] * (
-            len(names) > 1
-        )
-        return
+    if len(names) > _MOST_CORRELATED:
+        yield Text(["The correlations are too many to show; the model file has them."], "note")
+    elif len(names) > 1:
+        yield _correlations(parameters, names)
+
+
+def _correlations(parameters: Parameters, names: list[str]) -> Fold:
     spreads, covariances = np.sqrt(parameters.column_variances), parameters.of_columns(slice(None)).covariances
     tables = [
         Table.of(
@@ -294,7 +298,7 @@ def _parameters(findings: Findings, summary: Summary) -> Iterator[Block]:
         )
         for g, (each, own) in enumerate(zip(covariances, spreads, strict=True))
     ]
-    yield Fold("The components' correlations", tables)
+    return Fold("The components' correlations", tables)
 
 
 def _by_cluster(findings: Findings, values: pd.Series) -> pd.DataFrame:
